@@ -1,0 +1,73 @@
+"""Molecular dynamics in JAX that measures stress on finite faces, by the Method of Planes.
+
+The names in `__all__` are the public API. Everything in the subpackages is internal.
+"""
+
+from importlib import import_module
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
+from jaxmop.errors import InputError, JaxmopWarning, RunError, Stopped
+
+if TYPE_CHECKING:
+    from jaxmop.analysis.errors import Estimate
+    from jaxmop.api.analyze import analyze, analyze_frames
+    from jaxmop.api.model import Model, Rollout, model, rollout
+    from jaxmop.api.result import Result
+    from jaxmop.api.simulate import simulate
+    from jaxmop.api.stored import load, resume
+    from jaxmop.api.sweep import sweep
+    from jaxmop.api.sweep_result import SweepResult
+    from jaxmop.io.load import load_settings
+    from jaxmop.io.settings import Settings
+    from jaxmop.io.units import internal
+
+__version__ = version("jaxmop")
+__all__ = [
+    "Estimate",
+    "InputError",
+    "JaxmopWarning",
+    "Model",
+    "Result",
+    "Rollout",
+    "RunError",
+    "Settings",
+    "Stopped",
+    "SweepResult",
+    "analyze",
+    "analyze_frames",
+    "internal",
+    "load",
+    "load_settings",
+    "model",
+    "resume",
+    "rollout",
+    "simulate",
+    "sweep",
+]
+
+# Loaded on first use, so that the command line can answer without importing JAX.
+_HOMES = {
+    "analysis.errors": ("Estimate",),
+    "api.analyze": ("analyze", "analyze_frames"),
+    "api.model": ("Model", "Rollout", "model", "rollout"),
+    "api.result": ("Result",),
+    "api.simulate": ("simulate",),
+    "api.stored": ("load", "resume"),
+    "api.sweep": ("sweep",),
+    "api.sweep_result": ("SweepResult",),
+    "io.load": ("load_settings",),
+    "io.settings": ("Settings",),
+    "io.units": ("internal",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"jaxmop.{home}"), name)
+    raise AttributeError(f"module 'jaxmop' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,3 @@
+from jaxmop.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""From block sums to results with errors, in NumPy."""

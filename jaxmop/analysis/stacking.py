@@ -1,0 +1,66 @@
+"""Members' fields as one array, and slopes across them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxmop.analysis.dataset import with_error
+
+
+def stack_trees(trees: Sequence[xr.DataTree | None], coords: dict[str, Any]) -> xr.DataTree:
+    """Trees in row-major order over `coords`. Whatever a member lacks is NaN."""
+    shape = [len(values) for _, values, _ in coords.values()]
+    groups = {}
+    for group in dict.fromkeys(
+        name for tree in trees if tree is not None for name in tree.children
+    ):
+        present = {
+            k: tree[group].to_dataset()
+            for k, tree in enumerate(trees)
+            if tree is not None and group in tree.children
+        }
+        joined = xr.concat(
+            list(present.values()),
+            "member",
+            join="outer",
+            data_vars="all",
+            coords="minimal",
+            compat="override",
+        )
+        joined = (
+            joined.assign_coords(member=list(present))
+            .reindex(member=range(len(trees)))
+            .drop_vars("member")
+        )
+        variables = {
+            name: ([*coords, *v.dims[1:]], v.values.reshape(*shape, *v.shape[1:]), v.attrs)
+            for name, v in joined.transpose("member", ...).data_vars.items()
+        }
+        groups[group] = xr.Dataset(variables, coords | dict(joined.coords))
+    return xr.DataTree.from_dict(groups)
+
+
+def slopes(data: xr.Dataset, key: str) -> xr.Dataset:
+    """The mean over `replica` of least-squares slopes along `key`, with its standard error."""
+    centred = data[key] - data[key].mean()
+    variables: dict[str, Any] = {}
+    for name, values in data.data_vars.items():
+        if not str(name).endswith("_error"):
+            each = (values * centred).sum(key, skipna=False) / float((centred**2).sum())
+            count = each.count("replica")
+            mean = each.sum("replica") / count.where(count > 0)
+            error = np.sqrt(
+                ((each - mean) ** 2).sum("replica") / (count * (count - 1)).where(count > 1)
+            )
+            title = f"derivative of {values.long_name} with respect to {key}"
+            variables |= with_error(
+                str(name),
+                list(map(str, mean.dims)),
+                mean.data,
+                error.data,
+                title,
+                f"{values.units} / ({data[key].units})",
+            )
+    return xr.Dataset(variables, data.drop_dims([key, "replica"]).coords)

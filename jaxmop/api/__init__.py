@@ -1,0 +1,1 @@
+"""The public functions: they join settings, runs, analysis and files."""

@@ -1,0 +1,252 @@
+"""Short trajectories as pure JAX functions, for `jit`, `vmap`, `grad` and `jvp`."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmop.api.start import prepare
+from jaxmop.constants import AXES
+from jaxmop.errors import InputError, RunError
+from jaxmop.io import rules
+from jaxmop.io.assemble import Potentials
+from jaxmop.io.load import Source, load_settings
+from jaxmop.md.health import Status
+from jaxmop.md.layout import Layout
+from jaxmop.md.potentials import Custom
+from jaxmop.md.system import State, System
+from jaxmop.mop.fields import VARIABLES, derive, group_name
+from jaxmop.run.driver import begin
+from jaxmop.run.follow import Frame, find_centre
+from jaxmop.run.loop import Outcome, Program, scan_steps
+from jaxmop.run.plan import Plan
+from jaxmop.run.probe import Probe
+from jaxmop.run.progress import Member
+
+
+class Model(eqx.Module):
+    """A system and its state, as one JAX pytree. Get one from `model` or `Result.model`."""
+
+    _system: System
+    _state: State
+    _frame: Frame | None
+    _layout: Layout = eqx.field(static=True)
+    _probe: Probe | None = eqx.field(static=True)
+
+    def _places(self) -> dict[str, Callable[["Model"], Any]]:
+        """Where each parameter is in the tree."""
+        system = self._system
+        places: dict[str, Callable[[Any], Any]] = {
+            "position": lambda m: m._state.position,
+            "velocity": lambda m: m._state.velocity,
+            "masses": lambda m: m._system.masses,
+            "body_force": lambda m: m._system.body_force,
+            "body_acceleration": lambda m: m._system.body_acceleration,
+        }
+        for k, interaction in enumerate(system.interactions):
+            custom = isinstance(interaction.potential, Custom)
+            for name in getattr(interaction.potential, "parameters", ("sigma", "epsilon")):
+                key = name if name in ("sigma", "epsilon") else f"parameters.{name}"
+                places[f"pair.{interaction.name}.{key}"] = partial(_pair_leaf, k, name, custom)
+        for k, bonds in enumerate(system.bonds):
+            for name in ("stiffness", "length"):
+                places[f"bond.{bonds.name}.{name}"] = partial(_bond_leaf, k, name)
+        if system.thermostat is not None:
+            places["temperature"] = lambda m: m._system.thermostat.temperature
+        if system.walls is not None:
+            places["wall_speed"] = lambda m: m._system.walls.speed
+            places["walls.temperature"] = lambda m: m._system.walls.temperature
+            places["walls.bond_stiffness"] = lambda m: m._system.walls.bond_stiffness
+            places["pressure"] = lambda m: m._system.walls.pressure
+        return places
+
+    @property
+    def parameters(self) -> dict[str, Array]:
+        """All that `replace` takes, in nm, ps, u, K and kJ/mol. Vectors are `[3, atoms]`."""
+        return {key: place(self) for key, place in self._places().items()}
+
+    def replace(self, parameters: Mapping[str, ArrayLike]) -> "Model":
+        """With new values. One body force is along x; one wall temperature is for both walls."""
+        _require_types(self)
+        changed, places = self, self._places()
+        for key, given in parameters.items():
+            if key not in places:
+                raise InputError(
+                    f'The model has no parameter "{key}". {rules.nearest(key, places)}'
+                )
+            old = places[key](self)
+            value = jnp.asarray(given, old.dtype)
+            if key.startswith("body_") and value.ndim == 0:
+                value = jnp.zeros_like(old).at[0].set(value)
+            if value.shape not in ((), old.shape):
+                raise InputError(f"{key}: expected shape {old.shape}, got {value.shape}")
+            changed = eqx.tree_at(places[key], changed, jnp.broadcast_to(value, old.shape))
+        return changed
+
+    def with_seed(self, seed: ArrayLike) -> "Model":
+        """With other thermostat noise. The seed may be a traced 32-bit integer."""
+        key = jnp.stack([jnp.uint32(0), jnp.asarray(seed).astype(jnp.uint32)])
+        reseeded: Model = eqx.tree_at(lambda m: m._system.key, self, key)
+        return reseeded
+
+    def with_headroom(self, factor: float) -> "Model":
+        """With neighbour lists this many times as large."""
+        return replace(self, _layout=self._layout.fitted(self._layout.capacity, factor))
+
+    def coordinates(self, group: str) -> dict[str, np.ndarray]:
+        """The coordinates, in nm, of a group of `Rollout.fields`."""
+        if self._probe is None:
+            raise InputError("The model has no [grid]")
+        grid = self._probe.grid
+        groups = [*map(group_name, grid.normals), "cells"]
+        rules.require(
+            group in groups, f'There is no group "{group}". {rules.nearest(group, groups)}'
+        )
+        return {
+            AXES[k]: grid.axes[k].faces + (group != group_name(k)) * grid.axes[k].spacing / 2
+            for k in grid.normals
+        }
+
+
+def _pair_leaf(number: int, name: str, custom: bool, model: Model) -> Any:
+    potential: Any = model._system.interactions[number].potential
+    return potential.parameters[name] if custom else getattr(potential, name)
+
+
+def _bond_leaf(number: int, name: str, model: Model) -> Any:
+    return getattr(model._system.bonds[number], name)
+
+
+def _require_types(model: Model) -> None:
+    precision = model._system.precision
+    if precision != "single" and jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+        raise InputError(
+            f'precision = "{precision}" needs 64-bit types. Call jax.config.update("jax_enable_x64", True), '
+            "or put the whole transformation inside `with jax.enable_x64(True):`."
+        )
+
+
+def make_model(plan: Plan, state: State, stage: int) -> Model:
+    system, sampling = plan.stages[stage].system, plan.sampling
+    probe = frame = None
+    if sampling is not None:
+        lengths = [i.potential.cutoff for i in system.interactions] + [
+            1.5 * b.length for b in system.bonds
+        ]
+        probe = replace(
+            sampling.probe(sampling.grid_around(system.box, [state])),
+            longest=float(max(lengths, default=1)),
+        )
+        if sampling.follow is not None:
+            frame = find_centre(system, sampling.follow, state)
+    layout = begin([plan], [Member(state)]).layout
+    return Model(system, state, frame, layout, probe).with_headroom(1.05)
+
+
+def model(
+    system: Source, *, set: Mapping[str, Any] | None = None, potentials: Potentials | None = None
+) -> Model:
+    """The starting state of a system, with the parameters of its last stage."""
+    _, member, plan = prepare(load_settings(system, set), potentials)
+    return make_model(plan, member.state, -1)
+
+
+class Rollout(NamedTuple):
+    """`fields[group][name]` has the units of `fields.nc`. If not `ok`, all floats are NaN."""
+
+    model: Model
+    fields: dict[str, dict[str, Array]]
+    ok: Array
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def _rollout(model: Model, probe: Probe | None, steps: int) -> tuple[Rollout, Outcome]:
+    outcome = scan_steps(
+        Program(model._layout, probe), model._system, model._state, model._frame, steps
+    )
+    ok, fields = outcome.health.ok, {}
+    if probe is not None:
+        grid = probe.grid
+        for k in grid.open_normals:
+            ok &= ~jnp.take(outcome.sums["cells"][..., 0], np.array([0, -1]), axis=k + 1).any()
+        if not grid.axes[2].resolved and "gap" in outcome.signals:
+            grid = grid.with_axis(2, replace(grid.axes[2], spacing=outcome.signals["gap"] / steps))
+        absent = [k for k in range(3) if k not in grid.normals]
+        fields = {
+            group: {
+                n: v.squeeze(tuple(k + VARIABLES[n].by_species for k in absent))
+                for n, v in found.items()
+            }
+            for group, found in derive(outcome.sums, grid).items()
+        }
+
+    def spoil(value: Array) -> Array:  # a product, so that gradients are spoilt too
+        return (
+            value * jnp.where(ok, 1, jnp.nan).astype(value.dtype)
+            if eqx.is_inexact_array(value)
+            else value
+        )
+
+    state, fields = jax.tree.map(spoil, (outcome.state, fields))
+    after = replace(model, _state=state, _frame=model._frame if probe is None else outcome.frame)
+    return Rollout(after, fields, ok), jax.lax.stop_gradient(outcome)
+
+
+def rollout(
+    model: Model, steps: int, *, face_width: float | None = None, measure: bool = True
+) -> Rollout:
+    """Advance a model by `steps` in one `lax.scan`, and measure on its grid.
+
+    Args:
+        model: from `model` or `Result.model`, perhaps through `Model.replace`.
+        steps: a Python integer. Reverse mode needs memory in proportion to its square root.
+        face_width: in nm. Faces of finite width give differentiable fields. Without it faces are
+            sharp, and differentiating through the rollout is an error.
+        measure: False skips the fields.
+
+    Full lists are grown and the rollout repeated. Under `jit` or `vmap` that is impossible: `ok`
+    is then false and the results NaN, and `Model.with_headroom` is the remedy.
+    """
+    _require_types(model)
+    rules.require(
+        isinstance(steps, int | np.integer) and steps > 0,
+        f"steps: expected a whole number above zero, got {steps!r}",
+    )
+    probe = model._probe if measure else None
+    if probe is not None and face_width is not None:
+        widest = min(
+            2 * a.spacing if not a.periodic else a.spacing * a.cells
+            for a in probe.grid.axes
+            if a.resolved
+        )
+        rules.require(
+            math.isfinite(face_width) and 0 < face_width <= widest,
+            f"face_width: expected above 0 and at most {widest:.4g} nm, got {face_width}",
+        )
+        probe = replace(probe, width=float(face_width))
+    while True:
+        result, outcome = _rollout(model, probe, int(steps))
+        try:
+            if result.ok:
+                return result
+        except jax.errors.TracerBoolConversionError:
+            return result
+        status = Status(int(outcome.health.status))
+        if status != Status.OVERFLOW:
+            cause = (
+                "a fluid atom left the grid"
+                if status == Status.OK
+                else status.name.lower().replace("_", " ")
+            )
+            raise RunError(
+                f"The rollout failed at step {int(outcome.health.step - model._state.step)}: {cause}."
+            )
+        model = replace(model, _layout=model._layout.grown(np.asarray(outcome.health.need)))

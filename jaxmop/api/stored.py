@@ -1,0 +1,66 @@
+"""Going back to a directory, whatever it holds."""
+
+from pathlib import Path
+
+from jaxmop.api.design import read_design
+from jaxmop.api.result import Result
+from jaxmop.api.simulate import PathLike, run_in
+from jaxmop.api.stopping import Stopper
+from jaxmop.api.sweep import group_checkpoints, sweep_in
+from jaxmop.api.sweep_result import SweepResult
+from jaxmop.errors import InputError
+from jaxmop.io.assemble import Potentials
+from jaxmop.io.directory import Directory
+from jaxmop.run.checkpoint import Checkpoints
+from jaxmop.run.progress import Saved
+
+
+def _latest(checkpoints: Checkpoints) -> Saved:
+    saved = checkpoints.latest()
+    if saved is None:
+        raise InputError(f"{checkpoints.folder} holds no checkpoint")
+    return saved
+
+
+def load(directory: PathLike) -> Result | SweepResult:
+    """The result so far of a run, sweep or analysis, from its newest checkpoint. It may be running."""
+    place = Directory(Path(directory))
+    if not place.sweep.exists():
+        return Result(_latest(Checkpoints(place.checkpoints)))
+    design, groups, _ = read_design(place.sweep)
+    return SweepResult(
+        design,
+        place.settings(),
+        groups,
+        [_latest(c) for c in group_checkpoints(place, len(groups))],
+    )
+
+
+def report(directory: PathLike) -> Result | SweepResult:
+    place = Directory(Path(directory))
+    if not place.checkpoints.is_dir():
+        raise InputError(f"{place.path} holds no jaxmop run: it has no checkpoints")
+    with place.reporting():
+        result = load(directory)
+        result.save(place.path)
+    return result
+
+
+def resume(
+    directory: PathLike,
+    *,
+    extend: str | None = None,
+    potentials: Potentials | None = None,
+    max_walltime: str | float | None = None,
+    progress: bool = False,
+    batch: int | None = None,
+) -> Result | SweepResult:
+    """Go on with a run or a sweep from its newest whole checkpoint.
+
+    `extend`, such as "10 ns", makes the last stage longer. The other arguments are those of
+    `simulate` and `sweep`.
+    """
+    place, stopper = Directory(Path(directory)), Stopper(max_walltime)
+    if place.sweep.exists():
+        return sweep_in(place, None, extend, potentials, stopper, progress, batch)
+    return run_in(place, None, extend, potentials, stopper, progress)

@@ -1,0 +1,193 @@
+"""Many runs at once: over parameters and seeds, on all devices."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from jaxmop.api.design import Design, group_members, read_design
+from jaxmop.api.display import Display
+from jaxmop.api.job import Job, extended
+from jaxmop.api.simulate import PathLike, check_unedited
+from jaxmop.api.start import first_saved, prepare, settings_of
+from jaxmop.api.stopping import Stopper, on_leader
+from jaxmop.api.sweep_result import SweepResult
+from jaxmop.errors import JaxmopWarning
+from jaxmop.io import rules
+from jaxmop.io.assemble import Potentials
+from jaxmop.io.directory import Directory, refuse_differences
+from jaxmop.io.files import write_json
+from jaxmop.io.load import Source, load_settings
+from jaxmop.io.settings import Settings
+from jaxmop.run.checkpoint import Checkpoints
+from jaxmop.run.engine import is_leader
+from jaxmop.run.progress import Saved
+
+
+def _begin(
+    design: Design, members: list[Settings], potentials: Potentials | None
+) -> tuple[list[list[int]], list[Saved]]:
+    prepared = [prepare(settings, potentials) for settings in members]
+    groups = group_members([p[0] for p in prepared], [p[2] for p in prepared])
+    for settings, (_, _, plan) in zip(members, prepared, strict=True):
+        gaps = any(stage.has_piston for stage in plan.stages) or "walls.gap" in design.vary
+        rules.require(
+            not (gaps and settings.grid and isinstance(settings.grid.z, int)),
+            "grid.z: members' gaps will differ but they share one grid, so give z as a spacing",
+        )
+    first = members[0]
+    noisy = first.walls or any(stage.temperature is not None for stage in first.active_stages)
+    rules.require(
+        design.replicas == 1 or noisy or not (first.start_from or first.data),
+        "replicas: with one starting state and no thermostat they would be identical; add a stage with a temperature",
+    )
+    return groups, [first_saved([members[k] for k in g], [prepared[k] for k in g]) for g in groups]
+
+
+def _members(design: Design, base: Settings, extensions: Sequence[str]) -> list[Settings]:
+    members = design.members(base)
+    for extension in extensions:
+        members = [extended(settings, extension) for settings in members]
+    return members
+
+
+def _run(jobs: list[Job], stopper: Stopper, progress: bool) -> None:
+    with Display(progress and is_leader()) as display:
+        for number, job in enumerate(jobs, start=1):
+            batch = f"batch {number} of {len(jobs)}, " if len(jobs) > 1 else ""
+            job.run(stopper, display, label=f"{batch}{len(job.settings)} members, ")
+
+
+def _result(
+    design: Design,
+    base: Settings,
+    groups: list[list[int]],
+    jobs: list[Job],
+    potentials: Potentials | None,
+) -> SweepResult:
+    result = SweepResult(design, base, groups, [job.saved for job in jobs], potentials)
+    for failure in result.failures if is_leader() else ():
+        warnings.warn(failure, JaxmopWarning, stacklevel=3)
+    return result
+
+
+def group_checkpoints(directory: Directory, count: int) -> list[Checkpoints]:
+    return [Checkpoints(directory.checkpoints / f"batch-{k}") for k in range(count)]
+
+
+def sweep_in(
+    directory: Directory,
+    given: tuple[Settings, Design] | None,
+    extend: str | None,
+    potentials: Potentials | None,
+    stopper: Stopper,
+    progress: bool,
+    batch: int | None,
+) -> SweepResult:
+    fresh = None
+    if given is not None and not directory.sweep.exists():
+        fresh = _begin(given[1], given[1].members(given[0]), potentials)
+
+    def claim() -> None:
+        stack.enter_context(directory.running())
+        if given is not None and fresh is not None and not directory.sweep.exists():
+            directory.claim(given[0])
+            write_json(directory.sweep, given[1].to_document(fresh[0], []))
+
+    with ExitStack() as stack:
+        on_leader(claim)
+        base, (design, groups, extensions) = directory.settings(), read_design(directory.sweep)
+        if given is not None:
+            refuse_differences(
+                base,
+                given[0],
+                f"{directory.path} holds a sweep with other settings:",
+                "Choose another --out.",
+            )
+            rules.require(
+                design.same_as(given[1], base),
+                f"{directory.path} holds a sweep over {design.vary} with {design.replicas} replica(s), "
+                f"not {given[1].vary} with {given[1].replicas}. Choose another --out.",
+            )
+        extensions += [extend] if extend else []
+        members, jobs = _members(design, base, extensions), []
+        for number, checkpoints in enumerate(group_checkpoints(directory, len(groups))):
+            saved = checkpoints.latest()
+            if saved is None:
+                fresh = fresh or _begin(design, design.members(base), potentials)
+                saved = fresh[1][number]
+            for index, k in enumerate(groups[number]):
+                check_unedited(directory, settings_of(saved, index), members[k])
+            jobs.append(
+                Job(saved, [members[k] for k in groups[number]], potentials, checkpoints, batch)
+            )
+        on_leader(
+            lambda: (
+                write_json(directory.sweep, design.to_document(groups, extensions))
+                if extend
+                else None
+            )
+        )
+        for job in jobs:
+            job.save()
+
+        with stopper.catching_signals():
+            _run(jobs, stopper, progress)
+        stopper.raise_if_signalled()
+        result, steps = (
+            _result(design, base, groups, jobs, potentials),
+            sum(job.driver.steps_done for job in jobs),
+        )
+
+        def report() -> None:
+            if result.finished and not directory.is_reported(steps):
+                with directory.reporting():
+                    result.save(directory.path)
+                    directory.mark_reported(steps)
+
+        on_leader(report)
+        return result
+
+
+def sweep(
+    system: Source,
+    vary: Mapping[str, Sequence[Any]] | None = None,
+    out: PathLike | None = None,
+    *,
+    replicas: int = 1,
+    set: Mapping[str, Any] | None = None,
+    potentials: Potentials | None = None,
+    max_walltime: str | float | None = None,
+    progress: bool = False,
+    batch: int | None = None,
+) -> SweepResult:
+    """Run every combination of values, `replicas` times each, under `vmap` and on all devices.
+
+    Args:
+        vary: values for dotted keys, such as `{"pair.wall.epsilon": ["0.3e-21 J", "0.6e-21 J"]}`.
+        replicas: runs of each combination, with seeds counting up from `seed`.
+        batch: the most members that one device takes at once. By default, chosen for speed
+            and to fit its memory.
+
+    The other arguments are those of `simulate`. A member that fails is marked; the rest finish.
+    After `jax.distributed.initialize`, every process must make the same call.
+    """
+    stopper, base, design = (
+        Stopper(max_walltime),
+        load_settings(system, set),
+        Design.of(vary, replicas),
+    )
+    rules.require(batch is None or batch >= 1, f"batch: expected 1 or more, got {batch}")
+    if out is not None:
+        return sweep_in(
+            Directory(Path(out)), (base, design), None, potentials, stopper, progress, batch
+        )
+    members = design.members(base)
+    groups, starts = _begin(design, members, potentials)
+    jobs = [
+        Job(s, [members[k] for k in g], potentials, None, batch)
+        for g, s in zip(groups, starts, strict=True)
+    ]
+    _run(jobs, stopper, progress)
+    return _result(design, base, groups, jobs, potentials)

@@ -1,0 +1,206 @@
+"""What a sweep has measured: each member, replicas pooled, and finite differences."""
+
+import os
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxmop.analysis.dataset import fields_tree, with_error
+from jaxmop.analysis.errors import Estimate
+from jaxmop.analysis.measurement import pool
+from jaxmop.analysis.stacking import slopes, stack_trees
+from jaxmop.analysis.summary import summarise
+from jaxmop.api.design import Design
+from jaxmop.api.result import Result
+from jaxmop.errors import InputError
+from jaxmop.io import rules
+from jaxmop.io.assemble import Potentials
+from jaxmop.io.files import write_fields, write_json
+from jaxmop.io.load import to_toml
+from jaxmop.io.settings import Settings
+from jaxmop.run.progress import Saved
+
+
+class SweepResult:
+    """Data has a dimension for each varied key, named as the key. Failed members are NaN."""
+
+    def __init__(
+        self,
+        design: Design,
+        base: Settings,
+        groups: Sequence[Sequence[int]],
+        saved: Sequence[Saved],
+        potentials: Potentials | None = None,
+    ) -> None:
+        self._design, self.settings = design, base
+        places = sorted(
+            (k, g, index) for g, group in enumerate(groups) for index, k in enumerate(group)
+        )
+        self._members = [Result(saved[g], index, potentials) for _, g, index in places]
+
+    def __repr__(self) -> str:
+        return f"<jaxmop.SweepResult: {dict(zip(self._coords, self._design.shape, strict=True))}>"
+
+    def member(self, *index: int) -> Result:
+        """By position: one index for each varied key, then the replica (0 if left out)."""
+        shape = self._design.shape
+        return self._members[
+            int(np.ravel_multi_index((*index, 0)[: max(len(shape), len(index))], shape))
+        ]
+
+    @cached_property
+    def _coords(self) -> dict[str, Any]:
+        coords: dict[str, Any] = {}
+        for key in self._design.vary:
+            values, units = self._design.coordinate(self.settings, key)
+            coords[key] = (key, np.array(values), {"units": units} if units else {})
+        return coords | {"replica": ("replica", np.arange(self._design.replicas), {})}
+
+    @property
+    def _points(self) -> dict[str, Any]:
+        return {key: self._coords[key] for key in self._design.vary}
+
+    @property
+    def finished(self) -> bool:
+        return all(member.finished or member._member.failure for member in self._members)
+
+    @property
+    def failed(self) -> xr.DataArray:
+        flags = np.reshape([bool(m._member.failure) for m in self._members], self._design.shape)
+        return xr.DataArray(flags, self._coords, list(self._coords))
+
+    def _name(self, number: int) -> str:
+        *index, replica = np.unravel_index(number, self._design.shape)
+        parts = [
+            f"{key} = {values[k]}"
+            for (key, values), k in zip(self._design.vary.items(), index, strict=True)
+        ]
+        return ", ".join([*parts, f"replica {replica}"])
+
+    @property
+    def failures(self) -> list[str]:
+        return [
+            f"Member {self._name(k)} failed. {m._member.failure}"
+            for k, m in enumerate(self._members)
+            if m._member.failure
+        ]
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.failures + [
+            f"{self._name(k)}: {text}" for k, m in enumerate(self._members) for text in m.warnings
+        ]
+
+    @property
+    def _attributes(self) -> dict[str, Any]:
+        longest = max(self._members, key=lambda member: member.sampled_time)
+        return longest._attributes | {
+            "settings": to_toml(self.settings),
+            "finished": int(self.finished),
+        }
+
+    def _stacked(self, trees: Sequence[xr.DataTree | None], coords: dict[str, Any]) -> xr.DataTree:
+        rules.require(any(tree is not None for tree in trees), "No member has measured anything")
+        tree = stack_trees(trees, coords)
+        tree.attrs = self._attributes
+        return tree
+
+    @cached_property
+    def fields(self) -> xr.DataTree:
+        """Every member's fields, with a dimension `replica`, and `failed` at the root."""
+        tree = self._stacked(
+            [m.fields if m._measurement else None for m in self._members], self._coords
+        )
+        tree["failed"] = self.failed.assign_attrs(long_name="the member failed", units="1")
+        return tree
+
+    @cached_property
+    def _pools(self) -> list[Any]:
+        count = self._design.replicas
+        groups = [
+            [m._measurement for m in self._members[k : k + count] if m._measurement]
+            for k in range(0, len(self._members), count)
+        ]
+        return [pool(group) if len(group) > 1 else next(iter(group), None) for group in groups]
+
+    @cached_property
+    def pooled(self) -> xr.DataTree:
+        """The fields of the summed replicas."""
+        return self._stacked([found and fields_tree(found) for found in self._pools], self._points)
+
+    @staticmethod
+    def _table(summaries: Sequence[dict[str, Estimate]], coords: dict[str, Any]) -> xr.Dataset:
+        shape, variables = [len(values) for _, values, _ in coords.values()], {}
+        for name, units in {
+            name: e.units for summary in summaries for name, e in summary.items()
+        }.items():
+            value, error = np.array([s.get(name, (np.nan,) * 2)[:2] for s in summaries]).T
+            variables |= with_error(
+                name,
+                list(coords),
+                value.reshape(shape),
+                error.reshape(shape),
+                name.replace("_", " "),
+                units,
+            )
+        return xr.Dataset(variables, coords)
+
+    @cached_property
+    def summary(self) -> xr.Dataset:
+        """The summary's numbers and their `_error`, with replicas pooled."""
+        return self._table(
+            [summarise(found).values if found else {} for found in self._pools], self._points
+        )
+
+    def sensitivity(self, key: str) -> xr.DataTree:
+        """Derivatives of the steady state with respect to a varied key, by finite differences.
+
+        The group `summary` has those of the summary, and the others those of the fields. Each
+        replica gives the slope of a line through its values; errors come from their scatter.
+        """
+        if key not in self._design.vary:
+            raise InputError(
+                f'sensitivity: "{key}" is not varied. {rules.nearest(key, self._design.vary)}'
+            )
+        _, values, _ = self._coords[key]
+        rules.require(
+            values.size > 1 and values.dtype.kind in "if",
+            f"sensitivity: {key} needs two or more numeric values",
+        )
+        rules.require(
+            self._design.replicas > 1, "sensitivity: its errors need two or more replicas"
+        )
+        groups = {name: node.to_dataset() for name, node in self.fields.children.items()}
+        groups["summary"] = self._table([member.summary for member in self._members], self._coords)
+        return xr.DataTree.from_dict({name: slopes(data, key) for name, data in groups.items()})
+
+    def save(self, directory: str | os.PathLike[str]) -> None:
+        """Write `fields.nc`, `pooled.nc`, `summary.json`, `report.html` and `figures/`."""
+        from jaxmop.report.sweep import write_report
+
+        path, summary = Path(directory), self.summary
+        if any(self._pools):
+            write_fields(path / "fields.nc", self.fields)
+            if self._design.replicas > 1:
+                write_fields(path / "pooled.nc", self.pooled)
+
+        def entry(data: xr.DataArray, error: Any = None) -> dict[str, Any]:
+            return {
+                "value": data.values.tolist(),
+                "error": error,
+                "units": data.attrs.get("units", ""),
+                "dimensions": data.dims,
+            }
+
+        document = {key: entry(summary[key]) for key in self._design.vary} | {
+            "failed": entry(self.failed)
+        }
+        for name in map(str, summary.data_vars):
+            if not name.endswith("_error"):
+                document[name] = entry(summary[name], summary[f"{name}_error"].values.tolist())
+        write_json(path / "summary.json", document)
+        write_report(path, summary, self._design.replicas, self.warnings, self._attributes)

@@ -1,0 +1,100 @@
+"""Gather, scatter and compaction in the forms that XLA compiles well."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+INT = jnp.int32
+_WORD = 32
+
+
+def iota(size: int) -> Array:
+    return jnp.arange(size, dtype=INT)
+
+
+def take(values: ArrayLike, index: Array) -> Array:
+    """`values[index]` for indices known to be in range."""
+    return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def add_at(target: Array, index: Array, values: ArrayLike) -> Array:
+    """`target[index] += values` for indices known to be in range."""
+    return target.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def dot(subscripts: str, *operands: Array) -> Array:
+    """`einsum` at full precision, which is not the default on GPU and TPU."""
+    return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
+
+
+def parts(count: Array, size: int) -> Array:
+    """How many pieces of `size` hold `count`, which is not negative."""
+    return lax.div(count + (size - 1), INT(size))
+
+
+def starts_of(counts: Array) -> Array:
+    """Exclusive running sum, with the total appended."""
+    return jnp.concatenate([jnp.zeros(1, INT), jnp.cumsum(counts, dtype=INT)])
+
+
+class Expansion(NamedTuple):
+    owner: Array
+    rank: Array
+    live: Array
+    starts: Array
+
+
+def expand(counts: Array, size: int) -> Expansion:
+    """Give item `k` `counts[k]` consecutive slots out of `size`; `starts[-1]` slots are needed."""
+    starts = starts_of(counts)
+    marks = add_at(jnp.zeros(size + 1, INT), jnp.minimum(starts[:-1], size), 1)
+    owner = jnp.cumsum(marks[:size], dtype=INT) - 1
+    return Expansion(owner, iota(size) - take(starts, owner), iota(size) < starts[-1], starts)
+
+
+def pack_bits(mask: Array) -> Array:
+    """One word for each row of a boolean array with at most 32 columns."""
+    bits = jnp.uint32(1) << jnp.arange(mask.shape[-1], dtype=jnp.uint32)
+    return jnp.where(mask, bits, jnp.uint32(0)).sum(-1, dtype=jnp.uint32)
+
+
+def count_bits(words: Array) -> Array:
+    return lax.population_count(words).astype(INT)
+
+
+def place_set_bits(words: Array, starts: Array, values: Array, size: int, fill: int) -> Array:
+    """Write the values of row `k` whose bits are set to consecutive slots from `starts[k]`.
+
+    Counting bits replaces a running sum over all candidates, which is slow on CPU.
+    """
+    bits = jnp.uint32(1) << jnp.arange(values.shape[-1], dtype=jnp.uint32)
+    slot = starts[:, None] + count_bits(words[:, None] & (bits - 1))
+    slot = jnp.where(words[:, None] & bits != 0, jnp.minimum(slot, size), size)
+    spare = jnp.full(size + 1, fill, INT).at[slot]
+    return spare.set(values, mode="promise_in_bounds", wrap_negative_indices=False)[:size]
+
+
+def compact(mask: Array, multiple: int) -> tuple[Array, Array]:
+    """The flat indices of the true entries, zero-padded to a multiple, and their number."""
+    rows = jnp.pad(mask.ravel(), (0, -mask.size % _WORD)).reshape(-1, _WORD)
+    words = pack_bits(rows)
+    starts = starts_of(count_bits(words))
+    size = mask.size + -mask.size % multiple
+    index = place_set_bits(words, starts[:-1], iota(rows.size).reshape(rows.shape), size, 0)
+    return index, starts[-1]
+
+
+def stable_order(keys: Array, bound: int) -> Array:
+    """Stable argsort of integer keys below `bound`.
+
+    XLA's CPU sort is many times faster for one operand, so the index is packed into the key.
+    """
+    shift = max(keys.size - 1, 1).bit_length()
+    for dtype in (INT, jax.dtypes.canonicalize_dtype(jnp.int64)):
+        if bound << shift <= jnp.iinfo(dtype).max:
+            packed = (keys.astype(dtype) << shift) | jnp.arange(keys.size, dtype=dtype)
+            return (jnp.sort(packed, stable=False) & ((1 << shift) - 1)).astype(INT)
+    return lax.sort_key_val(keys, iota(keys.size))[1]

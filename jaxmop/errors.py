@@ -1,0 +1,26 @@
+"""The ways in which jaxmop says no, and its warning."""
+
+from signal import Signals
+
+
+class InputError(ValueError):
+    """The settings, a file or an argument cannot be used. Nothing has been changed."""
+
+
+class RunError(RuntimeError):
+    """A run could not go on. Its last good checkpoint is kept."""
+
+
+class Stopped(BaseException):
+    """SIGINT or SIGTERM stopped the run, and its checkpoint is written.
+
+    Like `KeyboardInterrupt` it is not an `Exception`, so it ends a loop over runs too.
+    """
+
+    def __init__(self, signal: int) -> None:
+        super().__init__(f"Stopped by {Signals(signal).name}; the checkpoint is written.")
+        self.signal = signal
+
+
+class JaxmopWarning(UserWarning):
+    """The result exists, but something about it needs attention."""

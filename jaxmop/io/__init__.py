@@ -1,0 +1,1 @@
+"""Settings and units, run directories, NetCDF and LAMMPS files."""

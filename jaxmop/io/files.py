@@ -1,0 +1,53 @@
+"""Result files. Each is replaced atomically, so a reader sees the old one or the new one."""
+
+import json
+import math
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from jaxmop.errors import RunError
+
+
+def write_atomically(path: Path, content: bytes | memoryview | str) -> None:
+    scratch = path.with_name(f".{path.name}.tmp")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with scratch.open("wb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+        scratch.replace(path)
+    except OSError as error:
+        if scratch.exists():
+            scratch.unlink()
+        raise RunError(f"Cannot write {path}: {error.strerror or error}.") from error
+
+
+def write_fields(path: Path, tree: xr.DataTree) -> None:
+    """NetCDF-4. It is built in memory, because HDF5 does not recover from a full disk."""
+    encoding = {
+        node.path: {
+            name: {"compression": "gzip", "shuffle": True}
+            for name, v in node.data_vars.items()
+            if v.size > 1000
+        }
+        for node in tree.subtree
+    }
+    write_atomically(path, tree.to_netcdf(None, engine="h5netcdf", encoding=encoding))
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _finite(part) for key, part in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(part) for part in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def write_json(path: Path, document: Mapping[str, Any]) -> None:
+    """Strict JSON: what is not a number is null."""
+    write_atomically(path, json.dumps(_finite(document), indent=2, ensure_ascii=False) + "\n")

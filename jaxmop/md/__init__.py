@@ -1,0 +1,1 @@
+"""Molecular dynamics: state in, state out. Vectors are stored `[3, atoms]`."""

@@ -1,0 +1,65 @@
+"""Flags for all that can go wrong on the device. The host reads them once a chunk."""
+
+from enum import IntEnum
+from functools import reduce
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmop.arrays import INT
+from jaxmop.md.layout import Layout
+from jaxmop.md.system import State, System
+
+
+class Status(IntEnum):
+    OK = 0
+    OVERFLOW = 1  # a list is full: grow it and replay
+    BLOWN_UP = 2
+    ESCAPED = 3
+
+
+class Health(NamedTuple):
+    status: Array  # the first trouble met
+    step: Array  # at which it was met
+    need: Array  # the largest list sizes so far
+
+    @classmethod
+    def fresh(cls, layout: Layout) -> "Health":
+        return cls(INT(Status.OK), INT(0), jnp.zeros_like(layout.capacity))
+
+    @property
+    def ok(self) -> Array:
+        return self.status == int(Status.OK)
+
+    def check(self, system: System, layout: Layout, state: State, need: Array) -> "Health":
+        """Called at each list build. A runaway atom brings one about within a step."""
+        conditions = [
+            _blown_up(system, state),
+            _escaped(system, state),
+            (need > layout.capacity).any(),
+        ]
+        codes = [INT(Status.BLOWN_UP), INT(Status.ESCAPED), INT(Status.OVERFLOW)]
+        return Health(
+            jnp.where(self.ok, jnp.select(conditions, codes, INT(Status.OK)), self.status),
+            jnp.where(self.ok, state.step, self.step),
+            jnp.where(self.ok, jnp.maximum(self.need, need), self.need),
+        )
+
+
+def _blown_up(system: System, state: State) -> Array:
+    """Whether an atom moves a quarter of a cutoff, or half the box, in a step."""
+    limits = [interaction.potential.cutoff / 4 for interaction in system.interactions]
+    limit = reduce(jnp.minimum, limits, min(system.box.length) / 2) / system.timestep
+    sane = (jnp.abs(state.velocity) < limit).all() & jnp.isfinite(state.position).all()
+    if state.walls is not None:
+        sane &= (jnp.abs(state.walls.velocity) < limit).all()
+    return ~sane
+
+
+def _escaped(system: System, state: State) -> Array:
+    """Whether a fluid atom has passed a wall's outermost layer."""
+    if system.walls is None or state.walls is None:
+        return jnp.array(False)
+    wall = system.walls.coordinates(state.walls)[0][2]
+    return (state.position[2].min() < wall.min()) | (state.position[2].max() > wall.max())

@@ -1,0 +1,75 @@
+"""The fixed sizes of the neighbour lists, chosen on the host. They affect only speed."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from jaxmop.md.system import System
+
+GROUP = 8  # atoms that share a list
+TILE = 16  # candidates tested at once
+ROW = 32  # list entries stored together
+
+
+@dataclass(frozen=True)
+class Layout:
+    columns: tuple[int, ...]  # along x and y
+    reach: tuple[float, ...]  # for each interaction: its cutoff plus the skin
+    tiles: tuple[int, ...]  # and its capacities
+    rows: tuple[int, ...]
+
+    @property
+    def capacity(self) -> np.ndarray:
+        return np.array([self.tiles, self.rows], np.int32).reshape(2, -1)
+
+    def fitted(self, need: np.ndarray, headroom: float = 1.02) -> "Layout":
+        """With room for `need` (tiles and rows) and its usual fluctuation."""
+        size = need * np.array([[headroom + 0.1], [headroom]]) + 2.5 * np.sqrt(need) + 8
+        return self._with(8 * np.ceil(size / 8))
+
+    def grown(self, need: np.ndarray) -> "Layout":
+        """Never smaller. Rows are undercounted when tiles overflow, so they grow in proportion."""
+        shortfall = np.maximum(need[0] / self.capacity[0], 1)
+        larger = self.fitted(need * np.array([np.ones_like(shortfall), shortfall]), 1.1).capacity
+        full = (need > self.capacity).any(axis=0)
+        return self._with(np.where(full, np.maximum(larger, self.capacity), self.capacity))
+
+    def _with(self, capacity: np.ndarray) -> "Layout":
+        tiles, rows = (tuple(int(n) for n in sizes) for sizes in capacity)
+        return replace(self, tiles=tiles, rows=rows)
+
+
+def choose_layout(system: System, position: np.ndarray, reaches: np.ndarray) -> Layout:
+    """A first guess from the positions of all atoms, `[3, atoms]`."""
+    box, reach = system.box, float(reaches.max(initial=0)) or 1.0
+    period = box.period[:, 0]
+    points = position.T.astype(float) - box.lower
+    points = np.where(box.periodic, points % box.length % box.length, points)
+    trees = [KDTree(points[s.start : s.stop], boxsize=period) for s in system.species]
+    samples = [tree.data[:: max(1, tree.n // 499) | 1] for tree in trees]
+
+    # The side of the cube that holds one group of each species.
+    sides = [
+        1.6 * min(np.median(tree.query(sample, [GROUP + 1])[0]), reach)
+        for tree, sample in zip(trees, samples, strict=True)
+    ]
+    commonest = max(range(len(system.fluids)), key=lambda k: trees[k].n)
+    sparse = math.sqrt(box.length[0] * box.length[1] * GROUP / system.fluid_atoms)
+    width = max(sides[commonest], sparse)
+    columns = tuple(
+        max(1, min(round(length / width), int(2 * length / reach))) for length in box.length[:2]
+    )
+
+    need = np.zeros((2, len(system.interactions)))
+    for k, interaction in enumerate(system.interactions):
+        a, b = interaction.first, interaction.second
+        near = trees[b].query_ball_point(
+            samples[a], reaches[k] + 0.47 * sides[a], return_length=True
+        )
+        entries = near.mean() * (0.5 if a == b else 1.15)
+        groups = trees[a].n / GROUP + columns[0] * columns[1] / 2
+        busy = np.mean(near > 0)
+        need[:, k] = groups * np.array([2.2 * entries / TILE + 9 * busy, entries / ROW + busy / 2])
+    return Layout(columns, tuple(map(float, reaches)), (), ()).fitted(need, 1.05)

@@ -1,0 +1,131 @@
+"""Two crystal walls normal to z, each carried by its rigid outermost layer.
+
+A wall's atoms are stored relative to that layer. Thus friction is relative to the wall, a new
+wall speed reaches the whole crystal at once, and no digits are lost however far it slides.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmop.arrays import add_at, take
+from jaxmop.md import precision
+from jaxmop.md.box import Box
+from jaxmop.md.thermostat import Langevin
+
+
+class WallState(eqx.Module):
+    displacement: Array  # [3, atoms], from the lattice sites
+    velocity: Array  # [3, atoms], relative to the wall, half a step behind
+    origin: Array  # [3, 2]: bottom and top; z is the lattice plane of the innermost layer
+    remainder: Array | None  # of `origin`, in single precision
+    piston_velocity: Array
+
+    @property
+    def gap(self) -> Array:
+        return self.origin[2, 1] - self.origin[2, 0]
+
+
+class WallStep(NamedTuple):
+    state: WallState
+    velocity: Array  # relative to the wall, on the step
+    heat: Array  # given by the thermostat to each bath atom
+
+
+class Walls(eqx.Module):
+    site: Array  # [3, atoms], relative to the wall's origin
+    top: Array  # [atoms], boolean
+    mobile: Array  # [atoms], boolean
+    bath: Array  # indices of the thermostatted atoms
+    partner: Array  # [slots, atoms]; each spring is listed once, and spare slots name the atom
+    spring: Array  # [3, slots, atoms], between the sites
+    bond_length: Array
+    bond_stiffness: Array
+    temperature: Array  # [2]
+    friction: Array
+    speed: Array  # top +x, bottom -x
+    piston: Array  # boolean
+    pressure: Array
+    damping: Array  # of the piston, per area
+
+    def per_atom(self, values: Array) -> Array:
+        """Spread `[..., 2]` values, one for each wall, over the atoms."""
+        return jnp.where(self.top, values[..., 1:], values[..., :1])
+
+    def per_wall(self, values: Array) -> Array:
+        """Sum `[..., atoms]` values over each wall."""
+        sums = [jnp.where(self.top == side, values, 0).sum(-1) for side in (False, True)]
+        return jnp.stack(sums, axis=-1)
+
+    def frame_velocity(self, piston_velocity: Array) -> Array:
+        zero = jnp.zeros_like(piston_velocity)
+        return jnp.array([[-self.speed, self.speed], [zero, zero], [zero, piston_velocity]])
+
+    def coordinates(self, state: WallState) -> tuple[Array, Array]:
+        """Positions as a large part and a small one."""
+        fine = state.displacement
+        if state.remainder is not None:
+            fine = fine + self.per_atom(state.remainder)
+        return self.site + self.per_atom(state.origin), fine
+
+    def _springs(self, displacement: Array) -> tuple[list[Array], Array, Array]:
+        u = displacement.astype(self.spring.dtype)
+        line = [self.spring[k] + (take(u[k], self.partner) - u[k]) for k in range(3)]
+        real = self.partner != jnp.arange(u.shape[1], dtype=self.partner.dtype)
+        return line, jnp.where(real, line[0] ** 2 + line[1] ** 2 + line[2] ** 2, 1), real
+
+    def spring_energy(self, displacement: Array) -> Array:
+        _, r2, real = self._springs(displacement)
+        stretch = jnp.where(real, jnp.sqrt(r2) - self.bond_length, 0)
+        return self.bond_stiffness / 2 * (stretch**2).sum()
+
+    def spring_force(self, displacement: Array) -> Array:
+        """The force of `k/2 (r − r₀)²` springs. Spare slots have no length, so they add nothing."""
+        line, r2, _ = self._springs(displacement)
+        stiffness, length = (
+            jnp.asarray(v, r2.dtype) for v in (self.bond_stiffness, self.bond_length)
+        )
+        pull = stiffness * (1 - length * lax.rsqrt(r2))
+        forces = [pull * part for part in line]
+        return jnp.stack([add_at(sum(f[1:], f[0]), self.partner, -f) for f in forces])
+
+    def advance(
+        self, state: WallState, box: Box, load: Array, mass: Array, dt: Array, deviates: Array
+    ) -> WallStep:
+        """One step, under the force `load` from the fluid."""
+        force = (load + self.spring_force(state.displacement)).astype(state.velocity.dtype)
+        bath = self.bath
+        old, push = state.velocity[:, bath], force[:, bath] / mass[bath]
+        thermostat = Langevin(self.per_atom(self.temperature)[bath], self.friction)
+        new = thermostat.kick(old, push, mass[bath], dt, deviates)
+        impulse = mass[bath] * (new - old - dt * push)
+        heat = sum(impulse * (new + old) / 2)
+        velocity = state.velocity + dt * jnp.where(self.mobile, force / mass, 0)
+        velocity = velocity.at[:, bath].set(new)
+
+        # The thermostat's reaction acts on the lid. Without it, friction relative to a moving
+        # lid would feed the crystal's breathing modes.
+        lid = self.top & ~self.mobile
+        thrust = (
+            jnp.where(lid, force[2], 0).sum() - jnp.where(self.top[bath], impulse[2], 0).sum() / dt
+        )
+        piston_velocity = self._piston(state, box, thrust, jnp.where(lid, mass, 0).sum(), dt)
+        boost = jnp.where(self.top & self.mobile, piston_velocity - state.piston_velocity, 0)
+        velocity -= boost * jnp.array([[0], [0], [1]], force.dtype)
+
+        slide = dt * self.frame_velocity(piston_velocity)
+        origin, remainder = box.wrap(*precision.add(state.origin, state.remainder, slide))
+        displacement = state.displacement + dt * velocity
+        after = WallState(displacement, velocity, origin, remainder, piston_velocity)
+        return WallStep(after, (state.velocity + velocity) / 2, heat)
+
+    def _piston(
+        self, state: WallState, box: Box, thrust: Array, inertia: Array, dt: Array
+    ) -> Array:
+        """The lid's next velocity."""
+        area = box.length[0] * box.length[1]
+        drag = self.damping * area / inertia * dt / 2
+        gain = dt * (thrust - self.pressure * area) / inertia
+        return jnp.where(self.piston, ((1 - drag) * state.piston_velocity + gain) / (1 + drag), 0)

@@ -1,0 +1,97 @@
+"""The grid of half-open cells. Face `i` along an axis is the lower face of cell `i`."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmop.arrays import INT
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Cells `first` to `first + cells - 1`, where cell 0 starts at `origin`.
+
+    Along an open (non-periodic) axis the two end cells are guards that must stay empty.
+    An axis that is not `resolved` is one cell of width `spacing` and has no faces.
+    """
+
+    origin: float
+    spacing: float
+    cells: int
+    periodic: bool
+    resolved: bool = True
+    first: int = 0
+
+    @property
+    def faces(self) -> np.ndarray:
+        return self.origin + self.spacing * (self.first + np.arange(self.cells))
+
+    def covering(self, low: float, high: float, spare: int = 1) -> "Axis":
+        """This open axis, extended to hold `low` to `high` with `spare` cells at each end."""
+        first = math.floor((low - self.origin) / self.spacing) - spare
+        stop = math.floor((high - self.origin) / self.spacing) + 1 + spare
+        if self.cells:
+            first, stop = min(first, self.first), max(stop, self.first + self.cells)
+        return replace(self, first=first, cells=stop - first)
+
+
+class Place(NamedTuple):
+    """Points as a cell and a fraction of it, one row for each resolved axis."""
+
+    cell: Array
+    fraction: Array
+
+
+@dataclass(frozen=True)
+class Grid:
+    axes: tuple[Axis, ...]
+
+    @property
+    def normals(self) -> tuple[int, ...]:
+        """The axes that have faces."""
+        return tuple(k for k, axis in enumerate(self.axes) if axis.resolved)
+
+    @property
+    def open_normals(self) -> tuple[int, ...]:
+        return tuple(k for k in self.normals if not self.axes[k].periodic)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.cells for axis in self.axes)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def cell_volume(self) -> float:
+        return math.prod(axis.spacing for axis in self.axes)
+
+    def face_area(self, normal: int) -> float:
+        return self.cell_volume / self.axes[normal].spacing
+
+    def with_axis(self, k: int, axis: Axis) -> "Grid":
+        return Grid((*self.axes[:k], axis, *self.axes[k + 1 :]))
+
+    def locate(self, position: Array) -> Place:
+        """The place of each point of `position[3, points]`. Guard cells take all beyond them."""
+        cells, fractions = [], []
+        for k in self.normals:
+            axis = self.axes[k]
+            scaled = (position[k] - axis.origin) * (1 / axis.spacing)
+            whole = jnp.floor(scaled)
+            cell = whole.astype(INT) - axis.first
+            cells.append(cell % axis.cells if axis.periodic else jnp.clip(cell, 0, axis.cells - 1))
+            fractions.append(scaled - whole)
+        return Place(jnp.stack(cells), jnp.stack(fractions))
+
+    def flatten(self, cell: Array | list[Array]) -> Array:
+        """The row-major index of cells given along the resolved axes."""
+        index = cell[0]
+        for row, k in enumerate(self.normals[1:], start=1):
+            index = index * self.axes[k].cells + cell[row]
+        return index

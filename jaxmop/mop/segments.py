@@ -1,0 +1,92 @@
+"""Which faces a straight segment crosses.
+
+The number of planes crossed comes from the integer cells of the two ends, and the crossings are
+ordered by one formula for their time. A segment's faces therefore always form a connected path
+from its first cell to its last, whatever the rounding, and budgets close.
+
+A segment through an edge is treated as if moved by (ε, ε², ε³): the limit that makes cells
+half-open, and the same for either direction of travel.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from equinox.internal import unvmap_max
+from jax import Array, lax
+
+from jaxmop.arrays import INT, add_at, iota
+from jaxmop.mop.grid import Grid, Place
+
+# Unused slots are added to spare rows. Several rows, so that the additions do not queue.
+SPARE_ROWS = 64
+
+
+class Span(NamedTuple):
+    """Segments along one axis, in units of the spacing."""
+
+    cell: Array  # of the start
+    planes: Array  # crossed, negative when going down
+    lead: Array  # distance to the first plane
+    length: Array
+
+
+def spans(grid: Grid, start: Place, end: Place, live: Array) -> list[Span]:
+    """The shortest segments from `start` to `end`. Those not `live` cross nothing."""
+    result = []
+    for row, k in enumerate(grid.normals):
+        axis = grid.axes[k]
+        fraction = start.fraction[row]
+        planes, rest = end.cell[row] - start.cell[row], end.fraction[row] - fraction
+        if axis.periodic:
+            planes -= axis.cells * jnp.round((planes + rest) * (1 / axis.cells)).astype(INT)
+        lead = jnp.where(planes > 0, 1 - fraction, fraction)
+        length = jnp.maximum(jnp.abs(planes + rest), 1e-30)
+        result.append(Span(start.cell[row], jnp.where(live, planes, 0), lead, length))
+    return result
+
+
+def _face(grid: Grid, segments: list[Span], row: int, number: Array) -> Array:
+    """The flat index of the face in which each segment meets its `number`th plane."""
+    own = segments[row]
+    time = (own.lead + number.astype(own.lead.dtype)) / own.length
+    cells = []
+    for other_row, (k, other) in enumerate(zip(grid.normals, segments, strict=True)):
+        if other_row == row:
+            cell = own.cell + jnp.where(own.planes > 0, number + 1, -number)
+        else:
+            last = (jnp.abs(other.planes) - 1).astype(time.dtype)
+            nearest = jnp.minimum(jnp.maximum(jnp.round(time * other.length - other.lead), 0), last)
+            its_time = (other.lead + nearest) / other.length
+            wins_tie = other.planes > 0 if other_row < row else own.planes < 0
+            before = (its_time < time) | ((its_time == time) & wins_tie)
+            cell = other.cell + jnp.sign(other.planes) * (nearest.astype(INT) + before)
+        size = grid.axes[k].cells
+        cells.append(cell + jnp.where(cell < 0, size, 0) - jnp.where(cell >= size, size, 0))
+    return grid.flatten(cells)
+
+
+def _add(table: Array, face: Array, crossed: Array, weights: Array) -> Array:
+    spare = table.shape[0] - 1 - (iota(face.size) & (SPARE_ROWS - 1))
+    return add_at(table, jnp.where(crossed, face, spare), weights)
+
+
+def deposit(
+    table: Array, grid: Grid, segments: list[Span], row: int, weights: Array, base: Array | int = 0
+) -> Array:
+    """Add each segment's row of `weights` to `table[base + face]` for every face it crosses."""
+    count = jnp.abs(segments[row].planes)
+
+    def plane(number: Array, table: Array) -> Array:
+        return _add(table, base + _face(grid, segments, row, number), number < count, weights)
+
+    return lax.fori_loop(INT(0), unvmap_max(count.max()), plane, table)
+
+
+def deposit_on_boundary(
+    table: Array, grid: Grid, segments: list[Span], row: int, weights: Array
+) -> Array:
+    """As `deposit`, for the faces in the periodic boundary alone."""
+    own = segments[row]
+    size = grid.axes[grid.normals[row]].cells
+    number = jnp.where(own.planes > 0, size - 1 - own.cell, own.cell)
+    return _add(table, _face(grid, segments, row, number), number < jnp.abs(own.planes), weights)

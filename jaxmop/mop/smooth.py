@@ -1,0 +1,153 @@
+"""Sums on faces of finite width, which are differentiable.
+
+They are the sharp sums averaged over shifts of the grid, with a smooth kernel of total width
+`width` along each axis, and they tend to the sharp sums as the width goes to zero. Across a face
+the kernel is integrated exactly; along it, by the midpoint rule on pieces shorter than the width.
+
+The cost grows as points × cells, so this suits profiles and small grids.
+"""
+
+import math
+from collections.abc import Iterable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmop.arrays import dot, take
+from jaxmop.mop.grid import Axis, Grid
+from jaxmop.mop.segments import SPARE_ROWS
+from jaxmop.mop.sharp import Pairs, empty_table
+from jaxmop.mop.sums import Atoms, crossing_columns
+
+_PAIR_BATCH = 4096
+
+
+def _scaled(axis: Axis, x: Array, width: float) -> tuple[Array, Array | float]:
+    """Distance above each face's nearest image, in widths from -1/2, and the image's number."""
+    distance = x[:, None] - axis.faces.astype(x.dtype)
+    image: Array | float = 0.0
+    if axis.periodic:
+        length = axis.spacing * axis.cells
+        image = lax.stop_gradient(jnp.round(distance / length))
+        distance -= image * length
+    return jnp.clip(distance / width + 0.5, 0, 1), image
+
+
+def _above(axis: Axis, x: Array, width: float) -> Array:
+    """`[points, faces]`: a smooth count of the face's images below each point."""
+    s, image = _scaled(axis, x, width)
+    return image + s * s * s * (10 + s * (6 * s - 15))
+
+
+def _kernel(axis: Axis, x: Array, width: float) -> Array:
+    """The derivative of `_above`."""
+    s, _ = _scaled(axis, x, width)
+    return 30 / width * (s * (1 - s)) ** 2
+
+
+def _inside(axis: Axis, x: Array, width: float) -> Array:
+    return _above(axis, x, width) - _above(axis, x - axis.spacing, width)
+
+
+def _spread(factors: list[Array], columns: Array) -> Array:
+    """The sum over points of the outer product of the factors and the columns."""
+    for factor in factors[:0:-1]:
+        columns = (factor[:, :, None] * columns[:, None, :]).reshape(columns.shape[0], -1)
+    return dot("pa,pb->ab", factors[0], columns)
+
+
+def _table(factors: list[Array], columns: Array, species: Array | None, count: int) -> Array:
+    if species is not None and count > 1:
+        factors = [jax.nn.one_hot(species, count, dtype=columns.dtype), *factors]
+    rows = _spread(factors, columns).reshape(-1, columns.shape[-1])
+    return jnp.pad(rows, ((0, SPARE_ROWS), (0, 0)))
+
+
+def _on_faces(grid: Grid, normal: int, across: Array, middle: Array, width: float) -> list[Array]:
+    return [
+        across if k == normal else _inside(grid.axes[k], middle[k], width) for k in grid.normals
+    ]
+
+
+def cell_sums(
+    grid: Grid, width: float, x: Array, columns: Array, species: Array | None = None, count: int = 1
+) -> Array:
+    factors = [_inside(grid.axes[k], x[k], width) for k in grid.normals]
+    return _table(factors, columns, species, count)
+
+
+def crossing_sums(
+    grid: Grid, width: float, start: Array, atoms: Atoms, interval: Array, count: int
+) -> list[Array]:
+    """One table for each family of faces, for atoms that fly from `start` for `interval`."""
+    shift = atoms.velocity * interval
+    middle = start + shift / 2
+    least = 0.1 * width * float(jnp.finfo(start.dtype).eps) ** 0.25
+    tables = []
+    for k in grid.normals:
+        axis = grid.axes[k]
+        # The kernel's mean over the flight, where the quotient does not lose its digits.
+        slow = (jnp.abs(shift[k]) < least)[:, None]
+        passed = _above(axis, start[k] + shift[k], width) - _above(axis, start[k], width)
+        quotient = passed / jnp.where(slow, 1, shift[k][:, None])
+        mean = jnp.where(slow, _kernel(axis, middle[k], width), quotient)
+        columns = crossing_columns(atoms, interval, shift[k])
+        tables.append(
+            _table(_on_faces(grid, k, mean, middle, width), columns, atoms.species, count)
+        )
+    return tables
+
+
+def pair_sums(
+    grid: Grid,
+    width: float,
+    x: Array,
+    sources: Iterable[Pairs],
+    net_force: Array | None,
+    longest: float,
+) -> list[Array]:
+    """One sample of the pair forces through each family of faces."""
+    if net_force is not None and len(grid.normals) == 1 and grid.open_normals:
+        # Through a whole plane passes the net force on all that lies above it.
+        (k,) = grid.normals
+        columns = jnp.pad(net_force.astype(x.dtype).T, ((0, 0), (0, 1)))
+        return [_table([_above(grid.axes[k], x[k], width)], columns, None, 1)]
+    tables = [empty_table(grid, 4, x.dtype) for _ in grid.normals]
+    for pairs in sources:
+        tables = _add_pairs(tables, grid, width, x, pairs, longest)
+    return tables
+
+
+def _add_pairs(
+    tables: list[Array], grid: Grid, width: float, x: Array, pairs: Pairs, longest: float
+) -> list[Array]:
+    pieces = 1 if len(grid.normals) == 1 else math.ceil(2 * longest / width)
+    period = jnp.array([a.spacing * a.cells if a.periodic else 0.0 for a in grid.axes], x.dtype)
+    period = period[:, None]
+    active = pairs.active.ravel()
+    batch = min(_PAIR_BATCH, active.size)
+
+    @jax.checkpoint
+    def piece(number: Array) -> list[Array]:
+        slots = number // pieces * batch + jnp.arange(batch, dtype=number.dtype)
+        real = jnp.minimum(slots, active.size - 1)
+        i, j, force = pairs.fetch(real)
+        force = jnp.where(take(active, real) & (slots == real), force, 0).astype(x.dtype)
+        line = x[:, j] - x[:, i]
+        line -= period * lax.stop_gradient(jnp.round(line / jnp.where(period > 0, period, 1)))
+        start = x[:, i] + line * (number % pieces) / pieces
+        end = start + line / pieces
+        columns = jnp.pad(force.T, ((0, 0), (0, 1)))
+        tables = []
+        for k in grid.normals:
+            passed = _above(grid.axes[k], end[k], width) - _above(grid.axes[k], start[k], width)
+            factors = _on_faces(grid, k, passed, (start + end) / 2, width)
+            tables.append(_table(factors, columns, None, 1))
+        return tables
+
+    def add(tables: list[Array], number: Array) -> tuple[list[Array], None]:
+        return jax.tree.map(jnp.add, tables, piece(number)), None
+
+    numbers = jnp.arange(math.ceil(active.size / batch) * pieces, dtype=jnp.int32)
+    return lax.scan(add, tables, numbers)[0]

@@ -1,0 +1,73 @@
+"""What is summed on faces and in cells, and under which names.
+
+`Sums` are additive: those of two stretches of time add to those of both. Every array but the
+counters has the three grid dimensions, then one for its columns.
+
+| Key | Leading dimension | Columns |
+|---|---|---|
+| `time`, `samples` | | time over which crossings were counted; number of pair samples |
+| `crossing_x` | species | `m/|v_k|`, `m v/|v_k|`, `m v sign(v_k)`; `e/|v_k|`, `e sign(v_k)` |
+| `pair_x` | | `F sign(r_k)`; `F·(v_i + v_j)/2 sign(r_k)` |
+| `cells` | species | atoms, `m`, `m v`, `m v²`, external force; its power, `e` |
+| `gain` | | change in the cell's `m`, `m v`; `e` |
+
+The columns after a semicolon exist only when energy is measured.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmop.constants import AXES
+
+Sums = Mapping[str, Any]
+
+
+def crossing_key(normal: int) -> str:
+    return f"crossing_{AXES[normal]}"
+
+
+def pair_key(normal: int) -> str:
+    return f"pair_{AXES[normal]}"
+
+
+def is_spatial(key: str) -> bool:
+    """Whether dimensions -4 to -2 of this array are the grid's."""
+    return key.startswith(("crossing_", "pair_", "cells", "gain"))
+
+
+class Atoms(NamedTuple):
+    """What the fluid atoms carry. `energy` is kinetic plus potential, or None."""
+
+    species: Array
+    mass: Array
+    velocity: Array
+    energy: Array | None = None
+
+
+def crossing_columns(atoms: Atoms, slowness: Array, direction: Array) -> Array:
+    """Rows for `crossing_*`, given `1/|v_k|` and `sign(v_k)`."""
+    momentum = atoms.mass * atoms.velocity
+    columns = [atoms.mass * slowness, *(momentum * slowness), *(momentum * direction)]
+    if atoms.energy is not None:
+        columns += [atoms.energy * slowness, atoms.energy * direction]
+    return jnp.stack(columns, axis=-1)
+
+
+def cell_columns(atoms: Atoms, external: Array) -> Array:
+    """Rows for `cells`."""
+    velocity = atoms.velocity
+    momentum = atoms.mass * velocity
+    columns = [jnp.ones_like(atoms.mass), atoms.mass, *momentum, sum(momentum * velocity)]
+    columns += list(external)
+    if atoms.energy is not None:
+        columns += [sum(external * velocity), atoms.energy]
+    return jnp.stack(columns, axis=-1)
+
+
+def content_columns(atoms: Atoms) -> Array:
+    """Rows for `gain`."""
+    energy = [] if atoms.energy is None else [atoms.energy]
+    return jnp.stack([atoms.mass, *(atoms.mass * atoms.velocity), *energy], axis=-1)

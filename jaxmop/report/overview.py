@@ -1,0 +1,131 @@
+"""The picture of the system, and its history."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.collections import EllipseCollection
+from matplotlib.colors import to_rgb
+from matplotlib.patches import Patch
+
+from jaxmop.report.style import BLUE, COLOURS, GREY, INK, ORANGE, Plate, legend, literal, panels
+from jaxmop.systems.structure import Structure
+
+_MOST_ATOMS = 60_000
+
+
+def draw_atoms(ax: Axes, structure: Structure, position: np.ndarray, upright: bool) -> list[Patch]:
+    """Seen along y, nearer atoms lighter. Returns the legend's entries."""
+    box = structure.box
+    lower, length = np.array(box.lower)[:, None], np.array(box.length)[:, None]
+    x, y, z = position - box.period * np.floor((position - lower) / length)
+    colours, sizes, entries = np.zeros((x.size, 3)), np.zeros(x.size), []
+
+    def paint(atoms: np.ndarray, colour: str, size: float, label: str) -> None:
+        if atoms.size:
+            colours[atoms], sizes[atoms] = to_rgb(colour), size
+            entries.append(Patch(color=colour, label=label))
+
+    for k, species in enumerate(structure.species):
+        colour, size = (COLOURS[(4 + k) % 6], 0.3) if species.fluid else ("#BBBBBB", 0.25)
+        paint(np.arange(species.start, species.stop), colour, size, literal(species.name))
+    if structure.crystal is not None:
+        paint(
+            structure.fluid_atoms + np.flatnonzero(structure.crystal.bath),
+            ORANGE,
+            0.25,
+            "thermostat",
+        )
+        paint(
+            structure.fluid_atoms + np.flatnonzero(~structure.crystal.mobile),
+            "#555555",
+            0.25,
+            "rigid",
+        )
+    order = np.argsort(-y)[-_MOST_ATOMS:]
+    shade = 1 - 0.4 * (y[order] - y[order].min()) / (np.ptp(y[order]) or 1)
+    across, up = (x, z) if upright else (z, x)
+    size = sizes[order]
+    ax.add_collection(
+        EllipseCollection(
+            size,
+            size,
+            0 * size,
+            units="xy",
+            offsets=np.c_[across[order], up[order]],
+            offset_transform=ax.transData,
+            facecolors=colours[order] * shade[:, None],
+            edgecolors=INK,
+            linewidths=0.15,
+            rasterized=True,
+        )
+    )
+    spans = [
+        (box.lower[0] - 0.2, box.lower[0] + box.length[0] + 0.2),
+        (z.min() - 0.3, z.max() + 0.3),
+    ]
+    if box.periodic[2]:
+        spans[1] = (box.lower[2] - 0.2, box.lower[2] + box.length[2] + 0.2)
+    names = ["$x$ (nm)", "$z$ (nm)"]
+    ax.set(
+        aspect="equal",
+        xlim=spans[not upright],
+        ylim=spans[upright],
+        xlabel=names[not upright],
+        ylabel=names[upright],
+    )
+    return entries
+
+
+def picture(structure: Structure, position: np.ndarray) -> Plate:
+    box = structure.box
+    width, height = box.length[0], box.length[2] if box.periodic[2] else float(np.ptp(position[2]))
+    figure, (ax,) = panels(1, 1, min(4.2, 1.1 + 8.8 * min(width, height) / max(width, height)))
+    entries = draw_atoms(ax, structure, position, upright=width >= height)
+    figure.legend(handles=entries, loc="outside upper center", ncols=6)
+    return Plate(
+        "system", f"The {position.shape[1]:,} atoms at the last step, seen along y.", figure
+    )
+
+
+def history(data: xr.Dataset) -> Plate:
+    layout = [
+        ("gap (nm)", {"gap": None}),
+        (
+            "temperature (K)",
+            {
+                "fluid_temperature": "fluid",
+                "bottom_wall_temperature": "bottom wall",
+                "top_wall_temperature": "top wall",
+            },
+        ),
+        ("wall pressure (MPa)", {"wall_pressure": None}),
+        ("wall shear stress (MPa)", {"wall_shear_stress": None}),
+    ]
+    layout = [(title, curves) for title, curves in layout if next(iter(curves)) in data]
+    figure, axes = panels(len(layout), 1, 1.2 + 1.4 * len(layout), sharex=True)
+    # Rows are merged to about equal lengths, or the short ones that open a stage would look wild.
+    end = data.duration.cumsum().values
+    stage = np.r_[0, np.cumsum(data.stage.values[1:] != data.stage.values[:-1])]
+    _, row = np.unique(
+        stage * 1000 + (150 * data.time.values / end[-1]).astype(int), return_inverse=True
+    )
+
+    def merged(name: str) -> np.ndarray:
+        return np.bincount(row, data[name].values * data.duration.values) / np.bincount(
+            row, data.duration.values
+        )
+
+    starts = [0.0, *end[:-1][np.diff(stage) > 0]]
+    for ax, (title, curves) in zip(axes, layout, strict=True):
+        for (name, label), colour in zip(curves.items(), (BLUE, ORANGE, GREY), strict=False):
+            if name in data:
+                ax.plot(merged("time"), merged(name), color=colour, label=label, linewidth=1)
+        for start in starts[1:]:
+            ax.axvline(start, color=GREY, linewidth=0.7, linestyle=":")
+        ax.set_ylabel(title.replace(" (", "\n("))
+        if len(ax.get_legend_handles_labels()[0]) > 1:
+            legend(ax, 3)
+    axes[-1].set(xlabel="time (ns)", xlim=(0, end[-1]))
+    figure.align_ylabels()
+    names = ", ".join(dict.fromkeys(data.stage.values.tolist()))
+    return Plate("history", f"The run over time. Dotted lines part the stages: {names}.", figure)

@@ -1,0 +1,54 @@
+"""One self-contained HTML page. The template escapes everything, so names stay text."""
+
+import base64
+import io
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jinja2
+
+from jaxmop.analysis.errors import Estimate
+from jaxmop.io.files import write_atomically
+from jaxmop.report.style import Plate, style
+
+
+class Table(NamedTuple):
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
+def estimate_text(value: float, error: float) -> str:
+    return str(Estimate(float(value), float(error), "")).strip()
+
+
+def write_page(
+    folder: Path,
+    title: str,
+    tables: Sequence[Table],
+    plates: Iterable[Plate],
+    doubts: Sequence[str],
+    about: Mapping[str, Any],
+) -> None:
+    """`plates` is consumed here, so that a generator builds its figures in the house style."""
+    images = []
+    with style(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        for plate in plates:
+            png = io.BytesIO()
+            plate.figure.savefig(
+                png, format="png", bbox_inches="tight", metadata={"Software": None}
+            )
+            write_atomically(folder / "figures" / f"{plate.name}.png", png.getvalue())
+            images.append((plate.caption, base64.b64encode(png.getvalue()).decode()))
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("jaxmop", "report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    page = environment.get_template("page.html").render(
+        title=title, tables=tables, images=images, doubts=doubts, about=about
+    )
+    write_atomically(folder / "report.html", page)

@@ -1,0 +1,1 @@
+"""Running: the loop over steps with its observers, stages, replay, checkpoints, batches."""

@@ -1,0 +1,255 @@
+"""Takes members through their stages, a chunk at a time, replaying a chunk that overflowed.
+
+Chunk boundaries and buffer sizes depend only on the settings and the step number. That is why
+a resumed or extended run repeats an undisturbed one bit for bit.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial, reduce
+
+import numpy as np
+
+from jaxmop.errors import RunError
+from jaxmop.md.health import Health, Status
+from jaxmop.md.layout import choose_layout
+from jaxmop.md.system import State
+from jaxmop.md.walls import Walls
+from jaxmop.run import engine, regrid
+from jaxmop.run.blocks import Blocks, total
+from jaxmop.run.engine import Task
+from jaxmop.run.follow import find_centre
+from jaxmop.run.loop import Outcome, Program, snapshot
+from jaxmop.run.piston import hold_gap, settled_gap
+from jaxmop.run.plan import Plan, Stage
+from jaxmop.run.progress import Member, Progress
+from jaxmop.systems.structure import Crystal
+
+ERROR_BLOCKS = 40
+HISTORY_ROWS = 200
+_ATOM_STEPS_PER_CHUNK = 10_000_000  # a second or two on a CPU
+_RECORDED_ATOMS_PER_CHUNK = 1_000_000
+
+
+def all_positions(walls: Walls | Crystal | None, state: State) -> np.ndarray:
+    """On the host, fluid and walls."""
+    if walls is None or state.walls is None:
+        return np.asarray(state.position)
+    origin = np.asarray(state.walls.origin)[:, np.asarray(walls.top, int)]
+    return np.hstack([state.position, walls.site + origin + state.walls.displacement])
+
+
+def begin(plans: Sequence[Plan], members: Sequence[Member]) -> Progress:
+    system = plans[0].stages[0].system
+    cutoffs = [[i.potential.cutoff for i in plan.stages[0].system.interactions] for plan in plans]
+    reach = np.max(cutoffs, axis=0) + plans[0].skin
+    return Progress(
+        tuple(members), choose_layout(system, all_positions(system.walls, members[0].state), reach)
+    )
+
+
+class Driver:
+    """`plans` has one entry for each member. They differ only in the values of parameters."""
+
+    def __init__(self, plans: Sequence[Plan], progress: Progress, batch: int | None = None) -> None:
+        self.plans, self.plan, self.batch = plans, plans[0], batch
+        extended = progress.step < self.plan.stages[progress.stage].steps
+        self.progress = progress.rewind if extended and progress.rewind else progress
+        self.recorded: list[tuple[int, np.ndarray]] = []  # the last chunk's frames, by step
+
+    @property
+    def stage(self) -> Stage:
+        return self.plan.stages[self.progress.stage]
+
+    @property
+    def steps_done(self) -> int:
+        return sum(s.steps for s in self.plan.stages[: self.progress.stage]) + self.progress.step
+
+    @property
+    def finished(self) -> bool:
+        return self.steps_done >= self.plan.steps or not _alive(self.progress)
+
+    def advance(self) -> None:
+        """Run one chunk. `self.progress` changes only once it has succeeded."""
+        start = self.progress
+        if start.step == self.stage.steps:
+            start = replace(start, stage=start.stage + 1, step=0, rewind=None)
+        stage = self.plan.stages[start.stage]
+        whole = self._chunk_length(stage, start.step)
+        steps = min(whole, stage.steps - start.step)
+
+        progress = self._review(self._enter(start) if start.step == 0 else start)
+        progress, outcomes = self._run_until_sound(progress, steps)
+        progress = self._absorb(progress, outcomes, steps)
+        last = start.stage == len(self.plan.stages) - 1
+        self.progress = replace(progress, rewind=start if steps < whole and last else None)
+        self.recorded = self._frames(stage, start.step, steps, outcomes)
+
+    def peek(self) -> Outcome:
+        """One more step of a single run, which is not kept."""
+        progress, outcomes = self._run_until_sound(self.progress, 1)
+        if not outcomes:
+            raise RunError(progress.members[0].failure)
+        return outcomes[0]
+
+    def snapshot(self) -> np.ndarray:
+        """The positions and velocities of all atoms, `[2, 3, atoms]`, both on the current step."""
+        system, now, ahead = self.stage.system, self.progress.members[0].state, self.peek().state
+        with engine.number_format(system.precision):
+            return np.asarray(snapshot(system, now, ahead))
+
+    def _longest_chunk(self, stage: Stage) -> int:
+        atoms = stage.system.species[-1].stop
+        limit = int(np.clip(_ATOM_STEPS_PER_CHUNK // (atoms * len(self.plans)), 80, 2560))
+        limit = min(limit, self.plan.checkpoint_every)
+        if stage.record_every:
+            limit = min(limit, stage.record_every * (_RECORDED_ATOMS_PER_CHUNK // atoms))
+        return _doubled_up_to(self.plan.shortest_block, limit)
+
+    def _chunk_length(self, stage: Stage, step: int) -> int:
+        """Chunks start short and double with the error blocks, so that a short run has errors."""
+        block = _doubled_up_to(self.plan.shortest_block, 2 * step // ERROR_BLOCKS)
+        return min(block, self._longest_chunk(stage))
+
+    def _program(self, progress: Progress) -> Program:
+        stage, sampling = self.plan.stages[progress.stage], self.plan.sampling
+        probe = sampling.probe(progress.grid) if sampling and progress.grid else None
+        if not stage.record_every:
+            return Program(progress.layout, probe)
+        slots = self._longest_chunk(stage) // stage.record_every + 2
+        return Program(progress.layout, probe, stage.record_every, slots)
+
+    def _enter(self, progress: Progress) -> Progress:
+        """Prepare the first chunk of a stage."""
+        members = list(progress.members)
+        sampling, shortest = self.plan.sampling, self.plan.shortest_block
+        stages = [plan.stages[progress.stage] for plan in self.plans]
+        for k in _alive(progress):
+            member, system = members[k], stages[k].system
+            if member.settled_gap is not None and not stages[k].has_piston:
+                member = replace(
+                    member, state=hold_gap(member.state, member.settled_gap, system.precision)
+                )
+            history = (*member.history, Blocks(shortest, HISTORY_ROWS))
+            member = replace(member, history=history, settled_gap=None)
+            if stages[k].measure:
+                member = replace(member, sums=Blocks(shortest, ERROR_BLOCKS))
+            if stages[k].measure and sampling and sampling.follow is not None:
+                member = replace(member, frame=find_centre(system, sampling.follow, member.state))
+            members[k] = member
+        progress = replace(progress, members=tuple(members))
+        if not (stages[0].measure and sampling):
+            return progress
+        states = [members[k].state for k in _alive(progress)]
+        return replace(progress, grid=sampling.grid_around(stages[0].system.box, states))
+
+    def _review(self, progress: Progress) -> Progress:
+        """Trim lists that have proved too large, at ever longer intervals."""
+        blocks, rest = divmod(progress.step, self.plan.shortest_block)
+        due = progress.step == 0 or (progress.step > 2000 and not rest and blocks.bit_count() == 1)
+        if not due or progress.peak is None:
+            return progress
+        fitted = progress.layout.fitted(progress.peak)
+        recompiling = progress.step == 0 and progress.grid is not None
+        worthwhile = (
+            sum(progress.layout.rows) > (1.0 if recompiling else 1.06) * sum(fitted.rows) + 100
+        )
+        return replace(progress, layout=fitted if worthwhile else progress.layout, peak=None)
+
+    def _run_until_sound(
+        self, progress: Progress, steps: int
+    ) -> tuple[Progress, dict[int, Outcome]]:
+        """The outcome of each surviving member, and the progress with the buffers that it took."""
+        while alive := _alive(progress):
+            # A failed member's place is taken by a copy of a sound one: shapes stay the same.
+            stand_ins = [k if k in alive else alive[0] for k in range(len(self.plans))]
+            tasks = [
+                Task(self.plans[k].stages[progress.stage].system, m.state, m.frame)
+                for k in stand_ins
+                for m in [progress.members[k]]
+            ]
+            results = engine.run(self._program(progress), tasks, steps, progress.step, self.batch)
+            outcomes = {k: results[k] for k in alive}
+            mended = self._mend(progress, outcomes)
+            if mended is None:
+                return progress, outcomes
+            progress = mended
+        return progress, {}
+
+    def _mend(self, progress: Progress, outcomes: dict[int, Outcome]) -> Progress | None:
+        """What to replay the chunk from, or None if it was sound."""
+        layout = progress.layout
+        members = list(progress.members)
+        troubled = {k: o.health for k, o in outcomes.items() if o.health.status != Status.OK}
+        for k, health in troubled.items():
+            if health.status == Status.OVERFLOW:
+                layout = layout.grown(np.asarray(health.need))
+            else:
+                members[k] = replace(members[k], failure=self._explain(progress, k, health))
+        if troubled:
+            return replace(progress, layout=layout, members=tuple(members))
+
+        old = progress.grid
+        if old is None:
+            return None
+        grid = regrid.grown_to_fit(old, total(o.sums for o in outcomes.values()))
+        if grid == old:
+            return None
+        move = partial(regrid.moved_to, old=old, new=grid)
+        moved = tuple(replace(m, sums=m.sums and m.sums.map(move)) for m in members)
+        return replace(progress, grid=grid, members=moved)
+
+    def _explain(self, progress: Progress, member: int, health: Health) -> str:
+        stage = self.plans[member].stages[progress.stage]
+        step = progress.step + int(health.step - progress.members[member].state.step)
+        where = f'at step {step:,} of stage "{stage.name}"'
+        timestep = f"{float(stage.system.timestep) * 1e3:g} fs"
+        if health.status == Status.ESCAPED:
+            return (
+                f"A fluid atom escaped through a wall {where}. The wall's epsilon or sigma is likely "
+                f"too small for this pressure, temperature or force, or the timestep ({timestep}) too long."
+            )
+        bonds = ", or a bond was overstretched" if stage.system.bonds else ""
+        return (
+            f"The simulation blew up {where}: an atom moved too far in one step. The likely cause is "
+            f"too long a timestep ({timestep}); or atoms overlapped, or a force is too strong{bonds}."
+        )
+
+    def _absorb(self, progress: Progress, outcomes: dict[int, Outcome], steps: int) -> Progress:
+        members = list(progress.members)
+        for k, outcome in outcomes.items():
+            member, stage = members[k], self.plans[k].stages[progress.stage]
+            history = member.history[-1].add(outcome.signals)
+            settled = stage.has_piston and progress.step + steps == stage.steps
+            members[k] = Member(
+                outcome.state,
+                (*member.history[:-1], history),
+                member.sums and member.sums.add(outcome.signals | outcome.sums),
+                outcome.frame,
+                settled_gap(history) if settled else None,
+            )
+        needs = [np.asarray(outcome.health.need) for outcome in outcomes.values()]
+        peak = reduce(
+            np.maximum,
+            needs,
+            0 * progress.layout.capacity if progress.peak is None else progress.peak,
+        )
+        step = progress.step + steps * bool(outcomes)
+        return replace(progress, members=tuple(members), step=step, peak=peak)
+
+    def _frames(
+        self, stage: Stage, first: int, steps: int, outcomes: dict[int, Outcome]
+    ) -> list[tuple[int, np.ndarray]]:
+        if not stage.record_every or 0 not in outcomes:
+            return []
+        start = int(outcomes[0].state.step) - steps
+        numbers = range(start + -first % stage.record_every, start + steps, stage.record_every)
+        return list(zip(numbers, np.asarray(outcomes[0].recording), strict=False))
+
+
+def _alive(progress: Progress) -> list[int]:
+    return [k for k, member in enumerate(progress.members) if member.failure is None]
+
+
+def _doubled_up_to(length: int, limit: int) -> int:
+    return length << max((limit // length).bit_length() - 1, 0)

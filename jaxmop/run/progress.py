@@ -1,0 +1,56 @@
+"""All that the future of a run depends on. It lives on the host and is never changed in place."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmop.md.layout import Layout
+from jaxmop.md.system import State
+from jaxmop.mop.grid import Grid
+from jaxmop.run.blocks import Blocks
+from jaxmop.run.follow import Frame
+from jaxmop.systems.structure import Structure
+
+
+@dataclass(frozen=True)
+class Member:
+    """One simulation. A plain run has one member; a sweep advances many in step."""
+
+    state: State
+    history: tuple[Blocks, ...] = ()  # gauge signals, for each stage begun
+    sums: Blocks | None = None  # of the measured stage
+    frame: Frame | None = None
+    settled_gap: float | None = None  # from the piston stage just ended
+    failure: str | None = None
+
+
+class Trajectory(NamedTuple):
+    """How much of the trajectory file belongs to the steps done, and the z range in its frames."""
+
+    size: int
+    bounds: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Progress:
+    members: tuple[Member, ...]
+    layout: Layout
+    stage: int = 0
+    step: int = 0  # within the stage
+    peak: np.ndarray | None = None  # list sizes needed since the layout was last reviewed
+    grid: Grid | None = None
+    trajectory: Trajectory | None = None
+    # A run that ends inside a chunk keeps its last whole chunk too. An extension goes on from
+    # there, and so is identical to a run that was that long from the start.
+    rewind: "Progress | None" = None
+
+
+@dataclass(frozen=True)
+class Saved:
+    """What a checkpoint holds."""
+
+    settings: tuple[str, ...]  # as TOML, for each member
+    structure: Structure
+    progress: Progress
+    notes: dict[str, Any]  # package versions, device, warnings and the like

@@ -1,0 +1,1 @@
+"""Builders of starting configurations. They work on the host, in NumPy."""

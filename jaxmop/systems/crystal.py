@@ -1,0 +1,29 @@
+"""A pair of fcc walls that face each other with (001) planes."""
+
+import math
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from jaxmop.systems.structure import Crystal
+
+
+def lattice_constant(bond_length: float) -> float:
+    return math.sqrt(2) * bond_length
+
+
+def fcc_walls(cells: tuple[int, int], layers: int, bond_length: float) -> Crystal:
+    """The outermost layer of each wall is rigid, and the next is the heat bath."""
+    half = lattice_constant(bond_length) / 2
+    index = np.indices((layers, 2 * cells[0], 2 * cells[1])).reshape(3, -1)
+    depth, x, y = index[:, index.sum(0) % 2 == 0]
+    lattice = KDTree(np.stack([x, y, depth], axis=1), boxsize=[2 * cells[0], 2 * cells[1], 0])
+    springs = lattice.query_pairs(1.5, output_type="ndarray")
+    springs = springs[np.lexsort(springs.T[::-1])].T
+    return Crystal(
+        site=half * np.hstack([[x, y, -depth], [x, y, depth]]),
+        top=np.repeat([False, True], depth.size),
+        mobile=np.tile(depth < layers - 1, 2),
+        bath=np.tile(depth == layers - 2, 2),
+        springs=np.hstack([springs, springs + depth.size]).astype(np.int32),
+    )

@@ -1,0 +1,83 @@
+"""What never changes in a run: the box, which atoms exist, and how they are bonded."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from jaxmop.md.box import Box
+from jaxmop.md.system import Species
+
+
+@dataclass(frozen=True)
+class Crystal:
+    """Both walls. Indices count from the first wall atom."""
+
+    site: np.ndarray  # [3, atoms]; z from the wall's innermost lattice plane
+    top: np.ndarray
+    mobile: np.ndarray
+    bath: np.ndarray
+    springs: np.ndarray  # [2, springs]
+
+    def spring_table(self, box: Box) -> tuple[np.ndarray, np.ndarray]:
+        """Each atom's partners `[slots, atoms]` and the vectors to them `[3, slots, atoms]`.
+
+        A spring goes to the atom from which it points along a skew axis, which keeps slots level.
+        """
+        i, j = self.springs
+        backward = [0.211, 0.577, 0.789] @ box.shortest_on_host(
+            self.site[:, j] - self.site[:, i]
+        ) < 0
+        atoms = self.top.size
+        partner = _table(np.where(backward, j, i), np.where(backward, i, j), np.arange(atoms))
+        vectors = (self.site[:, partner] - self.site[:, None, :]).reshape(3, -1)
+        return partner, box.shortest_on_host(vectors).reshape(3, -1, atoms)
+
+
+@dataclass(frozen=True)
+class Structure:
+    box: Box
+    species: tuple[Species, ...]
+    ids: np.ndarray  # the atoms' numbers in files
+    bonds: dict[str, np.ndarray]  # within the fluid, `[2, bonds]` by the name of their kind
+    crystal: Crystal | None
+
+    @property
+    def fluid_atoms(self) -> int:
+        return sum(species.atoms for species in self.species if species.fluid)
+
+    @property
+    def bond_graph(self) -> sparse.csr_array:
+        i, j = np.hstack([np.zeros((2, 0), int), *self.bonds.values()])
+        links = sparse.csr_array((np.ones(i.size), (i, j)), shape=(self.fluid_atoms,) * 2)
+        return links + links.T
+
+    def exclusions(self, depth: int) -> np.ndarray | None:
+        """`[slots, fluid atoms]`: the atoms at most `depth` bonds away, padded with -1."""
+        if not self.bonds or depth == 0:
+            return None
+        links = within = self.bond_graph
+        for _ in range(depth - 1):
+            within = within + within @ links
+        i, j = within.nonzero()
+        return _table(i[i != j], j[i != j], np.full(self.fluid_atoms, -1))
+
+
+def _table(owner: np.ndarray, value: np.ndarray, fill: np.ndarray) -> np.ndarray:
+    """Each owner's values in a column, padded with its `fill`."""
+    order = np.argsort(owner, kind="stable")
+    owner, value = owner[order], value[order]
+    slot = np.arange(owner.size) - np.searchsorted(owner, owner)
+    table = np.tile(fill, (slot.max(initial=0) + 1, 1)).astype(np.int32)
+    table[slot, owner] = value
+    return table
+
+
+def number_species(counts: dict[str, int], fluid: set[str]) -> tuple[Species, ...]:
+    """Give each species that has atoms a range of them, fluids first."""
+    names = sorted((name for name in counts if counts[name]), key=lambda name: name not in fluid)
+    stops = np.cumsum([counts[name] for name in names]).tolist()
+    return tuple(
+        Species(name, stop - counts[name], stop, name in fluid)
+        for name, stop in zip(names, stops, strict=True)
+    )
