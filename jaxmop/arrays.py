@@ -1,12 +1,14 @@
 """Gather, scatter and compaction in the forms that XLA compiles well."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+# An array that is NumPy's on the host, between chunks, and JAX's inside one.
+Leaf = Any
 INT = jnp.int32
 _WORD = 32
 

@@ -44,7 +44,8 @@ def _measure(
     system, grid = Assembler(settings, structure, potentials).system(), sampling(settings)
     assert grid is not None
     analyser = FrameAnalyser(system, grid.probe(grid.grid(box)))
-    dtype, display, steps = system.masses.dtype, Display(progress), []
+    dtype, display = system.masses.dtype, Display(progress)
+    steps: list[int] = []  # the first and the last
 
     def arranged() -> Iterator[Snapshot]:
         printed, corner = time.monotonic(), np.array(box.lower)[:, None]

@@ -54,7 +54,7 @@ def fingerprints(plan: Plan) -> dict[str, list[float]]:
     with jax.enable_x64(True):
         for interaction in plan.stages[0].system.interactions:
             if hasattr(interaction.potential, "function"):
-                r = np.linspace(0.3, 0.99, 7) * float(interaction.potential.cutoff)
+                r = jax.numpy.linspace(0.3, 0.99, 7) * float(interaction.potential.cutoff)
                 found[interaction.name] = np.nan_to_num(interaction.potential.energy(r**2)).tolist()
     return found
 

@@ -134,7 +134,8 @@ class SweepResult:
 
     @staticmethod
     def _table(summaries: Sequence[dict[str, Estimate]], coords: dict[str, Any]) -> xr.Dataset:
-        shape, variables = [len(values) for _, values, _ in coords.values()], {}
+        shape = [len(values) for _, values, _ in coords.values()]
+        variables: dict[str, Any] = {}
         for name, units in {
             name: e.units for summary in summaries for name, e in summary.items()
         }.items():

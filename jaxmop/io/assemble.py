@@ -38,8 +38,8 @@ def wall_temperatures(walls: config.Walls) -> tuple[float, float]:
 
 def starting_temperature(settings: Settings) -> float:
     choices = [settings.fluid and settings.fluid.temperature, settings.active_stages[0].temperature]
-    choices.append(settings.walls and sum(wall_temperatures(settings.walls)) / 2)
-    return next((float(t) for t in choices if isinstance(t, float)), 0.0)
+    walls = sum(wall_temperatures(settings.walls)) / 2 if settings.walls else 0.0
+    return next((float(t) for t in choices if isinstance(t, float)), walls)
 
 
 def _fluid(settings: Settings, fluid: config.Fluid) -> build.Fluid:
@@ -118,7 +118,7 @@ class Assembler:
                 f'pair.{name}: a custom potential needs its function, from Python: potentials={{"{name}": f}}',
             )
         self.excluded = structure.exclusions(settings.exclude_bonded)
-        self.springs = structure.crystal and structure.crystal.spring_table(structure.box)
+        self.springs = structure.crystal.spring_table(structure.box) if structure.crystal else None
 
     def _number(self, value: Any) -> Any:
         return np.asarray(value, state_dtype(self.settings.precision))
@@ -152,8 +152,9 @@ class Assembler:
     def _bonds(self, bond: config.Bond) -> Bonds:
         core = None
         if bond.sigma is not None:
-            values = bond.sigma, bond.epsilon, 2 ** (1 / 6) * bond.sigma
-            core = LennardJones(*map(self._number, values), form="lj-shifted")
+            sigma = self._number(bond.sigma)
+            cutoff = self._number(2 ** (1 / 6) * sigma)
+            core = LennardJones(sigma, self._number(bond.epsilon), cutoff, "lj-shifted")
         stiffness, length = self._number(bond.stiffness), self._number(bond.length)
         return Bonds(
             self.structure.bonds[bond.name], stiffness, length, core, bond.potential, bond.name

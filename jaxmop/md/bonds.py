@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmop.arrays import Leaf
 from jaxmop.md.box import Box
 from jaxmop.md.potentials import LennardJones
 
@@ -17,9 +18,9 @@ class Bonds(eqx.Module):
     repulsive `core`. A FENE bond beyond its length gives NaN, which stops the run.
     """
 
-    atoms: Array  # [2, bonds]
-    stiffness: Array
-    length: Array
+    atoms: Leaf  # [2, bonds]
+    stiffness: Leaf
+    length: Leaf
     core: LennardJones | None
     form: Literal["harmonic", "fene"] = eqx.field(static=True)
     name: str = eqx.field(static=True)

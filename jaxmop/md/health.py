@@ -1,7 +1,6 @@
 """Flags for all that can go wrong on the device. The host reads them once a chunk."""
 
 from enum import IntEnum
-from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -23,10 +22,11 @@ class Health(NamedTuple):
     status: Array  # the first trouble met
     step: Array  # at which it was met
     need: Array  # the largest list sizes so far
+    checks: Array
 
     @classmethod
     def fresh(cls, layout: Layout) -> "Health":
-        return cls(INT(Status.OK), INT(0), jnp.zeros_like(layout.capacity))
+        return cls(INT(Status.OK), INT(0), jnp.zeros_like(layout.capacity), INT(0))
 
     @property
     def ok(self) -> Array:
@@ -44,13 +44,14 @@ class Health(NamedTuple):
             jnp.where(self.ok, jnp.select(conditions, codes, INT(Status.OK)), self.status),
             jnp.where(self.ok, state.step, self.step),
             jnp.where(self.ok, jnp.maximum(self.need, need), self.need),
+            self.checks + 1,
         )
 
 
 def _blown_up(system: System, state: State) -> Array:
     """Whether an atom moves a quarter of a cutoff, or half the box, in a step."""
     limits = [interaction.potential.cutoff / 4 for interaction in system.interactions]
-    limit = reduce(jnp.minimum, limits, min(system.box.length) / 2) / system.timestep
+    limit = jnp.array([*limits, min(system.box.length) / 2]).min() / system.timestep
     sane = (jnp.abs(state.velocity) < limit).all() & jnp.isfinite(state.position).all()
     if state.walls is not None:
         sane &= (jnp.abs(state.walls.velocity) < limit).all()

@@ -199,6 +199,6 @@ def is_fresh(system: System, layout: Layout, moved: Array) -> Array:
     """Whether no pair can have come within its cutoff unlisted. False if anything is NaN."""
     skins = [r - i.potential.cutoff for r, i in zip(layout.reach, system.interactions, strict=True)]
     rounding = 1e-6 * max(system.box.length)  # of the build's float32 distances
-    allowed = jnp.maximum(reduce(jnp.minimum, skins, min(system.box.length)) - rounding, 0) / 2
+    allowed = jnp.maximum(jnp.array([*skins, min(system.box.length)]).min() - rounding, 0) / 2
     outside = ~(moved[0] ** 2 + moved[1] ** 2 + moved[2] ** 2 < (allowed**2).astype(moved.dtype))
     return ~outside.any()

@@ -52,10 +52,10 @@ class Geometry(NamedTuple):
         return take(self.rows.i.ravel(), member), take(self.rows.j.ravel(), entry), force
 
 
-def pieces(rows: Rows) -> list[Rows]:
+def pieces(rows: Rows, most: int) -> list[Rows]:
     """Independent parts of a list. XLA's CPU runtime runs them at once; a whole one stalls a core."""
     total = len(rows.i)
-    count = min(max(total // 600, 1), 4) if jax.default_backend() == "cpu" else 1
+    count = min(max(total // 600, 1), most) if jax.default_backend() == "cpu" else 1
     edges = [k * total // count for k in range(count + 1)]
     return [jax.tree.map(itemgetter(slice(*ends)), rows) for ends in pairwise(edges)]
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmop.arrays import Leaf
 from jaxmop.md.bonds import Bonds
 from jaxmop.md.box import Box
 from jaxmop.md.potentials import Potential
@@ -44,11 +45,11 @@ class State(eqx.Module):
     This is velocity Verlet with its two half kicks merged, so velocities are half a step behind.
     """
 
-    position: Array
-    velocity: Array
-    remainder: Array | None  # of `position`, in single precision
+    position: Leaf
+    velocity: Leaf
+    remainder: Leaf | None  # of `position`, in single precision
     walls: WallState | None
-    step: Array
+    step: Leaf
 
 
 class Coordinates(NamedTuple):
@@ -61,16 +62,16 @@ class Coordinates(NamedTuple):
 class System(eqx.Module):
     """Physical parameters are array leaves: changing one does not recompile."""
 
-    timestep: Array
-    masses: Array  # one for each species
+    timestep: Leaf
+    masses: Leaf  # one for each species
     interactions: tuple[Interaction, ...]
     bonds: tuple[Bonds, ...]
-    excluded: Array | None  # [slots, fluid atoms]: partners with no pair force, or -1
+    excluded: Leaf | None  # [slots, fluid atoms]: partners with no pair force, or -1
     walls: Walls | None
     thermostat: Langevin | None  # on the fluid
-    body_force: Array  # [3], on each atom
-    body_acceleration: Array  # [3]
-    key: Array
+    body_force: Leaf  # [3], on each atom
+    body_acceleration: Leaf  # [3]
+    key: Leaf
     box: Box = eqx.field(static=True)
     species: tuple[Species, ...] = eqx.field(static=True)
     precision: Precision = eqx.field(static=True)

@@ -10,18 +10,18 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmop.arrays import add_at, take
+from jaxmop.arrays import Leaf, add_at, take
 from jaxmop.md import precision
 from jaxmop.md.box import Box
 from jaxmop.md.thermostat import Langevin
 
 
 class WallState(eqx.Module):
-    displacement: Array  # [3, atoms], from the lattice sites
-    velocity: Array  # [3, atoms], relative to the wall, half a step behind
-    origin: Array  # [3, 2]: bottom and top; z is the lattice plane of the innermost layer
-    remainder: Array | None  # of `origin`, in single precision
-    piston_velocity: Array
+    displacement: Leaf  # [3, atoms], from the lattice sites
+    velocity: Leaf  # [3, atoms], relative to the wall, half a step behind
+    origin: Leaf  # [3, 2]: bottom and top; z is the lattice plane of the innermost layer
+    remainder: Leaf | None  # of `origin`, in single precision
+    piston_velocity: Leaf
 
     @property
     def gap(self) -> Array:
@@ -35,20 +35,20 @@ class WallStep(NamedTuple):
 
 
 class Walls(eqx.Module):
-    site: Array  # [3, atoms], relative to the wall's origin
-    top: Array  # [atoms], boolean
-    mobile: Array  # [atoms], boolean
-    bath: Array  # indices of the thermostatted atoms
-    partner: Array  # [slots, atoms]; each spring is listed once, and spare slots name the atom
-    spring: Array  # [3, slots, atoms], between the sites
-    bond_length: Array
-    bond_stiffness: Array
-    temperature: Array  # [2]
-    friction: Array
-    speed: Array  # top +x, bottom -x
-    piston: Array  # boolean
-    pressure: Array
-    damping: Array  # of the piston, per area
+    site: Leaf  # [3, atoms], relative to the wall's origin
+    top: Leaf  # [atoms], boolean
+    mobile: Leaf  # [atoms], boolean
+    bath: Leaf  # indices of the thermostatted atoms
+    partner: Leaf  # [slots, atoms]; each spring is listed once, and spare slots name the atom
+    spring: Leaf  # [3, slots, atoms], between the sites
+    bond_length: Leaf
+    bond_stiffness: Leaf
+    temperature: Leaf  # [2]
+    friction: Leaf
+    speed: Leaf  # top +x, bottom -x
+    piston: Leaf  # boolean
+    pressure: Leaf
+    damping: Leaf  # of the piston, per area
 
     def per_atom(self, values: Array) -> Array:
         """Spread `[..., 2]` values, one for each wall, over the atoms."""
@@ -101,7 +101,7 @@ class Walls(eqx.Module):
         thermostat = Langevin(self.per_atom(self.temperature)[bath], self.friction)
         new = thermostat.kick(old, push, mass[bath], dt, deviates)
         impulse = mass[bath] * (new - old - dt * push)
-        heat = sum(impulse * (new + old) / 2)
+        heat = (impulse * (new + old)).sum(0) / 2
         velocity = state.velocity + dt * jnp.where(self.mobile, force / mass, 0)
         velocity = velocity.at[:, bath].set(new)
 

@@ -111,7 +111,7 @@ def pair_sums(
         segments = spans(grid, _pick(place, i), _pick(place, j), live)
         power = jnp.zeros_like(force[0])
         if velocity is not None:
-            power = sum(force * (_pick(velocity, i) + _pick(velocity, j))) / 2
+            power = (force * (_pick(velocity, i) + _pick(velocity, j))).sum(0) / 2
         columns = jnp.stack([*force, power], axis=-1).astype(dtype)
         tables = list(tables)
         for row, k in enumerate(grid.normals):

@@ -44,12 +44,12 @@ def draw_atoms(ax: Axes, structure: Structure, position: np.ndarray, upright: bo
     order = np.argsort(-y)[-_MOST_ATOMS:]
     shade = 1 - 0.4 * (y[order] - y[order].min()) / (np.ptp(y[order]) or 1)
     across, up = (x, z) if upright else (z, x)
-    size = sizes[order]
+    widths = sizes[order]
     ax.add_collection(
         EllipseCollection(
-            size,
-            size,
-            0 * size,
+            widths,
+            widths,
+            0 * widths,
             units="xy",
             offsets=np.c_[across[order], up[order]],
             offset_transform=ax.transData,
@@ -88,7 +88,7 @@ def picture(structure: Structure, position: np.ndarray) -> Plate:
 
 
 def history(data: xr.Dataset) -> Plate:
-    layout = [
+    layout: list[tuple[str, dict[str, str | None]]] = [
         ("gap (nm)", {"gap": None}),
         (
             "temperature (K)",

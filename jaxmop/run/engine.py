@@ -64,6 +64,8 @@ def _memory_per_device() -> int:
 
 def members_per_device(program: Program, system: System, members: int, most: int | None) -> int:
     """As many as fit, evened out over the batches."""
+    if most is None and jax.default_backend() == "cpu":
+        most = 1  # one member already fills a core, and stays in its cache
     if most is None:
         fit = max(1, _memory_per_device() // _working_memory(program, system))
         most = -agree(-min(fit, members))
@@ -76,7 +78,8 @@ def _batched(program: Program, mesh: Mesh, structure: Any, shared: tuple[bool, .
     """`run_chunk` over the leading dimension of the leaves that are not `shared`."""
 
     def one(leaves: list[Any], steps: Any, phase: Any) -> Outcome:
-        return run_chunk(program, *jax.tree.unflatten(structure, leaves), steps, phase)
+        task = jax.tree.unflatten(structure, leaves)
+        return run_chunk(program, task.system, task.state, task.frame, steps, phase)
 
     def on_device(leaves: list[Any], steps: Any, phase: Any) -> Outcome:
         if leaves[shared.index(False)].shape[0] > 1:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxmop.arrays import Leaf
 from jaxmop.constants import AXES
 from jaxmop.errors import RunError
 from jaxmop.md.box import Box
@@ -18,8 +19,8 @@ from jaxmop.md.system import State, System
 class Frame(NamedTuple):
     """The grid's shift and its velocity over the last step, each `[3, 1]`."""
 
-    shift: Array
-    velocity: Array
+    shift: Leaf
+    velocity: Leaf
 
 
 def _newton_step(box: Box, axis: int, position: Any, mass: Any, shift: Any) -> Any:

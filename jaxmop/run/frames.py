@@ -93,7 +93,8 @@ class FrameAnalyser:
 
     def _with_velocities(self, frames: Iterable[Snapshot]) -> Iterator[Snapshot]:
         """Frames without velocities get the mean of the flights before and after them."""
-        current, arriving = None, []
+        current = None
+        arriving: list[tuple[np.ndarray, float]] = []
         for following in frames:
             if current is not None:
                 leaving = [self._flight(current, following)]
@@ -116,7 +117,7 @@ class FrameAnalyser:
         """Why atoms cannot be followed from one frame to the next; empty if they can."""
         flight, time = self._flight(start, end)
         period = self.system.box.period
-        fastest = np.abs([flight, start.velocity]).max(axis=(0, 2))[:, None] * time
+        fastest = np.abs([flight, np.asarray(start.velocity)]).max(axis=(0, 2))[:, None] * time
         if end.step - start.step > 1:
             if ((fastest > period / 4) & (period > 0)).any():
                 return f"in the {time:.3g} ps between frames, atoms move over a quarter of the box"

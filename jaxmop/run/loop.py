@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from equinox.internal import unvmap_all
 from jax import Array, lax
 
-from jaxmop.arrays import INT
+from jaxmop.arrays import INT, Leaf
 from jaxmop.md import neighbours, verlet
 from jaxmop.md.forces import Configuration
 from jaxmop.md.health import Health
@@ -41,9 +41,9 @@ class Outcome(NamedTuple):
     state: State
     frame: Frame | None
     health: Health
-    signals: dict[str, Array]
-    sums: dict[str, Array]
-    recording: Array | None  # [slots, position or velocity, 3, all atoms]
+    signals: dict[str, Leaf]
+    sums: dict[str, Leaf]
+    recording: Leaf | None  # [slots, position or velocity, 3, all atoms]
 
 
 class _Carry(NamedTuple):
@@ -55,7 +55,7 @@ class _Carry(NamedTuple):
 
 
 def _begin(program: Program, system: System, state: State, frame: Frame | None) -> _Carry:
-    tally = program.probe and program.probe.start(system, state, frame)
+    tally = program.probe.start(system, state, frame) if program.probe else None
     shape = (program.record_slots, 2, 3, system.species[-1].stop)
     recording = jnp.zeros(shape, state.position.dtype) if program.record_every else None
     return _Carry(state, INT(0), gauges.start(system, state), tally, recording)

@@ -1,0 +1,51 @@
+"""Run a built-in system, such as `film` or `poiseuille`, and keep its summary and figures."""
+
+import shutil
+from pathlib import Path
+from typing import Any
+
+import common
+from matplotlib.figure import Figure
+
+import jaxmop
+from jaxmop.io.load import parse_value
+
+
+def keep(
+    result: jaxmop.Result, work: Path, results: Path, more: dict[str, Any], **figures: Figure
+) -> None:
+    """The report's figures, the fields if they are small, and the summary with `more`."""
+    summary = {
+        "sampled_ns": result.sampled_time,
+        "warnings": result.warnings,
+        "summary": common.numbers(result.summary),
+    }
+    common.store(results, summary | more, **figures)
+    result.save(work)
+    for path in [*(work / "figures").glob("*.png"), work / "fields.nc"]:
+        if path.stat().st_size < 2e6:
+            shutil.copy(path, results)
+
+
+def main() -> None:
+    parser = common.options(__doc__, "")
+    parser.add_argument("name")
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
+    parser.add_argument(
+        "--label", help="the name of the results' folder, if not that of the system"
+    )
+    args = parser.parse_args()
+    changes = {
+        key: parse_value(value) for key, _, value in (text.partition("=") for text in args.set)
+    }
+    folder = args.label or args.name
+    keep(
+        jaxmop.simulate(args.name, args.work / folder, set=changes, progress=True),
+        args.work / folder,
+        args.results / folder,
+        {},
+    )
+
+
+if __name__ == "__main__":
+    main()

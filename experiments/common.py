@@ -1,0 +1,65 @@
+"""What the experiments share: their options, and how they store results."""
+
+import argparse
+import json
+import os
+import platform
+import shlex
+import sys
+from pathlib import Path
+from typing import Any
+
+import jax
+from matplotlib.figure import Figure
+
+import jaxmop
+
+RESULTS = Path(__file__).parent / "results"
+
+
+def options(description: str | None, name: str) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument(
+        "--work",
+        type=Path,
+        default=Path("runs") / name,
+        help="for checkpoints; repeat the command to go on",
+    )
+    parser.add_argument("--results", type=Path, default=RESULTS / name)
+    return parser
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def hardware() -> str:
+    cpuinfo = Path("/proc/cpuinfo")
+    names = (
+        [line for line in cpuinfo.read_text().splitlines() if "model name" in line]
+        if cpuinfo.exists()
+        else []
+    )
+    processor = names[0].partition(": ")[2] if names else platform.processor()
+    return f"{jax.devices()[0].device_kind}; {cores()} core(s) of {processor}"
+
+
+def numbers(summary: dict[str, jaxmop.Estimate]) -> dict[str, Any]:
+    return {name: estimate._asdict() for name, estimate in summary.items()}
+
+
+def store(folder: Path, summary: dict[str, Any], **figures: Figure) -> None:
+    """Write `summary.json`, with the command that made it, and the figures."""
+    folder.mkdir(parents=True, exist_ok=True)
+    words = iter(sys.argv[1:])
+    kept = [word for word in words if word not in ("--work", "--results") or not next(words)]
+    about = {
+        "command": shlex.join(["python", f"experiments/{Path(sys.argv[0]).name}", *kept]),
+        "hardware": hardware(),
+        "jax": jax.__version__,
+    }
+    (folder / "summary.json").write_text(
+        json.dumps(about | summary, indent=1, default=float) + "\n"
+    )
+    for name, figure in figures.items():
+        figure.savefig(folder / f"{name}.png", bbox_inches="tight", dpi=150)

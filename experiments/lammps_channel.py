@@ -1,0 +1,140 @@
+"""A small sheared channel at a fixed gap, run to its steady state in jaxmop and in LAMMPS."""
+
+from pathlib import Path
+
+import common
+import numpy as np
+import peers
+
+import jaxmop
+from jaxmop.report.style import BLUE, INK, band, legend, panels, pick, style
+
+BLOCKS, SPACING = 10, 0.15
+KB = 1.380649e-23
+
+
+def table(name: str, sigma: float, epsilon: float, cutoff: float) -> str:
+    """The smoothed potential in Å and eV."""
+    r, s6 = np.linspace(1.5, cutoff, 4000), (sigma / cutoff) ** 6
+    u, c2, c0 = (sigma / r) ** 6, (6 * s6 - 3) * s6, (4 - 7 * s6) * s6
+    energy = 4 * epsilon / peers.EV * (u * u - u + c2 * (r / cutoff) ** 2 + c0)
+    force = 4 * epsilon / peers.EV * ((12 * u * u - 6 * u) / r - 2 * c2 * r / cutoff**2)
+    rows = (f"{k + 1} {r[k]:.12g} {energy[k]:.12g} {force[k]:.12g}\n" for k in range(r.size))
+    return f"{name}\nN {r.size}\n\n{''.join(rows)}\n"
+
+
+def lammps_profiles(work: Path, relax: int, sample: int, gap: float) -> dict[str, np.ndarray]:
+    """`[block, bin]` density, velocity and temperature, from sums of mass, momentum and energy."""
+    if not (work / "finished").exists():
+        tables = table("FLUID", 3.4, 1.67e-21, 11.9) + table("WALL", 3.45, 0.646e-21, 12.075)
+        (work / "smoothed.table").write_text(tables)
+        script = f"""
+        pair_style table linear 4000
+        pair_coeff * * smoothed.table WALL
+        pair_coeff 1 1 smoothed.table FLUID
+        run {relax}
+        reset_timestep 0
+        variable square atom vx*vx+vy*vy+vz*vz
+        compute bins fluid chunk/atom bin/1d z 0.0 {10 * SPACING} bound z 0.0 {10 * gap} units box
+        fix profile fluid ave/chunk 20 {sample // BLOCKS // 20} {sample // BLOCKS} bins density/mass vx v_square file profile
+        run {sample}
+        """
+        peers.run_lammps(
+            peers.channel_input(Path("start/snapshot.data"), 100, 100) + script,
+            work,
+            min(common.cores(), 2),
+        )
+        (work / "finished").touch()
+    rows = [
+        line.split() for line in (work / "profile").read_text().splitlines() if line.startswith(" ")
+    ]
+    _, z, _, density, velocity, square = (
+        np.array(rows, float).reshape(BLOCKS, -1, 6).transpose(2, 0, 1)
+    )
+    mean = np.average(velocity, axis=0, weights=density + 1e-30)
+    temperature = 39.95 * 1.66053907e-27 * 1e4 * (square - 2 * velocity * mean + mean**2) / (3 * KB)
+    return {
+        "z": z[0] / 10,
+        "density": 1e3 * density,
+        "velocity": 100 * velocity,
+        "temperature": temperature,
+    }
+
+
+def main() -> None:
+    parser = common.options(__doc__, "lammps-channel")
+    parser.add_argument("--relax", type=int, default=200, help="ps")
+    parser.add_argument("--sample", type=int, default=1000, help="ps")
+    args = parser.parse_args()
+    gap = 6.9
+    fixed = {
+        "walls.gap": f"{gap} nm",
+        "stage.equilibrate.pressure": None,
+        "stage.relax.pressure": None,
+        "grid.x": None,
+    }
+    start = fixed | {"stage.relax.duration": "50 ps", "stage.sample.duration": "0 ps"}
+    jaxmop.simulate("couette-small", args.work / "start", set=start, progress=True)
+    own = {
+        "stage.equilibrate.duration": "0 ps",
+        "stage.relax.duration": f"{args.relax} ps",
+        "stage.sample.duration": f"{args.sample} ps",
+    }
+    result = jaxmop.simulate(
+        "couette-small",
+        args.work / "jaxmop",
+        set=fixed | own | {"start_from": str(args.work / "start")},
+        progress=True,
+    )
+    theirs = lammps_profiles(args.work, 200 * args.relax, 200 * args.sample, gap)
+
+    z, cells = theirs["z"], result.fields["cells"].to_dataset().sel(component="x")
+    middle, liquid = np.abs(z - gap / 2) <= gap / 4, np.abs(z - gap / 2) < gap / 2 - 0.3
+    bulk = {name: theirs[name][:, middle].mean(1) for name in ("density", "temperature")}
+    bulk["shear_rate"] = np.polyfit(z[middle], theirs["velocity"][:, middle].T, 1)[0]
+    summary = {
+        name: {
+            "jaxmop": result.summary[name][:2],
+            "lammps": [blocks.mean(), blocks.std(ddof=1) / BLOCKS**0.5],
+            "units": result.summary[name].units,
+        }
+        for name, blocks in bulk.items()
+    }
+    with style():
+        figure, axes = panels(1, 3, 3.2)
+        for ax, (name, label) in zip(
+            axes,
+            {
+                "density": r"$\rho$ (kg/m³)",
+                "velocity": "$u_x$ (m/s)",
+                "temperature": "$T$ (K)",
+            }.items(),
+            strict=True,
+        ):
+            value, error = (part.sel(z=z[liquid], method="nearest") for part in pick(cells, name))
+            mean, spread = (
+                theirs[name].mean(0)[liquid],
+                theirs[name].std(0, ddof=1)[liquid] / BLOCKS**0.5,
+            )
+            band(ax, (value, error), "jaxmop", BLUE)
+            ax.errorbar(
+                z[liquid],
+                mean,
+                spread,
+                fmt=".",
+                color=INK,
+                markersize=3,
+                linewidth=0.6,
+                label="LAMMPS",
+            )
+            ax.set_ylabel(label)
+            legend(ax)
+            summary[f"{name}_rms_difference_in_errors"] = float(
+                np.sqrt(((value - mean) ** 2 / (error**2 + spread**2)).mean())
+            )
+        common.store(args.results, {"sampled_ns": args.sample / 1e3} | summary, overlay=figure)
+    print(summary)
+
+
+if __name__ == "__main__":
+    main()

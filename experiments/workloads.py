@@ -1,0 +1,176 @@
+"""The systems that the benchmark times, and jaxmop's step taken apart."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+import jaxmop
+from jaxmop.api.start import prepare
+from jaxmop.constants import BOLTZMANN
+from jaxmop.io.lammps_write import data_file
+from jaxmop.md import neighbours
+from jaxmop.md.forces import Configuration
+from jaxmop.md.thermostat import noise
+from jaxmop.mop import sharp
+from jaxmop.run import engine
+from jaxmop.run.driver import begin
+from jaxmop.run.follow import find_centre
+from jaxmop.run.loop import Program, run_chunk, snapshot
+from jaxmop.run.probe import fluid_atoms
+
+# The sheared channel after it has warmed and swollen.
+COUETTE = {"walls.gap": "16.6 nm", "fluid.temperature": "125 K"}
+SYSTEMS = {
+    "couette": ("couette", COUETTE, 125.0),
+    "couette x10": ("couette", COUETTE | {"fluid.count": 40000, "walls.cells": [50, 20]}, 125.0),
+    "contact-line": ("contact-line", {}, 85.0),
+}
+
+
+def seconds(function: Callable[[], Any], repeats: int = 1) -> float:
+    began = time.perf_counter()
+    for _ in range(repeats):
+        jax.block_until_ready(function())
+    return (time.perf_counter() - began) / repeats
+
+
+class Workload:
+    """A system melted at its temperature, with lists trimmed as in a long run."""
+
+    def __init__(self, name: str, precision: str) -> None:
+        preset, changes, temperature = SYSTEMS[name]
+        self.settings = jaxmop.load_settings(preset, changes | {"precision": precision})
+        self.structure, member, plan = prepare(self.settings, None)
+        self.system, self.state, sampling = plan.stages[-1].system, member.state, plan.sampling
+        self.probe = sampling.probe(sampling.grid_around(self.system.box, [self.state]))
+        self.layout, self.frame = begin([plan], [member]).layout, None
+        for _ in range(12):
+            outcome = self.run(Program(self.layout), 60)
+            if not outcome.health.ok:
+                self.layout = self.layout.grown(outcome.health.need)
+                continue
+            velocity = outcome.state.velocity
+            now = float(self.system.masses[0] * np.mean(velocity**2) / BOLTZMANN)
+            self.state = eqx.tree_at(
+                lambda s: s.velocity, outcome.state, velocity * (temperature / now) ** 0.5
+            )
+        self.layout = self.layout.fitted(outcome.health.need)
+        if sampling.follow is not None:
+            self.frame = find_centre(self.system, sampling.follow, self.state)
+
+    def task(self, program: Program) -> engine.Task:
+        return engine.Task(self.system, self.state, self.frame if program.probe else None)
+
+    def run(self, program: Program, steps: int) -> Any:
+        return engine.run(program, [self.task(program)], steps, 0)[0]
+
+    def program(self, every: int | None = 20, planes: bool = False) -> Program:
+        if every is None:
+            return Program(self.layout)
+        grid = self.probe.grid
+        if planes:
+            x = grid.axes[0]
+            grid = grid.with_axis(
+                0, replace(x, spacing=x.spacing * x.cells, cells=1, resolved=False)
+            )
+        return Program(self.layout, replace(self.probe, grid=grid, every=every))
+
+    def timer(self, program: Program, steps: int) -> tuple[Callable[[], float], dict[str, float]]:
+        """A function that gives seconds a step, host transfers included; and facts about the work."""
+        with engine.number_format(self.system.precision):
+            arguments = (*self.task(program), np.int32(steps), np.int32(0))
+            began = time.perf_counter()
+            compiled = jax.jit(run_chunk, static_argnums=0).lower(program, *arguments).compile()
+            compiling = time.perf_counter() - began
+            health = compiled(*arguments).health
+        assert health.ok, "a list overflowed, so the timing would be of too few steps"
+        memory = compiled.memory_analysis()
+        sizes = (
+            memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
+        )
+
+        def timer() -> float:
+            with engine.number_format(self.system.precision):
+                return seconds(lambda: jax.device_get(compiled(*arguments))) / steps
+
+        return timer, {
+            "compile_s": compiling,
+            "working_MB": sizes / 1e6,
+            "steps_per_build": steps / (int(health.checks) - 1),
+        }
+
+    def write_data(self, path: Path) -> Path:
+        with engine.number_format(self.system.precision):
+            position, velocity = np.asarray(snapshot(self.system, self.state, self.state))
+        path.write_text(data_file(self.settings, self.structure, position, velocity))
+        return path
+
+    def parts(self, steps_per_build: float) -> dict[str, float]:
+        """Milliseconds a step, each part compiled and timed alone."""
+        probe, grid = self.probe, self.probe.grid
+
+        def build(system: Any, state: Any, *_: Any) -> Any:
+            return neighbours.build(system, self.layout, system.coordinates(state))
+
+        def pairs(system: Any, state: Any, lists: Any, *_: Any) -> Any:
+            return Configuration.of(system, lists, system.coordinates(state)).forces()
+
+        def walls(system: Any, state: Any, _: Any, forces: Any) -> Any:
+            deviates = noise(
+                system.key, state.step, 0, system.walls.bath.size, forces.on_walls.dtype
+            )
+            return system.walls.advance(
+                state.walls,
+                system.box,
+                forces.on_walls,
+                system.wall_mass,
+                system.timestep,
+                deviates,
+            )
+
+        def crossings(system: Any, state: Any, *_: Any) -> Any:
+            ends = [
+                grid.locate(state.position + k * system.timestep * state.velocity) for k in (0, 1)
+            ]
+            return sharp.add_crossings(
+                probe.empty_crossings(system), grid, *ends, fluid_atoms(system, state.velocity)
+            )
+
+        def sampling(system: Any, state: Any, lists: Any, forces: Any) -> Any:
+            configuration, atoms = (
+                Configuration.of(system, lists, system.coordinates(state)),
+                fluid_atoms(system, state.velocity),
+            )
+            return probe.sample(
+                configuration,
+                state.position,
+                grid.locate(state.position),
+                atoms,
+                forces.from_walls,
+                forces.internal,
+            )
+
+        with engine.number_format(self.system.precision):
+            arguments = list(jax.device_put((self.system, self.state)))
+            build, pairs = jax.jit(build), jax.jit(pairs)
+            arguments += [build(*arguments, None, None), None]
+            arguments[3] = pairs(*arguments)
+            shares = {
+                "pairs": (pairs, 1),
+                "walls": (jax.jit(walls), 1),
+                "list builds": (build, steps_per_build),
+                "crossings": (jax.jit(crossings), 1),
+                "pair sampling": (jax.jit(sampling), probe.every),
+            }
+            return {
+                name: min(seconds(lambda f=function: f(*arguments), 10) for _ in range(4))
+                * 1e3
+                / every
+                for name, (function, every) in shares.items()
+            }

@@ -1,0 +1,181 @@
+"""Errors and derived numbers, on data whose answer is known."""
+
+import numpy as np
+import pytest
+from helpers import KB, KG_M3, assert_within
+
+from jaxmop.analysis.errors import Estimate, is_correlated, jackknife
+from jaxmop.analysis.history import drifts
+from jaxmop.analysis.interface import Bridge, circle_angle
+from jaxmop.analysis.measurement import Channel, Measurement
+from jaxmop.analysis.summary import summarise
+from jaxmop.mop.grid import Axis, Grid
+from jaxmop.run.blocks import Blocks, total
+
+
+def test_the_jackknife_of_a_mean_is_the_standard_error():
+    x = np.random.default_rng(0).normal(size=30)
+    _, errors = jackknife(
+        lambda s: {"mean": s["x"] / s["steps"]}, [{"x": v, "steps": 1.0} for v in x]
+    )
+    assert errors["mean"] == pytest.approx(x.std(ddof=1) / np.sqrt(30))
+
+
+def test_the_jackknife_of_a_ratio_of_unequal_blocks_matches_its_true_scatter():
+    rng, steps = np.random.default_rng(1), np.array([1.0] * 8 + [4.0] * 2)
+
+    def trial():
+        bottom = 20 * steps + rng.normal(size=10) * np.sqrt(steps)
+        top = 3 * bottom + rng.normal(size=10) * np.sqrt(steps)
+        blocks = [
+            {"top": a, "bottom": b, "steps": n} for a, b, n in zip(top, bottom, steps, strict=True)
+        ]
+        return jackknife(lambda s: {"r": s["top"] / s["bottom"]}, blocks)[1]["r"] ** 2
+
+    variances = np.array([trial() for _ in range(600)])
+    assert_within(variances.mean(), 16 / 320**2, variances.std() / np.sqrt(600))
+
+
+def test_blocks_stay_few_and_exact_over_1e8_steps_of_float32_chunks():
+    rng, blocks = np.random.default_rng(2), Blocks(20, 40)
+    chunks = rng.uniform(1000, 2000, 78125).astype(np.float32)
+    for chunk in chunks:
+        blocks = blocks.add({"steps": np.float32(1280), "x": chunk})
+        assert len(blocks.full) < 40
+    whole = total(blocks.all())
+    assert whole["steps"] == 1e8
+    assert whole["x"] == pytest.approx(chunks.astype(np.longdouble).sum(), rel=1e-13)
+    assert len(blocks.all()) >= 20
+
+
+def test_correlation_and_drift_are_noticed_and_noise_is_not():
+    noise = np.random.default_rng(3).normal(size=(200, 30))
+
+    def warned(series):
+        return bool(drifts([{"steps": 1.0, "fluid_temperature": 100 + v} for v in series], 1.0))
+
+    assert np.mean([is_correlated(row) for row in noise]) < 0.03
+    assert np.mean([is_correlated(row.cumsum()) for row in noise]) > 0.9
+    assert np.mean([warned(row) for row in noise]) < 0.02
+    assert np.mean([warned(row + np.linspace(0, 6, 30)) for row in noise]) > 0.95
+
+
+def test_estimates_are_rounded_to_their_error():
+    assert str(Estimate(1234.5678, 0.2345, "K")) == "1234.57 ± 0.23 K"
+    assert str(Estimate(7.0, float("nan"), "nm")) == "7 nm"
+
+
+def made_up(grid, density, velocity, shear, channel, gap):
+    """Sums of one sample and 1 ps that give these fields of `(x, z)`, in internal units."""
+    centres = [axis.faces + axis.spacing / 2 for axis in grid.axes]
+    x, _, z = np.meshgrid(*centres, indexing="ij")
+    cells, mass = np.zeros((1, *grid.shape, 9)), density(x, z) * grid.cell_volume
+    cells[0, ..., 0], cells[0, ..., 1], cells[0, ..., 2] = mass / 40, mass, mass * velocity(z)
+    cells[0, ..., 5] = mass * velocity(z) ** 2 + 3 * KB * 90 * mass / 40
+    sums = {
+        "steps": 1.0,
+        "time": np.array(1.0),
+        "samples": np.array(1.0),
+        "cells": cells,
+        "gap": gap,
+        "fluid_temperature": 90,
+    }
+    sums |= {
+        "wall_force": np.zeros((3, 2)),
+        "wall_temperature": np.zeros(2),
+        "thermostat_power": np.zeros(2),
+    }
+    for k in grid.normals:
+        sums[f"crossing_{'xyz'[k]}"], sums[f"pair_{'xyz'[k]}"] = (
+            np.zeros((1, *grid.shape, 7)),
+            np.zeros((*grid.shape, 4)),
+        )
+    sums["pair_z"][..., 0] = -shear(z - grid.axes[2].spacing / 2) * grid.face_area(2)
+    return Measurement([sums, sums], grid, ("argon",), channel)
+
+
+PLANES = Grid(
+    (Axis(0, 3, 1, True, False), Axis(0, 3, 1, True, False), Axis(0, 0.1, 106, False, True, -3))
+)
+
+
+@pytest.mark.parametrize(
+    ("channel", "velocity", "shear"),
+    [
+        (
+            Channel(0, 9, 0.1, False),
+            lambda z: 0.1 * (z - 5) / 6.5,
+            lambda z: 60 * 0.1 / 6.5 + 0 * z,
+        ),
+        (
+            Channel(0, 9, 0, True),
+            lambda z: 0.001 * (z * (10 - z) + 10 * 1.5),
+            lambda z: 60 * 0.001 * (10 - 2 * z),
+        ),
+    ],
+    ids=["Couette", "Poiseuille"],
+)
+def test_viscosity_and_slip_length_of_textbook_flows(channel, velocity, shear):
+    found = summarise(
+        made_up(PLANES, lambda x, z: 800.0 * (abs(z - 5) < 5), velocity, shear, channel, 10.0)
+    ).values
+    assert found["viscosity"].value == pytest.approx(60 * KG_M3 * 1e-3)
+    assert found["slip_length"].value == pytest.approx(1.5)
+    assert found["temperature"].value == pytest.approx(90)
+    assert found["density"].value == pytest.approx(800 * KG_M3)
+
+
+@pytest.mark.parametrize("angle", [30, 57, 90, 130])
+def test_the_angle_of_an_exact_arc(angle):
+    z = np.linspace(1, 9, 30)
+    curvature = np.cos(np.radians(angle)) / 5
+    depth = -curvature * (z - 5) ** 2 / (1 + np.sqrt(1 - (curvature * (z - 5)) ** 2))
+    assert circle_angle(depth, z, 0) == pytest.approx(angle)
+
+
+PLANE = Grid((Axis(0, 0.15, 200, True), PLANES.axes[1], Axis(0, 0.125, 86, False, True, -3)))
+
+
+def bridge(left, right, speed, centre=15.0):
+    def density(x, z):
+        x = (x - centre + 15) % 30
+        layer = 1 + np.exp(-(((z - 0.3125) / 0.1) ** 2)) + np.exp(-(((9.6875 - z) / 0.1) ** 2))
+        return (
+            200
+            * (1 + np.tanh((x - left(z)) / 0.4))
+            * (1 + np.tanh((right(z) - x) / 0.4))
+            * layer
+            * (abs(z - 5) < 5)
+        )
+
+    return made_up(
+        PLANE,
+        density,
+        lambda z: speed * (z - 5) / 5,
+        lambda z: 1 + 0 * z,
+        Channel(0, 90, speed, False),
+        10.0,
+    )
+
+
+@pytest.mark.parametrize("centre", [15.0, 1.0])
+def test_a_static_bridge_anywhere_in_the_box(centre):
+    radius = (5 - 0.3125) / np.cos(np.radians(57))
+
+    def sag(z):
+        return radius - np.sqrt(radius**2 - (z - 5) ** 2)
+
+    found = summarise(bridge(lambda z: 8 - sag(z), lambda z: 22 + sag(z), 0.0, centre)).values
+    assert found["contact_angle"].value == pytest.approx(57, abs=0.1)
+    assert found["density"].value == pytest.approx(800 * KG_M3, rel=1e-3)
+
+
+def test_a_bridge_leaning_with_the_top_wall_advances_at_the_larger_angle():
+    lean = np.tan(np.radians(20))
+    leaning = bridge(lambda z: 8 + lean * (z - 5), lambda z: 22 + lean * (z - 5), 0.01)
+    found = summarise(leaning).values
+    assert (found["advancing_angle"].value, found["receding_angle"].value) == pytest.approx(
+        (110, 70), abs=0.1
+    )
+    z, left, _ = Bridge.find(leaning).edges(leaning.total)
+    np.testing.assert_allclose(left, 8 + lean * (z - 5), atol=0.01)

@@ -1,0 +1,46 @@
+"""The main job from the command line, and the paper's claims in its bulk. Minutes each."""
+
+import json
+
+import numpy as np
+import pytest
+from helpers import assert_within, cli
+
+import jaxmop
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.mark.parametrize("precision", ["mixed", "single"])
+def test_couette_small_meets_the_papers_claims(precision, tmp_path):
+    done = cli("run", "couette-small", "--out", tmp_path, "--set", f"precision={precision}")
+    assert "ns/day" in done.stderr
+    assert "\x1b" not in done.stderr
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    equalities = [
+        ("stress_xx", "wall_pressure", -1),
+        ("stress_zz", "wall_pressure", -1),
+        ("stress_zx", "wall_shear_stress", 1),
+        ("stress_xz", "wall_shear_stress", 1),
+    ]
+    for a, b, sign in equalities:
+        assert abs(summary[b]["value"]) > 5 * summary[b]["error"]
+        assert_within(
+            summary[a]["value"],
+            sign * summary[b]["value"],
+            np.hypot(summary[a]["error"], summary[b]["error"]),
+        )
+
+    profile, gap = jaxmop.load(tmp_path).profile("z"), summary["gap"]["value"]
+    x, z, cells = (
+        profile[g].to_dataset().sel(component="x") for g in ("x_faces", "z_faces", "cells")
+    )
+    x = x.sel(z=slice(gap / 4, 3 * gap / 4))
+    for other in (cells.sel(z=x.z), z.interp(z=x.z)):
+        for name in ("density", "velocity"):
+            assert_within(
+                x[name].values,
+                other[name].values,
+                np.hypot(x[f"{name}_error"], other[f"{name}_error"]),
+                5,
+            )

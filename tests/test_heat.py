@@ -1,0 +1,42 @@
+"""Heat flux, against the power of the thermostats and the work of the shear stress."""
+
+import numpy as np
+from helpers import CHANNEL, assert_within, changed, pair
+
+import jaxmop
+
+
+def faces_and_summary(speed, bottom, top):
+    stages = [
+        {"name": "relax", "duration": "30 ps", "wall_speed": speed},
+        {"name": "sample", "duration": "150 ps", "wall_speed": speed, "measure": True},
+    ]
+    document = changed(
+        CHANNEL,
+        precision="mixed",
+        pair=[CHANNEL["pair"][0], pair("wall", "argon", "platinum", 0.3, 2.5)],
+        fluid={"count": 130},
+        walls={"temperature": bottom, "top_temperature": top, "gap": "3 nm", "layers": 3},
+        stage=stages,
+        grid={"x": None, "z": "0.25 nm", "interaction_every": 5, "energy": True},
+    )
+    result = jaxmop.simulate(document)
+    return result.fields["z_faces"].to_dataset().sel(z=slice(0.9, 2.1)), result.summary
+
+
+def test_between_a_hot_and_a_cold_wall_the_flux_is_uniform_and_is_the_thermostats_power():
+    faces, summary = faces_and_summary("0 m/s", "400 K", "100 K")
+    flux, error = faces["heat_flux"].values, faces["heat_flux_error"].values
+    assert (flux > 8 * error).all()
+    assert_within(flux, flux.mean(), error)
+    for sign, name in ((1, "bottom_heat_input"), (-1, "top_heat_input")):
+        assert_within(flux, sign * summary[name].value, np.hypot(error, summary[name].error))
+
+
+def test_in_couette_flow_heat_flows_out_as_fast_as_the_stress_works():
+    faces, _ = faces_and_summary("300 m/s", "100 K", "100 K")
+    ends = faces.isel(z=[0, -1])
+    work = float((ends["stress"] * ends["velocity"]).sel(component="x").diff("z")[0])
+    error = float(np.hypot(*ends["heat_flux_error"].values))
+    assert work > 5 * error
+    assert_within(float(ends["heat_flux"].diff("z")[0]), work, error)

@@ -1,0 +1,197 @@
+"""Members under vmap, on several devices and in several processes."""
+
+import json
+import os
+import socket
+import subprocess
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+import xarray as xr
+from helpers import CHANNEL, assert_same_fields, assert_within, changed, cli, command
+
+import jaxmop
+from jaxmop.api.start import prepare
+from jaxmop.io.load import to_toml
+from jaxmop.run import engine
+from jaxmop.run.driver import Driver, begin
+
+SHORT = changed(
+    CHANNEL,
+    stage=[CHANNEL["stage"][0] | {"duration": "0.5 ps"}],
+    grid={"x": None, "interaction_every": 5},
+)
+EPSILON = "pair.wall.epsilon"
+VALUES = ["0.3 kJ/mol", "500 J/mol", "0.7 kJ/mol"]
+
+
+def stored(folder, name="fields.nc"):
+    with xr.open_datatree(folder / name) as tree:
+        return tree.load()
+
+
+@pytest.fixture(scope="module")
+def swept(tmp_path_factory):
+    out = tmp_path_factory.mktemp("sweep")
+    return jaxmop.sweep(SHORT, {EPSILON: VALUES}, out, replicas=2, batch=3), out
+
+
+def test_a_member_equals_the_same_run_made_alone(swept):
+    assert jax.device_count() == 2
+    alone = jaxmop.simulate(SHORT, set={EPSILON: VALUES[2], "seed": 2}).fields
+    assert_same_fields(alone, swept[0].member(2, 1).fields, 1e-9)
+    stress = stored(swept[1])["z_faces"]["stress"]
+    assert stress.dims == (EPSILON, "replica", "z", "component")
+    np.testing.assert_allclose(
+        stress.sel({EPSILON: 0.7, "replica": 1}), alone["z_faces"]["stress"], atol=1e-7
+    )
+    assert not np.allclose(stress.isel(replica=0), stress.isel(replica=1))
+
+
+def test_replicas_pool_as_sums_and_the_files_say_so(swept):
+    result, out = swept
+    cells, pooled = result.fields["cells"], stored(out, "pooled.nc")["cells"]
+    np.testing.assert_allclose(pooled["density"], cells["density"].mean("replica"))
+    np.testing.assert_allclose(
+        pooled["velocity"], cells["mass_flux"].sum("replica") / cells["density"].sum("replica")
+    )
+    summary = json.loads((out / "summary.json").read_text())
+    assert summary[EPSILON]["value"] == [0.3, 0.5, 0.7]
+    assert summary[EPSILON]["units"] == "kJ/mol"
+    each = [result.member(0, r).summary["wall_pressure"].value for r in (0, 1)]
+    assert summary["wall_pressure"]["value"][0] == pytest.approx(np.mean(each))
+    assert summary["wall_pressure"]["error"][0] >= 0.999 * np.ptp(each) / 2
+    assert (out / "figures" / "sweep_1.png").exists()
+
+
+def test_other_values_compile_nothing_and_a_member_that_blows_up_is_marked(swept, monkeypatch):
+    traces = []
+    monkeypatch.setattr(engine, "run_chunk", lambda *a: traces.append(a))
+    with pytest.warns(jaxmop.JaxmopWarning, match="1e9 pN, replica . failed.*blew up"):
+        result = jaxmop.sweep(
+            SHORT, {"stage.sample.body_force": ["0 pN", "1e9 pN", "1 pN"]}, replicas=2, batch=3
+        )
+    assert not traces
+    assert result.failed.values.tolist() == [[False] * 2, [True] * 2, [False] * 2]
+    assert result.fields["cells"]["density"][1].isnull().all()
+    assert_same_fields(swept[0].member(1, 0).fields, result.member(0, 0).fields, 1e-9)
+
+
+def test_the_sensitivity_of_the_external_force_to_the_body_force_is_the_number_density():
+    key = "stage.sample.body_force"
+    result = jaxmop.sweep(
+        SHORT, {key: ["-50 pN", "50 pN"]}, replicas=3, batch=3, set={EPSILON: "1e-9 kJ/mol"}
+    )
+    slope = result.sensitivity(key)["cells"].sel(component="x")
+    assert slope["external_force"].units == "N m-3 / (pN)"
+    volume = 0.2e-9 * (4 * 2**0.5 * 0.277e-9) ** 2
+    assert slope["external_force"].sum().item() * volume == pytest.approx(96e-12, rel=0.02)
+    force = result.fields["cells"]["external_force"].sel(component="x").isel(z=5).values
+    each = (force[1] - force[0]) / 100
+    assert slope["external_force_error"].isel(z=5) == pytest.approx(each.std(ddof=1) / 3**0.5)
+    assert_within(slope["external_force"].isel(z=5).item(), each.mean(), 1e-9 * abs(each.mean()))
+
+
+def test_of_two_members_one_overflows_and_both_are_right(swept):
+    settings = [jaxmop.load_settings(SHORT, {"walls.gap": gap}) for gap in ("4 nm", "2.6 nm")]
+    _, members, plans = zip(*(prepare(each, None) for each in settings), strict=True)
+    progress = begin(plans, members)
+    roomy = Driver(plans[:1], begin(plans[:1], members[:1]))
+    while not roomy.finished:
+        roomy.advance()
+    tight = replace(progress.layout, rows=tuple(int(n) for n in roomy.progress.peak[1]))
+    driver = Driver(plans, replace(progress, layout=tight))
+    while not driver.finished:
+        driver.advance()
+    assert driver.progress.layout.rows[0] > tight.rows[0]
+    expected = roomy.progress.members[0], swept[0].member(1, 0)._member
+    for found, alone in zip(driver.progress.members, expected, strict=True):
+        np.testing.assert_allclose(found.state.velocity, alone.state.velocity, atol=1e-10)
+
+
+def test_a_key_that_changes_shapes_runs_as_separate_batches(tmp_path):
+    result = jaxmop.sweep(SHORT, {"fluid.count": [96, 80]}, tmp_path)
+    assert sorted(p.name for p in tmp_path.glob("checkpoints/batch*")) == ["batch-0", "batch-1"]
+    mass = result.fields["cells"]["density"].sum("z").isel(replica=0)
+    assert mass.sel({"fluid.count": 80}) / mass.sel({"fluid.count": 96}) == pytest.approx(80 / 96)
+    with pytest.raises(jaxmop.InputError, match="holds a sweep over"):
+        jaxmop.sweep(SHORT, {"fluid.count": [96, 81]}, tmp_path)
+    with pytest.raises(jaxmop.InputError, match="holds a sweep"):
+        jaxmop.simulate(SHORT, tmp_path)
+
+
+def test_members_are_batched_to_fit_memory(swept, monkeypatch):
+    plan = prepare(jaxmop.load_settings(SHORT), None)[2]
+    program, system = (
+        engine.Program(swept[0].member(0)._saved.progress.layout),
+        plan.stages[0].system,
+    )
+    monkeypatch.setattr(
+        engine, "_memory_per_device", lambda: 5 * engine._working_memory(program, system)
+    )
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert [engine.members_per_device(program, system, n, None) for n in (1, 9, 12, 100)] == [
+        1,
+        5,
+        3,
+        5,
+    ]
+
+
+def test_two_processes_then_one_device_give_what_one_process_gives(tmp_path):
+    """Three members on two processes. Only that of the second outgrows the lists."""
+    config = tmp_path / "run.toml"
+    config.write_text(to_toml(jaxmop.load_settings(SHORT)))
+    vary = {"walls.gap": ["6 nm", "2.2 nm", "5 nm"]}
+    arguments = [
+        "sweep",
+        config,
+        "--vary",
+        "walls.gap=6 nm,2.2 nm,5 nm",
+        "--out",
+        tmp_path / "out",
+        "--set",
+        "stage.sample.duration=0.3 ps",
+    ]
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    shared = {k: v for k, v in os.environ.items() if "proxy" not in k.lower()}
+    shared |= {
+        "JAX_COORDINATOR_ADDRESS": address,
+        "JAX_COORDINATOR_BIND_ADDRESS": address,
+        "JAXMOP_PROCESSES": "2",
+    }
+    processes = [
+        subprocess.Popen(
+            command(*arguments, "--distributed"),
+            env=shared | {"JAXMOP_PROCESS": str(k)},
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+        )
+        for k in range(2)
+    ]
+    try:
+        for process in processes:
+            output = process.communicate(timeout=300)[0]
+            assert process.returncode == 0, output
+    finally:
+        for process in processes:
+            process.kill()
+    _, members, plans = zip(
+        *(
+            prepare(jaxmop.load_settings(SHORT, {"walls.gap": gap}), None)
+            for gap in vary["walls.gap"]
+        ),
+        strict=True,
+    )
+    assert (
+        jaxmop.load(tmp_path / "out").member(0)._saved.progress.layout.rows[0]
+        > begin(plans, members).layout.rows[0]
+    )
+
+    cli("resume", tmp_path / "out", "--extend", "0.2 ps", env={"JAX_NUM_CPU_DEVICES": "1"})
+    assert_same_fields(jaxmop.sweep(SHORT, vary).fields, stored(tmp_path / "out"))
