@@ -201,14 +201,19 @@ def files(args: Any, folder: Path) -> dict[str, Any]:
 
 def show(results: dict[str, Any]) -> None:
     print(
-        "| Work | ms a step | Against | ms a step | Ratio (range) | Target |\n|---|---|---|---|---|---|"
+        "| Work | ms a step | Against | ms a step | Ratio (range) | Target "
+        "|\n|---|---|---|---|---|---|"
     )
     for row in (row for section in results.values() for row in section.get("table", ())):
         compared = "not installed | "
         if "ratio" in row:
-            compared = f"{row['against_ms']:.3g} | {row['ratio']:.3g} ({row['range'][0]:.3g} to {row['range'][1]:.3g})"
+            compared = (
+                f"{row['against_ms']:.3g} | {row['ratio']:.3g} ({row['range'][0]:.3g} to "
+                f"{row['range'][1]:.3g})"
+            )
         print(
-            f"| {row['work']} | {row['ms']:.3g} | {row['against']} | {compared} | {row['target'] or ''} |"
+            f"| {row['work']} | {row['ms']:.3g} | {row['against']} | {compared} | "
+            f"{row['target'] or ''} |"
         )
     for name, section in results.items():
         rest = {key: value for key, value in section.items() if key != "table"}

@@ -36,7 +36,8 @@ def lammps_profiles(work: Path, relax: int, sample: int, gap: float) -> dict[str
         reset_timestep 0
         variable square atom vx*vx+vy*vy+vz*vz
         compute bins fluid chunk/atom bin/1d z 0.0 {10 * SPACING} bound z 0.0 {10 * gap} units box
-        fix profile fluid ave/chunk 20 {sample // BLOCKS // 20} {sample // BLOCKS} bins density/mass vx v_square file profile
+        fix profile fluid ave/chunk 20 {sample // BLOCKS // 20} {sample // BLOCKS} &
+            bins density/mass vx v_square file profile
         run {sample}
         """
         peers.run_lammps(

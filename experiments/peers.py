@@ -105,7 +105,7 @@ def lammps_step(script: str, steps: int, folder: Path) -> float:
 def jax_md_timer(
     position: np.ndarray, velocity: np.ndarray, box: list[float]
 ) -> Callable[[], float] | None:
-    """Seconds a step for the fluid alone in float32, with no walls and no stress. None if absent."""
+    """Seconds a step for the fluid alone in float32, with no stress. None if not installed."""
     if importlib.util.find_spec("jax_md") is None:
         return None
     from jax_md import energy, partition, simulate, space

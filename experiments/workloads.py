@@ -82,7 +82,7 @@ class Workload:
         return Program(self.layout, replace(self.probe, grid=grid, every=every))
 
     def timer(self, program: Program, steps: int) -> tuple[Callable[[], float], dict[str, float]]:
-        """A function that gives seconds a step, host transfers included; and facts about the work."""
+        """A timer of seconds a step, host transfers included; and facts about the work."""
         with engine.number_format(self.system.precision):
             arguments = (*self.task(program), np.int32(steps), np.int32(0))
             began = time.perf_counter()

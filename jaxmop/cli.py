@@ -99,7 +99,8 @@ def _start_jax(members: int = 1, distributed: bool = False) -> None:
             )
         except ValueError as error:
             raise InputError(
-                f"--distributed: {error} Set JAX_COORDINATOR_ADDRESS, JAXMOP_PROCESSES and JAXMOP_PROCESS."
+                f"--distributed: {error} Set JAX_COORDINATOR_ADDRESS, JAXMOP_PROCESSES and "
+                "JAXMOP_PROCESS."
             ) from None
 
 

@@ -53,7 +53,8 @@ def test_forces_and_whole_plane_pair_stress_of_a_mixture(style, tmp_path):
     lammps(
         f"""
         units {style}
-        region box block {-0.95 / length} {0.95 / length} {-0.95 / length} {0.95 / length} {-0.6 / length} {2.4 / length}
+        region box block {-0.95 / length} {0.95 / length} {-0.95 / length} {0.95 / length} &
+            {-0.6 / length} {2.4 / length}
         create_box 2 box
         {atoms}
         mass 1 {40 / mass}
@@ -64,7 +65,8 @@ def test_forces_and_whole_plane_pair_stress_of_a_mixture(style, tmp_path):
         timestep {0.005 / time}
         fix move all nve
         compute planes all stress/mop/profile z lower {0.25 / length} conf
-        fix planes all ave/time 1 1 1 c_planes[*] mode vector ave running file planes overwrite format " %.15g"
+        fix planes all ave/time 1 1 1 c_planes[*] mode vector ave running &
+            file planes overwrite format " %.15g"
         dump all all custom 1 dump id type x y z fx fy fz
         dump_modify all format float %.17g sort id
         run 20
@@ -109,6 +111,7 @@ def test_forces_and_whole_plane_pair_stress_of_a_mixture(style, tmp_path):
         np.testing.assert_allclose(bare / 1.66053906892, -planes[:, 2:], rtol=1e-6, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_chains_between_spring_walls_follow_the_same_path_in_lammps(tmp_path):
     fene = {
         "name": "link",

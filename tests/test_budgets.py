@@ -7,6 +7,8 @@ from helpers import ARGON, CHANNEL, assert_same_fields, assert_within, changed, 
 
 import jaxmop
 
+SIDE = 4 * 2**0.5 * 0.277
+
 
 def outflow(fields, flux):
     """For each family of faces, what leaves a cell per volume, as two terms."""
@@ -35,7 +37,8 @@ def assert_closed(fields):
     cells = fields["cells"]
     mass = outflow(fields, lambda faces, k: faces["mass_flux"].sel(component=k))
     # A net flux can cancel to nothing, so one atom's worth is the least that a term is taken to be.
-    atom = np.abs(cells["mass_change"].where(cells["mass_change"] != 0)).min().item()
+    volume = np.prod([np.diff(cells[k])[0] if k in cells.dims else SIDE for k in "xyz"]) * 1e-27
+    atom = 20.18 * 1.66e-27 / (volume * fields.attrs["sampled_time"] * 1e-9)
     assert np.abs(sum(mass) + cells["mass_change"].values).max() < 1e-10 * atom
     momentum = outflow(fields, lambda faces, _: (faces["advection"] - faces["stress"]) * 1e6)
     assert (
@@ -68,7 +71,7 @@ FORCED = [
     CHANNEL["stage"][0]
     | {
         "body_acceleration": "1e13 m/s^2",
-        "temperature": "120 K",
+        "temperature": "600 K",
         "pressure": "-60 MPa",
         "duration": "8 ps",
     }
@@ -90,6 +93,7 @@ FORCED = [
                 grid={"x": 12, "follow": "x"},
             ),
             id="moving grid",
+            marks=pytest.mark.slow,
         ),
     ],
 )
@@ -97,12 +101,13 @@ def test_mass_and_momentum_budgets_close_in_every_cell(document):
     assert_closed(jaxmop.simulate(document).fields)
 
 
+@pytest.mark.slow
 def test_the_grid_grows_with_the_gap_and_budgets_still_close():
     result = jaxmop.simulate(changed(CHANNEL, stage=FORCED, walls={"piston_damping": "2e5 Pa s/m"}))
     fields = result.fields
     assert fields["cells"].z[fields["cells"]["density"].any("x")].max() > 2.6 + 3 * 0.2
     assert_closed(fields)
-    volume = 0.2 * (4 * 2**0.5 * 0.277) ** 2 / 5
+    volume = 0.2 * SIDE**2 / 5
     assert fields["cells"]["density"].sum() * volume / 1.66053906892 == pytest.approx(96 * 39.95)
 
 
@@ -114,7 +119,7 @@ def test_the_budget_of_a_box_across_the_periodic_boundary():
         terms = np.abs(found[kind])
         assert terms.sel({f"{kind}_term": "residual"}).max() < 1e-10 * terms.max()
     stress = result.fields["z_faces"]["stress"].sel(z=1.4).isel(x=[-1, 0, 1]).sum("x")
-    area = (4 * 2**0.5 * 0.277e-9) ** 2 / 5
+    area = (SIDE * 1e-9) ** 2 / 5
     np.testing.assert_allclose(
         found["momentum"].sel(momentum_term="stress z high"), stress * 1e6 * area
     )
@@ -123,6 +128,7 @@ def test_the_budget_of_a_box_across_the_periodic_boundary():
 
 
 @pytest.mark.parametrize("precision", ["mixed", "single"])
+@pytest.mark.slow
 def test_lower_precisions_give_the_fields_of_double(precision):
     """Before trajectories part. They also get their z faces by another route."""
     short = {"stage.sample.duration": "0.3 ps", "walls.friction": "0 / ps"}

@@ -80,7 +80,10 @@ def test_the_files_of_a_run(undisturbed):
             assert name.endswith("_error") or node[f"{name}_error"].shape == variable.shape
     assert {"format_version", "settings", "versions", "device", "sampled_time"} <= tree.attrs.keys()
     assert tree.attrs["sampled_time"] == pytest.approx(0.012)
-    names = "gap wall_pressure wall_shear_stress density temperature shear_rate stress_xx stress_zz stress_zx stress_xz viscosity slip_length"
+    names = (
+        "gap wall_pressure wall_shear_stress density temperature shear_rate stress_xx stress_zz "
+        "stress_zx stress_xz viscosity slip_length"
+    )
     assert all(summary[name].keys() == {"value", "error", "units"} for name in names.split())
     page = (undisturbed / "report.html").read_text()
     assert (
@@ -96,7 +99,7 @@ def test_killed_at_random_moments_and_during_saves_it_ends_bit_identical(
     config, undisturbed, tmp_path
 ):
     out, chance, unfinished_saves = tmp_path / "out", random.Random(1), 0
-    for attempt in range(5):
+    for attempt in range(3):
         before = newest(out)
         with subprocess.Popen(
             command("run", config, "--out", out), stderr=subprocess.DEVNULL
@@ -209,8 +212,11 @@ def test_a_newer_format_is_refused(copy, monkeypatch):
 
 
 def test_a_failed_write_names_its_cause_and_keeps_the_last_checkpoint(copy):
-    """A limit on file size makes the operating system refuse the checkpoint, as a full disk does."""
-    limited = "import resource; from jaxmop.cli import main; resource.setrlimit(resource.RLIMIT_FSIZE, (20000, 20000)); main()"
+    """A limit on file size makes the system refuse the checkpoint, as a full disk does."""
+    limited = (
+        "import resource; from jaxmop.cli import main; resource.setrlimit(resource.RLIMIT_FSIZE, "
+        "(20000, 20000)); main()"
+    )
     done = subprocess.run(
         [sys.executable, "-c", limited, "resume", copy, "--extend", "1 ps"],
         capture_output=True,

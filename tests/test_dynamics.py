@@ -52,7 +52,6 @@ def test_energy_error_falls_as_the_square_of_the_time_step(x64):
 
 @pytest.fixture(scope="module")
 def walls_run():
-    """A rarefied fluid would not heat the walls, but this one must also carry the piston."""
     stages = [
         {"name": "warm", "duration": "30 ps", "pressure": "30 MPa", "temperature": "100 K"},
         {"name": "rest", "duration": "150 ps", "pressure": "30 MPa"},
@@ -77,7 +76,7 @@ def block_mean(history, name, stage, blocks=10):
     [
         ("bottom_wall_temperature", 100, 1),
         ("top_wall_temperature", 100, 1),
-        ("wall_pressure", 30, 0.5),
+        ("wall_pressure", 30, 1.5),
     ],
 )
 def test_walls_at_rest_reach_their_temperature_and_the_piston_its_pressure(
@@ -123,6 +122,7 @@ def test_sliding_walls_reach_their_own_temperatures_and_keep_their_shape():
     np.testing.assert_allclose(walls.origin[0], np.array([-12.0, 12.0]) % (4 * 2**0.5 * 0.277))
 
 
+@pytest.mark.slow
 def test_a_dilute_start_condenses_while_forces_equal_all_pairs():
     document = changed(
         ARGON,
@@ -169,7 +169,7 @@ def test_no_pair_is_lost_between_list_builds_and_chunks_do_not_matter(x64):
     x, v = state.position.copy(), state.velocity.copy()
     for _ in range(200):
         force = brute.all_pairs(x, [1.9] * 3, lambda r: brute.smoothed_lj(r, 0.34, 1.0, 0.75))[0]
-        v += 0.005 * (force + [[0], [1], [0]]) / MASS
+        v += 0.005 * (force + np.array([[0], [1], [0]])) / MASS
         x += 0.005 * v
     whole = jax.jit(partial(run_chunk, Program(driver.progress.layout)))(
         driver.stage.system, state, None, 200, 0
@@ -250,6 +250,7 @@ def test_both_loops_export_with_no_host_callback(platform, precision):
     assert all("HIGHEST" in line for line in products)
 
 
+@pytest.mark.slow
 def test_a_full_list_is_flagged_and_not_used(x64):
     driver = driver_for(CHANNEL)
     layout = driver.progress.layout

@@ -80,6 +80,7 @@ def test_mixed_forces_agree_with_double_39_nm_from_the_origin():
     assert np.abs(mixed - double).max() < 1e-4 * np.sqrt(np.mean(double**2))
 
 
+@pytest.mark.slow
 def test_a_thin_box_needs_memory_and_arithmetic_in_proportion_to_its_atoms(x64):
     def cost(cells):
         size = (cells * 0.38, 1.9, cells * 0.38)

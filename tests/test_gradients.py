@@ -66,12 +66,17 @@ def test_forward_and_reverse_gradients_match_central_differences_across_list_bui
     assert dynamics(model) > 10
 
 
-def test_a_sharp_rollout_gives_the_fields_of_a_run_and_refuses_to_be_differentiated():
+@pytest.mark.slow
+def test_a_sharp_rollout_gives_the_fields_of_a_run():
     model = jaxmop.model(SYSTEM)
     run = jaxmop.simulate(SYSTEM, set={"stage.sample.duration": "0.485 ps"}).fields["z_faces"]
     found = jaxmop.rollout(model, 97).fields["z_faces"]["stress"]
     rows = np.isin(model.coordinates("z_faces")["z"].round(9), run.z.round(9))
     np.testing.assert_allclose(found[:, rows], run["stress"], atol=1e-7)
+
+
+def test_sharp_sums_refuse_to_be_differentiated():
+    model = jaxmop.model(SYSTEM)
 
     def stress(speed):
         return (
@@ -85,6 +90,7 @@ def test_a_sharp_rollout_gives_the_fields_of_a_run_and_refuses_to_be_differentia
             differentiate(0.1)
 
 
+@pytest.mark.slow
 def test_reverse_mode_memory_grows_as_the_square_root_of_the_steps():
     model = jaxmop.model(SYSTEM)
 
@@ -107,6 +113,7 @@ def test_reverse_mode_memory_grows_as_the_square_root_of_the_steps():
     assert 1 < stored(6400) / stored(400) <= 4
 
 
+@pytest.mark.slow
 def test_an_overflow_is_replayed_but_under_jit_spoils_the_result():
     roomy = jaxmop.model(SYSTEM)
     tight = replace(roomy, _layout=replace(roomy._layout, rows=(8, 8)))

@@ -1,9 +1,12 @@
 """Heat flux, against the power of the thermostats and the work of the shear stress."""
 
 import numpy as np
+import pytest
 from helpers import CHANNEL, assert_within, changed, pair
 
 import jaxmop
+
+pytestmark = pytest.mark.slow
 
 
 def faces_and_summary(speed, bottom, top):

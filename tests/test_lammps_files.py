@@ -27,7 +27,7 @@ CONFIG = changed(
     ARGON,
     lammps_units="metal",
     species={"argon": {"mass": "39.95 u", "lammps_type": 1}},
-    grid={"x": 5, "z": 5},
+    grid={"x": 7, "z": 7},
 )
 START = jostled_lattice((5, 5, 5), (20, 20, 20), amplitude=0.3).T  # Å
 VELOCITY = np.random.default_rng(1).normal(size=START.shape) * 20
@@ -55,7 +55,10 @@ def frame(
     order = np.random.default_rng(number).permutation(125) if shuffle else range(125)
     rows = "".join(" ".join(str(values[c][i]) for c in columns.split()) + "\n" for i in order)
     box = f"{corner} {corner + side}\n" * 3
-    return f"ITEM: TIMESTEP\n{number if step is None else step}\nITEM: NUMBER OF ATOMS\n125\nITEM: BOX BOUNDS {bounds}\n{box}ITEM: ATOMS {columns}\n{rows}"
+    return (
+        f"ITEM: TIMESTEP\n{number if step is None else step}\nITEM: NUMBER OF ATOMS\n125\nITEM: "
+        f"BOX BOUNDS {bounds}\n{box}ITEM: ATOMS {columns}\n{rows}"
+    )
 
 
 def dump(**options):
@@ -244,6 +247,7 @@ def test_a_run_goes_on_from_its_own_snapshot(recorded, x64):
     assert new._state.walls.gap == pytest.approx(2.6, abs=0.02)
 
 
+@pytest.mark.slow
 def test_the_lammps_couette_state_runs_on():
     papers = jaxmop.load_settings("couette").to_document()
     stage = [CHANNEL["stage"][0] | {"duration": "3 ps"}]

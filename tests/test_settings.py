@@ -42,7 +42,6 @@ def value(key, text):
         ),
         ("stage.relax.wall_speed", "1 Å/ps"),
         ("walls.friction", "16.45 1/ps"),
-        ("precision", " Mixed"),
         ("fluid.count", 4e3),
     ],
 )

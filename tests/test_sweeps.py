@@ -94,8 +94,9 @@ def test_the_sensitivity_of_the_external_force_to_the_body_force_is_the_number_d
     assert_within(slope["external_force"].isel(z=5).item(), each.mean(), 1e-9 * abs(each.mean()))
 
 
+@pytest.mark.slow
 def test_of_two_members_one_overflows_and_both_are_right(swept):
-    settings = [jaxmop.load_settings(SHORT, {"walls.gap": gap}) for gap in ("4 nm", "2.6 nm")]
+    settings = [jaxmop.load_settings(SHORT, {"walls.gap": gap}) for gap in ("14 nm", "2.6 nm")]
     _, members, plans = zip(*(prepare(each, None) for each in settings), strict=True)
     progress = begin(plans, members)
     roomy = Driver(plans[:1], begin(plans[:1], members[:1]))
@@ -111,6 +112,7 @@ def test_of_two_members_one_overflows_and_both_are_right(swept):
         np.testing.assert_allclose(found.state.velocity, alone.state.velocity, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_key_that_changes_shapes_runs_as_separate_batches(tmp_path):
     result = jaxmop.sweep(SHORT, {"fluid.count": [96, 80]}, tmp_path)
     assert sorted(p.name for p in tmp_path.glob("checkpoints/batch*")) == ["batch-0", "batch-1"]
@@ -140,21 +142,15 @@ def test_members_are_batched_to_fit_memory(swept, monkeypatch):
     ]
 
 
+@pytest.mark.slow
 def test_two_processes_then_one_device_give_what_one_process_gives(tmp_path):
     """Three members on two processes. Only that of the second outgrows the lists."""
     config = tmp_path / "run.toml"
-    config.write_text(to_toml(jaxmop.load_settings(SHORT)))
-    vary = {"walls.gap": ["6 nm", "2.2 nm", "5 nm"]}
-    arguments = [
-        "sweep",
-        config,
-        "--vary",
-        "walls.gap=6 nm,2.2 nm,5 nm",
-        "--out",
-        tmp_path / "out",
-        "--set",
-        "stage.sample.duration=0.3 ps",
-    ]
+    long = changed(SHORT, fluid={"count": 1200}, walls={"cells": [200, 4], "layers": 2})
+    config.write_text(to_toml(jaxmop.load_settings(long)))
+    vary = {"fluid.width": ["78 nm", "15 nm", "70 nm"]}
+    arguments = ["sweep", config, "--vary", "fluid.width=78 nm,15 nm,70 nm"]
+    arguments += ["--out", tmp_path / "out", "--set", "stage.sample.duration=0.3 ps"]
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
@@ -181,17 +177,9 @@ def test_two_processes_then_one_device_give_what_one_process_gives(tmp_path):
     finally:
         for process in processes:
             process.kill()
-    _, members, plans = zip(
-        *(
-            prepare(jaxmop.load_settings(SHORT, {"walls.gap": gap}), None)
-            for gap in vary["walls.gap"]
-        ),
-        strict=True,
-    )
-    assert (
-        jaxmop.load(tmp_path / "out").member(0)._saved.progress.layout.rows[0]
-        > begin(plans, members).layout.rows[0]
-    )
+    _, member, plan = prepare(jaxmop.load_settings(long, {"fluid.width": "78 nm"}), None)
+    grown = jaxmop.load(tmp_path / "out").member(0)._saved.progress.layout
+    assert grown.rows[0] > begin([plan], [member]).layout.rows[0]
 
     cli("resume", tmp_path / "out", "--extend", "0.2 ps", env={"JAX_NUM_CPU_DEVICES": "1"})
-    assert_same_fields(jaxmop.sweep(SHORT, vary).fields, stored(tmp_path / "out"))
+    assert_same_fields(jaxmop.sweep(long, vary).fields, stored(tmp_path / "out"))

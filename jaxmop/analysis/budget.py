@@ -83,8 +83,8 @@ def budget(
         if keys := [key for key in values if key[0] == kind]:
             coords[f"{kind}_term"] = [term for _, term in keys]
             dims = [f"{kind}_term"] + ["component"] * (kind == "momentum")
-            columns = ([found[key] for key in keys] for found in (values, errors))
-            variables |= with_error(kind, dims, *map(np.array, columns), f"{kind} budget", units)  # type: ignore[call-arg]
+            value, error = (np.array([found[key] for key in keys]) for found in (values, errors))
+            variables |= with_error(kind, dims, value, error, f"{kind} budget", units)
     box = {
         AXES[k]: [
             float(grid.axes[k].faces[0] + grid.axes[k].spacing * i)

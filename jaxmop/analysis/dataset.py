@@ -27,7 +27,7 @@ def with_error(
 
 
 def fields_tree(measurement: Measurement, axes: Sequence[int] | None = None) -> xr.DataTree:
-    """One group for each family of faces and one for the cells, averaged along axes not in `axes`."""
+    """A group for each family of faces and for the cells, averaged along all but `axes`."""
     axes = measurement.grid.normals if axes is None else axes
     measurement = measurement.keeping(*axes)
     grid = measurement.grid

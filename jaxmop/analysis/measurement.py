@@ -53,7 +53,7 @@ class Measurement:
     def estimate(
         self, function: Callable[[Block], Mapping[Key, Any]]
     ) -> tuple[dict[Key, Any], dict[Key, Any]]:
-        """Values and errors. When pooled, an error is no less than the replicas' scatter implies."""
+        """Values and errors. A pooled error is at least that of the replicas' scatter."""
         values, errors = jackknife(function, self.blocks)
         if len(self.replicas) > 1:
             _, scatter = jackknife(function, self.replicas)
@@ -64,15 +64,17 @@ class Measurement:
         return self.grid.axes[axis].faces + self.grid.axes[axis].spacing / 2
 
     def window(self, axis: int) -> slice:
-        """The cells worth showing: along an open axis, the gap and all that the fluid has visited."""
+        """The cells worth showing: along an open axis, the gap and all that was visited."""
         along = self.grid.axes[axis]
         if axis not in self.grid.open_normals:
             return slice(0, along.cells)
-        used = np.moveaxis(self.total["cells"][..., 0], axis + 1, 0).reshape(along.cells, -1).any(1)
+        used: Any = (
+            np.moveaxis(self.total["cells"][..., 0], axis + 1, 0).reshape(along.cells, -1).any(1)
+        )
         if crossing_key(axis) in self.total:
             crossed = np.moveaxis(self.total[crossing_key(axis)][..., 0], axis + 1, 0)
-            crossed = crossed.reshape(along.cells, -1).any(1)
-            used |= crossed | np.roll(crossed, -1)
+            planes = crossed.reshape(along.cells, -1).any(1)
+            used |= planes | np.roll(planes, -1)
         if self.channel is not None and axis == 2:
             height = along.faces - self.channel.floor
             used |= (height > 1e-6 - along.spacing) & (height < self.gap - 1e-6)

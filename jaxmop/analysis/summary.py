@@ -55,7 +55,7 @@ def _means(fields: Fields, chosen: np.ndarray, on_faces: np.ndarray) -> Numbers:
 def _flow(
     profile: Measurement, fields: Fields, chosen: np.ndarray, on_faces: np.ndarray, gap: float
 ) -> Numbers:
-    """Fit the velocity with a line, or a parabola under a body force, and extend it to the walls."""
+    """Fit a line to the velocity (a parabola under a body force) and extend it to the walls."""
     channel = profile.channel
     velocity = fields["cells"]["velocity"][0, 0, chosen, 0]
     degree = 2 if channel and channel.forced else 1

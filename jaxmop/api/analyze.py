@@ -136,7 +136,8 @@ def _snapshots(frames: Iterable[Any], every: int, atoms: int | None) -> Iterator
         )
         rules.require(
             sound,
-            f"Frame {number + 1}: expected finite positions of shape ({atoms}, 3), or a tuple of those and velocities; got {parts[0].shape[::-1]}",
+            f"Frame {number + 1}: expected finite positions of shape ({atoms}, 3), or a tuple of "
+            f"those and velocities; got {parts[0].shape[::-1]}",
         )
         yield Snapshot(number * every, parts[0], parts[1] if len(parts) > 1 else None)
 

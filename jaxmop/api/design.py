@@ -97,7 +97,7 @@ class Design:
             return [float(value) for value in quantities], "K"
         model = next((value for value in quantities if value), quantities[0])
         return [
-            float(f"{value / (model or 1) * model.number:.12g}") for value in quantities
+            float(f"{value / (model or 1) * model.number:.10g}") for value in quantities
         ], model.unit
 
     def same_as(self, other: "Design", base: Settings) -> bool:

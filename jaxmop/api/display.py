@@ -58,7 +58,8 @@ class Display:
         detail = f"{done / 1e3:.4g} of {total / 1e3:.4g} ns ({done / total:.0%})"
         if len(self._rates) > 2:  # the median ignores chunks that compiled
             rate = median(self._rates)
-            detail += f", {rate * 86.4:,.1f} ns/day, {timedelta(seconds=round((total - done) / rate))} left"
+            left = timedelta(seconds=round((total - done) / rate))
+            detail += f", {rate * 86.4:,.1f} ns/day, {left} left"
         self.bar.update(self.task, description=label, completed=done, total=total, detail=detail)
         due = (
             label != self._label

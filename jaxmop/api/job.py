@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxmop.api.display import Display
 from jaxmop.api.start import fingerprints, provenance
-from jaxmop.api.stopping import Stopper, on_leader
+from jaxmop.api.stopping import Stopper
 from jaxmop.errors import InputError, RunError
 from jaxmop.io import rules, units
 from jaxmop.io.assemble import Assembler, Potentials
@@ -65,9 +65,9 @@ class Job:
         return replace(self._template, progress=self.driver.progress)
 
     def save(self) -> None:
-        if (checkpoints := self.checkpoints) is not None:
+        if self.checkpoints is not None:
             began = time.monotonic()
-            on_leader(lambda: checkpoints.save(self.driver.steps_done, self.saved))
+            self.checkpoints.save(self.driver.steps_done, self.saved)
             self._saving = time.monotonic() - began
 
     def record(self, path: Path, frames: Sequence[tuple[int, np.ndarray]]) -> None:
@@ -80,7 +80,7 @@ class Job:
     def run(
         self, stopper: Stopper, display: Display, label: str = "", trajectory: Path | None = None
     ) -> None:
-        """Until finished or stopped. With no `label` this is a single run, whose failure is raised."""
+        """Until finished or stopped. A single run has no `label`, and raises its failure."""
         driver, timestep = self.driver, self.settings[0].timestep
         every = driver.plan.checkpoint_every
         if not driver.finished:

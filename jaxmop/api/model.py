@@ -129,7 +129,8 @@ def _require_types(model: Model) -> None:
     precision = model._system.precision
     if precision != "single" and jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
         raise InputError(
-            f'precision = "{precision}" needs 64-bit types. Call jax.config.update("jax_enable_x64", True), '
+            f'precision = "{precision}" needs 64-bit types. Call '
+            'jax.config.update("jax_enable_x64", True), '
             "or put the whole transformation inside `with jax.enable_x64(True):`."
         )
 
@@ -247,6 +248,7 @@ def rollout(
                 else status.name.lower().replace("_", " ")
             )
             raise RunError(
-                f"The rollout failed at step {int(outcome.health.step - model._state.step)}: {cause}."
+                f"The rollout failed at step {int(outcome.health.step - model._state.step)}: "
+                f"{cause}."
             )
         model = replace(model, _layout=model._layout.grown(np.asarray(outcome.health.need)))

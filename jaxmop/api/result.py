@@ -39,7 +39,10 @@ class Result:
         self._member = saved.progress.members[member]
 
     def __repr__(self) -> str:
-        return f"<jaxmop.Result: {self.sampled_time:g} ns sampled{'' if self.finished else ', unfinished'}>"
+        return (
+            f"<jaxmop.Result: {self.sampled_time:g} ns "
+            f"sampled{'' if self.finished else ', unfinished'}>"
+        )
 
     @cached_property
     def settings(self) -> Settings:
@@ -113,13 +116,13 @@ class Result:
 
     @cached_property
     def fields(self) -> xr.DataTree:
-        """Groups `x_faces`, `y_faces`, `z_faces` (those that exist) and `cells`, as in `fields.nc`."""
+        """Groups `x_faces`, `y_faces`, `z_faces` (those that exist) and `cells`."""
         tree = dataset.fields_tree(self._measured)
         tree.attrs = self._attributes
         return tree
 
     def profile(self, *axes: str) -> xr.DataTree:
-        """The fields along these axes alone, such as `profile("z")`, with errors of the averages."""
+        """The fields along these axes alone, such as `profile("z")`, with their own errors."""
         return dataset.fields_tree(self._measured, axis_numbers(self._measured, axes))
 
     def symmetrised(self) -> "Result":
@@ -128,7 +131,8 @@ class Result:
         rows = found.gap / found.grid.axes[2].spacing if found.channel else 0.5
         if found.channel is None or found.channel.forced or abs(rows - round(rows)) > 1e-3:
             raise InputError(
-                "The half turn needs walls at a fixed gap, no body force, and grid.z as a number of cells"
+                "The half turn needs walls at a fixed gap, no body force, and grid.z as a number "
+                "of cells"
             )
         turned = Result(self._saved, self._index, self._potentials)
         turned._measurement = found.symmetrised()
@@ -160,7 +164,8 @@ class Result:
                 found.append(f"The errors rest on only {len(blocks)} block(s). Sample for longer.")
             if names := self._summary.correlated:
                 found.append(
-                    f"Neighbouring time blocks are still correlated, so these errors are too small: {', '.join(names)}. Sample for longer."
+                    "Neighbouring time blocks are still correlated, so these errors are too "
+                    f"small: {', '.join(names)}. Sample for longer."
                 )
         return found
 

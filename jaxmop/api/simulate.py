@@ -55,7 +55,8 @@ def _open(directory: Directory, saved: Saved, given: Settings | None) -> Setting
             settings,
             given,
             f"{directory.path} holds a run with other settings:",
-            "Choose another --out, add --from to start from its end, or use resume --extend to sample further.",
+            "Choose another --out, add --from to start from its end, or use resume --extend to "
+            "sample further.",
         )
     return settings
 

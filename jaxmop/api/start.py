@@ -70,7 +70,8 @@ def _from_run(settings: Settings, path: Path) -> tuple[Structure, Member]:
     for key, (before, after) in differences(old, settings).items():
         rules.require(
             not key.startswith(_STRUCTURAL),
-            f"{key}: is {show(after)}, but the run in {path} has {show(before)}; start_from keeps its atoms",
+            f"{key}: is {show(after)}, but the run in {path} has {show(before)}; start_from keeps "
+            "its atoms",
         )
     for species in saved.structure.species:
         kept = species.name in settings.species and settings.is_fluid(species.name) == species.fluid

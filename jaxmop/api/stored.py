@@ -23,7 +23,7 @@ def _latest(checkpoints: Checkpoints) -> Saved:
 
 
 def load(directory: PathLike) -> Result | SweepResult:
-    """The result so far of a run, sweep or analysis, from its newest checkpoint. It may be running."""
+    """The result in the newest checkpoint of a run, sweep or analysis, even a running one."""
     place = Directory(Path(directory))
     if not place.sweep.exists():
         return Result(_latest(Checkpoints(place.checkpoints)))

@@ -40,7 +40,8 @@ def _begin(
     noisy = first.walls or any(stage.temperature is not None for stage in first.active_stages)
     rules.require(
         design.replicas == 1 or noisy or not (first.start_from or first.data),
-        "replicas: with one starting state and no thermostat they would be identical; add a stage with a temperature",
+        "replicas: with one starting state and no thermostat they would be identical; add a stage "
+        "with a temperature",
     )
     return groups, [first_saved([members[k] for k in g], [prepared[k] for k in g]) for g in groups]
 
@@ -107,7 +108,8 @@ def sweep_in(
             )
             rules.require(
                 design.same_as(given[1], base),
-                f"{directory.path} holds a sweep over {design.vary} with {design.replicas} replica(s), "
+                f"{directory.path} holds a sweep over {design.vary} with {design.replicas} "
+                "replica(s), "
                 f"not {given[1].vary} with {given[1].replicas}. Choose another --out.",
             )
         extensions += [extend] if extend else []

@@ -115,7 +115,8 @@ class Assembler:
             rules.require(name in custom, f'potentials: no pair "{name}" has potential = "custom"')
             rules.require(
                 name in self.functions,
-                f'pair.{name}: a custom potential needs its function, from Python: potentials={{"{name}": f}}',
+                f"pair.{name}: a custom potential needs its function, from Python: "
+                f'potentials={{"{name}": f}}',
             )
         self.excluded = structure.exclusions(settings.exclude_bonded)
         self.springs = structure.crystal.spring_table(structure.box) if structure.crystal else None

@@ -70,7 +70,8 @@ class Directory:
         for name in (*RESULTS, "trajectory.lammpstrj", "snapshot.data", "sweep.json"):
             if (self.path / name).exists():
                 raise InputError(
-                    f"{self.path} already holds {name}, which is never overwritten. Choose another --out."
+                    f"{self.path} already holds {name}, which is never overwritten. Choose another "
+                    "--out."
                 )
         if any(self.checkpoints.glob("*[0-9]")):
             raise InputError(

@@ -12,7 +12,8 @@ from jaxmop.io.settings import MAX_ATOMS, Settings
 from jaxmop.io.text import open_text
 
 _COUNT = re.compile(
-    r"(\d+) (atoms|bonds|angles|dihedrals|impropers|ellipsoids|lines|triangles|bodies|\w+ types|extra \w+ per atom)",
+    r"(\d+) (atoms|bonds|angles|dihedrals|impropers|ellipsoids|lines|triangles|bodies|\w+ "
+    r"types|extra \w+ per atom)",
     re.ASCII,
 )
 _BOUNDS = re.compile(r"(\S+ \S+) ([xyz])lo \2hi")
@@ -51,7 +52,8 @@ class _Reader:
         stated = re.search(r"units = (\w+)", lines.next())
         if stated and stated[1] != self.settings.lammps_units:
             raise lines.error(
-                f'the file is in "{stated[1]}" units, but lammps_units is "{self.settings.lammps_units}"'
+                f'the file is in "{stated[1]}" units, but lammps_units is '
+                f'"{self.settings.lammps_units}"'
             )
         for line in iter(lines.next, ""):
             content, _, comment = line.partition("#")
@@ -109,7 +111,8 @@ class _Reader:
             style = "atomic" if width in (5, 8) else "bond"
         if style not in ("atomic", "bond", "molecular"):
             raise self.lines.error(
-                f"the atom style is {f'{style[:20]}' if style else 'not stated'}; atomic, bond and molecular "
+                f"the atom style is {f'{style[:20]}' if style else 'not stated'}; atomic, bond and "
+                "molecular "
                 'can be read. State it as "Atoms # molecular", or as data.atom_style.',
                 atoms.line,
             )
@@ -134,7 +137,8 @@ class _Reader:
             ):
                 if kind in masses and abs(mass * self.scale.mass / masses[kind] - 1) > 1e-3:
                     raise self.lines.error(
-                        f"type {kind:g} has mass {mass * self.scale.mass:g} u, but its species has {masses[kind]:g} u",
+                        f"type {kind:g} has mass {mass * self.scale.mass:g} u, but its species has "
+                        f"{masses[kind]:g} u",
                         line,
                     )
 

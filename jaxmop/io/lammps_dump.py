@@ -168,7 +168,8 @@ def read_dump(path: Path, settings: Settings) -> Iterator[DumpFrame]:
                     _warn(
                         str(
                             lines.error(
-                                f"step {frame.step} repeats or goes back, as at a restart. Frames up to step {last.step} are used once.",
+                                f"step {frame.step} repeats or goes back, as at a restart. Frames "
+                                f"up to step {last.step} are used once.",
                                 at,
                             )
                         )
@@ -179,7 +180,8 @@ def read_dump(path: Path, settings: Settings) -> Iterator[DumpFrame]:
                 timestep = (frame.time - last.time) / (frame.step - last.step)
                 if timestep > 0 and abs(timestep / settings.timestep - 1) > 1e-3:
                     raise lines.error(
-                        f"its time implies a timestep of {timestep:.6g} ps, not the {settings.timestep:g} ps of the settings",
+                        f"its time implies a timestep of {timestep:.6g} ps, not the "
+                        f"{settings.timestep:g} ps of the settings",
                         at,
                     )
             yield frame

@@ -43,13 +43,15 @@ def arrange(
         inside = ends < fluid
         rules.require(
             (inside[0] == inside[1]).all(),
-            "data.file: a bond joins a fluid atom to another kind; bonds must lie within the fluid or within a wall",
+            "data.file: a bond joins a fluid atom to another kind; bonds must lie within the fluid "
+            "or within a wall",
         )
         known = [t for bond in settings.bond for t in bond.lammps_type]
         for kind in np.unique(data.bond_types[inside[0]]):
             rules.require(
                 kind in known,
-                f"bond: the fluid has bonds of type {kind}; add a [[bond]] with lammps_type = {kind}",
+                f"bond: the fluid has bonds of type {kind}; add a [[bond]] with lammps_type = "
+                f"{kind}",
             )
         for bond in settings.bond:
             if (chosen := inside[0] & np.isin(data.bond_types, bond.lammps_type)).any():
@@ -71,7 +73,8 @@ def _walls(
     mobile = ~np.isin(types, settings.data.rigid_types)
     rules.require(
         (top & ~mobile).any() and (~top & ~mobile).any(),
-        "data.rigid_types: there must be a wall above the fluid and one below it (along z), each with rigid atoms",
+        "data.rigid_types: there must be a wall above the fluid and one below it (along z), each "
+        "with rigid atoms",
     )
     ends = np.argsort(order)[data.bonds] - fluid
     springs = ends[:, ends[0] >= 0]
@@ -105,14 +108,15 @@ def _walls(
 
 
 def start_from_data(settings: Settings) -> tuple[Structure, State]:
-    """The velocities are the file's, on the step. With walls z is open; otherwise all is periodic."""
+    """Velocities are on the step. With walls z is open; otherwise all axes are periodic."""
     assert settings.data is not None
     data = read_data(Path(settings.data.file), settings)
     species = species_of(settings, data.types)
     solid = ~np.array([settings.is_fluid(name) for name in settings.species])[species]
     rules.require(
         solid.any() == (settings.walls is not None),
-        "walls: give [walls] if, and only if, the data file has atoms of a species with fluid = false",
+        "walls: give [walls] if, and only if, the data file has atoms of a species with fluid = "
+        "false",
     )
     roles = [*settings.data.rigid_types, *settings.data.thermostat_types]
     rules.require(

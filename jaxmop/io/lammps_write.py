@@ -1,4 +1,4 @@
-"""Trajectories as LAMMPS text dumps and snapshots as data files, in metal units and full precision."""
+"""Trajectories as LAMMPS text dumps and snapshots as data files, in metal units."""
 
 import io
 import os

@@ -83,7 +83,8 @@ def check_coverage(settings: Settings, present: Iterable[str]) -> None:
         fluids = settings.is_fluid(a) + settings.is_fluid(b)
         require(
             frozenset((a, b)) in given or fluids == 0 or (fluids == 2 and not given),
-            f'pair: none is between "{a}" and "{b}". Add one; with epsilon = "0 J" they do not interact.',
+            f'pair: none is between "{a}" and "{b}". Add one; with epsilon = "0 J" they do not '
+            "interact.",
         )
 
 

@@ -149,7 +149,7 @@ def parse(value: object, kind: Kind) -> Quantity:
 
 
 def internal(text: str) -> float:
-    """A quantity such as `"0.646e-21 J"` in nm, ps, u, K and kJ/mol, as `Model.replace` takes it."""
+    """A quantity such as `"0.646e-21 J"` in nm, ps, u, K and kJ/mol, for `Model.replace`."""
     kinds = (
         LENGTH,
         TIME,

@@ -39,6 +39,7 @@ class Box:
         if remainder is None:
             return x - turns * high, None
         x, lost = precision.add(x, jnp.zeros_like(x), -turns * high)
+        assert lost is not None
         return x, remainder + lost - turns * low
 
     def separation(self, start: Array, end: Array, image: Array, axis: int) -> Array:

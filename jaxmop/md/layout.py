@@ -71,5 +71,7 @@ def choose_layout(system: System, position: np.ndarray, reaches: np.ndarray) -> 
         entries = near.mean() * (0.5 if a == b else 1.15)
         groups = trees[a].n / GROUP + columns[0] * columns[1] / 2
         busy = np.mean(near > 0)
-        need[:, k] = groups * np.array([2.2 * entries / TILE + 9 * busy, entries / ROW + busy / 2])
-    return Layout(columns, tuple(map(float, reaches)), (), ()).fitted(need, 1.05)
+        need[:, k] = groups * np.array([2.6 * entries / TILE + 12 * busy, entries / ROW + busy / 2])
+    return Layout(columns, tuple(map(float, reaches)), (), ()).fitted(
+        need + np.array([[64], [16]]), 1.08
+    )

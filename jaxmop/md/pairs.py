@@ -53,7 +53,7 @@ class Geometry(NamedTuple):
 
 
 def pieces(rows: Rows, most: int) -> list[Rows]:
-    """Independent parts of a list. XLA's CPU runtime runs them at once; a whole one stalls a core."""
+    """Independent parts of a list, which XLA's CPU runtime can run on several cores at once."""
     total = len(rows.i)
     count = min(max(total // 600, 1), most) if jax.default_backend() == "cpu" else 1
     edges = [k * total // count for k in range(count + 1)]

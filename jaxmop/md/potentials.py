@@ -55,7 +55,7 @@ class LennardJones(eqx.Module):
 
 
 class Custom(eqx.Module):
-    """`function(r, **parameters)`, in nm and kJ/mol, with the force by automatic differentiation."""
+    """`function(r, **parameters)`, in nm and kJ/mol, with the force by autodiff."""
 
     parameters: dict[str, Array]
     cutoff: Array

@@ -23,7 +23,7 @@ _PAIR_BATCH = 16384
 
 
 class Pairs(NamedTuple):
-    """Candidate pairs. `fetch(slots)` gives `i`, `j` and the force on `j` from `i`, `[3, slots]`."""
+    """Candidate pairs. `fetch(slots)` gives `i`, `j` and the force `[3, slots]` on `j`."""
 
     active: Array
     fetch: Callable[[Array], tuple[Array, Array, Array]]

@@ -127,8 +127,10 @@ def maps(bridge: Bridge) -> Plate:
 
     dx, dz = grid.axes[0].spacing, grid.axes[2].spacing
     caption = (
-        "The liquid bridge (the paper's figure 4). Black lines are the interfaces; green boxes are the control volumes. "
-        f"Density is on single faces. τzx and τzz are running means over {cells * dx:.2f} × {cells * dz:.2f} nm, "
+        "The liquid bridge (the paper's figure 4). Black lines are the interfaces; green boxes are "
+        "the control volumes. "
+        f"Density is on single faces. τzx and τzz are running means over {cells * dx:.2f} × "
+        f"{cells * dz:.2f} nm, "
         f"τxx over {(2 * cells - 1) * dx:.2f} nm along x"
         + (f", and arrows over {(2 * arrow + 1) * dx:.1f} × {arrow * dz:.1f} nm" if speed else "")
         + f". The standard error of the stress on one face in the liquid is {noise:.2g} MPa."
@@ -140,7 +142,8 @@ def force_balance(bridge: Bridge) -> Table:
     """Per length of contact line, so that the terms compare with surface tensions."""
     depth = bridge.plane.grid.axes[1].spacing * 1e-9
     budgets = {side: budget(bridge.plane, box) for side, box in control_volumes(bridge).items()}
-    header, rows = ["term"], {}
+    header = ["term"]
+    rows: dict[str, list[str]] = {}
     for side, found in budgets.items():
         for component in "xz":
             header.append(f"{side}, {component}")

@@ -118,7 +118,8 @@ class Profiles:
             ax.set_xlabel("")
         return Plate(
             "stress",
-            "Stress, tension positive (the paper's figure 2): (a) before advection is removed, (b) after; (c) normal and (d) shear components alone.",
+            "Stress, tension positive (the paper's figure 2): (a) before advection is removed, (b) "
+            "after; (c) normal and (d) shear components alone.",
             figure,
         )
 

@@ -14,10 +14,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxmop.errors import InputError, JaxmopWarning, RunError
+from jaxmop.run.engine import agree, is_leader
 from jaxmop.run.progress import Saved
 from jaxmop.run.storage import Arrays, decode, encode
 
@@ -27,20 +27,14 @@ KEPT = 3
 
 @contextmanager
 def _orbax() -> Iterator[Any]:
-    """Orbax, for this process alone. Its errors are raised, so it need not log them too."""
-    from orbax.checkpoint import v1 as ocp
+    """Orbax, quietened: its errors are raised, so it need not log them too."""
+    from orbax.checkpoint import v1 as ocp  # slow to load
 
-    context, index = ocp.Context(), jax.process_index()
-    if jax.process_count() > 1:
-        context.multiprocessing.primary_host = index
-        context.multiprocessing.active_processes = {index}
-        context.multiprocessing.barrier_sync_key_prefix = f"jaxmop{index}"
     logger = logging.getLogger("absl")
     level = logger.level
     logger.setLevel(logging.CRITICAL)
     try:
-        with context:
-            yield ocp
+        yield ocp
     finally:
         logger.setLevel(level)
 
@@ -104,7 +98,7 @@ class Checkpoints:
         return None
 
     def save(self, step: int, saved: Saved) -> None:
-        """Only the holder of the run's lock may call this. A step already passed is skipped."""
+        """Every process of the run that holds the lock calls this. A step passed is skipped."""
         arrays: Arrays = {"format_version": np.array([FORMAT_VERSION])}  # never empty, for Orbax
         document = json.dumps(encode(saved, arrays))
         run = {
@@ -114,12 +108,10 @@ class Checkpoints:
         }
         try:
             self._tidy()
-            if step <= max(self.steps(), default=-1):
+            if agree(is_leader() and step <= max(self.steps(), default=-1)):
                 return
             with _orbax() as ocp:
                 ocp.save_checkpointables(self.folder / str(step), {"run": run, "arrays": arrays})
-            for old in self.steps()[:-KEPT]:
-                self._set_aside(old, "old.tmp")
             self._tidy()
         except Exception as error:  # TensorStore reports a full disk as a ValueError
             self._tidy()
@@ -132,8 +124,12 @@ class Checkpoints:
         (self.folder / str(step)).rename(self.folder / name)
 
     def _tidy(self) -> None:
-        """Clear away unfinished saves, and move damaged checkpoints out of the sequence."""
+        """Clear away old and unfinished checkpoints, and move damaged ones aside."""
+        if not is_leader():
+            return
         while self._damaged:
             self._set_aside(self._damaged.pop(), "damaged")
+        for old in self.steps()[:-KEPT]:
+            self._set_aside(old, "old.tmp")
         for entry in self.folder.glob("*tmp*"):
             shutil.rmtree(entry, ignore_errors=True)

@@ -206,13 +206,17 @@ class Driver:
         timestep = f"{float(stage.system.timestep) * 1e3:g} fs"
         if health.status == Status.ESCAPED:
             return (
-                f"A fluid atom escaped through a wall {where}. The wall's epsilon or sigma is likely "
-                f"too small for this pressure, temperature or force, or the timestep ({timestep}) too long."
+                f"A fluid atom escaped through a wall {where}. The wall's epsilon or sigma is "
+                "likely "
+                f"too small for this pressure, temperature or force, or the timestep ({timestep}) "
+                "too long."
             )
         bonds = ", or a bond was overstretched" if stage.system.bonds else ""
         return (
-            f"The simulation blew up {where}: an atom moved too far in one step. The likely cause is "
-            f"too long a timestep ({timestep}); or atoms overlapped, or a force is too strong{bonds}."
+            f"The simulation blew up {where}: an atom moved too far in one step. The likely cause "
+            "is "
+            f"too long a timestep ({timestep}); or atoms overlapped, or a force is too "
+            f"strong{bonds}."
         )
 
     def _absorb(self, progress: Progress, outcomes: dict[int, Outcome], steps: int) -> Progress:

@@ -210,7 +210,10 @@ class FrameAnalyser:
         """The sums, without those that the frames cannot give, and warnings that say so."""
         intervals = self.frames - 1
         if intervals and self.skipped <= intervals // 10:
-            gaps = f"Crossings were left out for {self.skipped} of {intervals} intervals: {self.reason}."
+            gaps = (
+                f"Crossings were left out for {self.skipped} of {intervals} intervals: "
+                f"{self.reason}."
+            )
             return self.blocks, [gaps] if self.skipped else []
 
         def without_crossings(block: Block) -> Block:
