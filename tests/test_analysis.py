@@ -1,5 +1,7 @@
 """Errors and derived numbers, on data whose answer is known."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from helpers import KB, KG_M3, assert_within
@@ -123,6 +125,15 @@ def test_viscosity_and_slip_length_of_textbook_flows(channel, velocity, shear):
     assert found["slip_length"].value == pytest.approx(1.5)
     assert found["temperature"].value == pytest.approx(90)
     assert found["density"].value == pytest.approx(800 * KG_M3)
+
+
+def test_fluid_between_wall_atoms_in_a_periodic_box_is_a_channel_and_not_a_film():
+    grid = PLANES.with_axis(2, Axis(-2, 0.1, 140, True))
+    slab = made_up(grid, lambda x, z: 800.0 * (abs(z - 5) < 5), lambda z: z / 50, np.sign, None, 10)
+    assert "vapour_density" in summarise(slab).values
+    found = summarise(replace(slab, confined=True)).values
+    assert "vapour_density" not in found
+    assert found["shear_rate"].value == pytest.approx(20)
 
 
 @pytest.mark.parametrize("angle", [30, 57, 90, 130])

@@ -30,13 +30,16 @@ from jaxmop.mop.grid import Axis, Grid
 from jaxmop.mop.sums import Atoms
 
 SIZE, ATOMS = (2.0, 2.0, 4.0), 10
-SHAPES = [(8, 4, 16), (8, 1, 16), (1, 1, 16), (2, 4, 1)]
+SHAPES = [(8, 4, 16), (8, 1, 16), (1, 1, 16), (1, 1, 1)]
 examples = settings(max_examples=60, deadline=None, derandomize=True, database=None)
 
 
 def grid_of(shape):
     return Grid(
-        tuple(Axis(0.0, length / n, n, True, n > 1) for length, n in zip(SIZE, shape, strict=True))
+        tuple(
+            Axis(0.0, length / n, n, True, n > 1 or shape == (1, 1, 1))
+            for length, n in zip(SIZE, shape, strict=True)
+        )
     )
 
 

@@ -160,6 +160,12 @@ def test_a_sparse_dump_gives_no_crossing_terms(columns, clean, tmp_path):
     result.save(tmp_path / "out")
 
 
+def test_frames_said_to_be_one_long_step_apart_give_no_crossing_terms(tmp_path):
+    with pytest.warns(jaxmop.JaxmopWarning, match="paths curve"):
+        result = analysed(tmp_path, dump(), changed(CONFIG, timestep="1 ps"))
+    assert "density" not in result.fields["z_faces"]
+
+
 TYPES = {"lammps_units": "metal", "species.argon.lammps_type": 1, "species.platinum.lammps_type": 2}
 
 

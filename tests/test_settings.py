@@ -102,6 +102,7 @@ def test_energies_are_converted_per_atom(text, kj_per_mol):
         ("grid.z", "1e-9 nm", "limit is 4,000,000"),
         ("grid.z", 0.15, "no unit"),
         ("grid.follow", "z", "periodic"),
+        ("grid.symmetric", True, "number of cells"),
         ("stage.sample.duration", "1 s", "limit is 2,000,000,000"),
         ("stage.relax.measure", True, "only the last stage"),
         ("pair.wall.between", ["argon", "platnium"], 'Did you mean "platinum"'),
@@ -117,6 +118,14 @@ def test_bad_values_are_refused_by_name_before_anything_large_is_allocated(key, 
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 20e6
+
+
+@pytest.mark.parametrize(
+    "change", [{"stage.sample.body_force": "1 pN"}, {"walls.top_temperature": "90 K"}]
+)
+def test_symmetry_is_not_imposed_on_a_system_that_lacks_it(change):
+    with pytest.raises(jaxmop.InputError, match="break the symmetry"):
+        jaxmop.simulate("couette", set={"grid.z": 100, "grid.symmetric": True} | change)
 
 
 def test_a_missing_pair_is_refused():

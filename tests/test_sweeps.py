@@ -79,6 +79,12 @@ def test_other_values_compile_nothing_and_a_member_that_blows_up_is_marked(swept
     assert_same_fields(swept[0].member(1, 0).fields, result.member(0, 0).fields, 1e-9)
 
 
+def test_a_batch_whose_members_all_fail_stays_failed_on_disk(swept, tmp_path):
+    with pytest.warns(jaxmop.JaxmopWarning, match="blew up"):
+        jaxmop.sweep(SHORT, {"stage.sample.body_force": ["1e9 pN"]}, tmp_path, replicas=6, batch=3)
+    assert jaxmop.load(tmp_path).failed.all()
+
+
 def test_the_sensitivity_of_the_external_force_to_the_body_force_is_the_number_density():
     key = "stage.sample.body_force"
     result = jaxmop.sweep(

@@ -15,6 +15,7 @@ SIGNALS = {
     "fluid_temperature": ("fluid temperature", "K"),
     "wall_pressure": ("wall pressure", "MPa"),
     "wall_shear_stress": ("wall shear stress", "MPa"),
+    "wall_drag": ("mean pull on the walls along x", "MPa"),
     "bottom_wall_temperature": ("bottom wall temperature", "K"),
     "top_wall_temperature": ("top wall temperature", "K"),
     "bottom_heat_input": ("heat from the bottom thermostat", "MW m-2"),
@@ -33,6 +34,7 @@ def signals(sums: Block, area: float) -> dict[str, Any]:
             "gap": sums["gap"] / steps,
             "wall_pressure": (stress[2, 1] - stress[2, 0]) / 2,
             "wall_shear_stress": (stress[0, 0] - stress[0, 1]) / 2,
+            "wall_drag": (stress[0, 0] + stress[0, 1]) / 2,
         }
         for k, wall in enumerate(("bottom", "top")):
             found[f"{wall}_wall_temperature"] = sums["wall_temperature"][k] / steps

@@ -36,6 +36,7 @@ class Measurement:
     grid: Grid
     species: tuple[str, ...]  # of the fluid
     channel: Channel | None = None
+    confined: bool = False  # by wall atoms of which nothing more is known
     replicas: Sequence[Block] = ()  # if pooled: the total of each
 
     @cached_property
@@ -160,6 +161,9 @@ def pool(measurements: Sequence[Measurement]) -> Measurement:
     for k in grid.open_normals:
         ends = np.concatenate([m.centres(k)[[0, -1]] for m in measurements])
         grid = grid.with_axis(k, grid.axes[k].covering(ends.min(), ends.max(), 0))
+    if first.channel is not None and not grid.axes[2].resolved:
+        gap = float(np.mean([m.gap for m in measurements]))
+        grid = grid.with_axis(2, replace(grid.axes[2], spacing=gap))
     blocks, totals = [], []
     for m in measurements:
         count = min(-(-20 // len(measurements)), len(m.blocks))

@@ -80,12 +80,16 @@ def _flow(
 def _between_walls(profile: Measurement, with_flow: bool) -> Callable[[Block], Numbers]:
     """Over the central half of the gap, or of what the fluid fills if the walls are unknown."""
     channel, axis = profile.channel, profile.grid.axes[2]
-    visited = profile.centres(2)[profile.window(2)]
+    occupied = profile.fields["cells"]["density"][0, 0] > 0
+    visited = profile.centres(2)[occupied]
     low, width = (channel.floor, profile.gap) if channel else (visited[0], np.ptp(visited))
     half = max(width / 4, axis.spacing / 2 + 1e-9) if axis.resolved else np.inf
     chosen, on_faces = (
         np.abs(z - low - width / 2) <= half for z in (profile.centres(2), axis.faces)
     )
+    if axis.periodic and occupied[0] and occupied[-1] and not occupied.all():
+        chosen = on_faces = core_of(occupied)  # the fluid lies across the periodic boundary
+        with_flow = False
 
     def numbers(sums: Block) -> Numbers:
         fields = derive(sums, profile.grid)
@@ -136,7 +140,7 @@ def _periodic(profile: Measurement) -> Callable[[Block], Numbers]:
 def summarise(measurement: Measurement) -> Summary:
     bridge = Bridge.find(measurement)
     profile = (bridge.plane.merged(0, bridge.core) if bridge else measurement).keeping(2)
-    periodic = measurement.grid.axes[2].periodic
+    periodic = measurement.grid.axes[2].periodic and not measurement.confined
     function = _periodic(profile) if periodic else _between_walls(profile, with_flow=bridge is None)
     values, errors = profile.estimate(function)
     rows = [] if profile.replicas else list(deviations(function, profile.blocks))

@@ -32,6 +32,7 @@ from jaxmop.run.progress import Member, Progress, Saved
 
 def _measure(
     settings: Settings,
+    source: str,
     box: Box,
     ids: np.ndarray,
     species: np.ndarray,
@@ -43,7 +44,7 @@ def _measure(
     structure, order = arrange(settings, box, ids, species, data)
     system, grid = Assembler(settings, structure, potentials).system(), sampling(settings)
     assert grid is not None
-    analyser = FrameAnalyser(system, grid.probe(grid.grid(box)))
+    analyser = FrameAnalyser(system, grid.probe(grid.grid(box)), source)
     dtype, display = system.masses.dtype, Display(progress)
     steps: list[int] = []  # the first and the last
 
@@ -116,6 +117,7 @@ def analyze(
     return _analyse(
         settings,
         out,
+        str(trajectory),
         first.box,
         first.ids,
         species_of(settings, first.types),
@@ -203,6 +205,7 @@ def analyze_frames(
     return _analyse(
         settings,
         out,
+        "frames",
         container,
         np.arange(1, atoms + 1),
         kinds,

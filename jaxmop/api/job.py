@@ -67,7 +67,9 @@ class Job:
     def save(self) -> None:
         if self.checkpoints is not None:
             began = time.monotonic()
-            self.checkpoints.save(self.driver.steps_done, self.saved)
+            # The chunk in which the last member fails adds no step, but must be remembered.
+            failed = all(member.failure for member in self.driver.progress.members)
+            self.checkpoints.save(self.driver.steps_done + failed, self.saved)
             self._saving = time.monotonic() - began
 
     def record(self, path: Path, frames: Sequence[tuple[int, np.ndarray]]) -> None:
@@ -105,6 +107,7 @@ class Job:
             stop = stopper.after_chunk(elapsed, self._saving)
             if (
                 stop
+                or driver.finished
                 or done // every > before // every
                 or driver.progress.step == driver.stage.steps
             ):

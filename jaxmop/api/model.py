@@ -40,6 +40,7 @@ class Model(eqx.Module):
     _frame: Frame | None
     _layout: Layout = eqx.field(static=True)
     _probe: Probe | None = eqx.field(static=True)
+    _idle: tuple[str, ...] = eqx.field(static=True)  # parameters that would have no effect
 
     def _places(self) -> dict[str, Callable[["Model"], Any]]:
         """Where each parameter is in the tree."""
@@ -66,7 +67,7 @@ class Model(eqx.Module):
             places["walls.temperature"] = lambda m: m._system.walls.temperature
             places["walls.bond_stiffness"] = lambda m: m._system.walls.bond_stiffness
             places["pressure"] = lambda m: m._system.walls.pressure
-        return places
+        return {key: place for key, place in places.items() if key not in self._idle}
 
     @property
     def parameters(self) -> dict[str, Array]:
@@ -149,7 +150,12 @@ def make_model(plan: Plan, state: State, stage: int) -> Model:
         if sampling.follow is not None:
             frame = find_centre(system, sampling.follow, state)
     layout = begin([plan], [Member(state)]).layout
-    return Model(system, state, frame, layout, probe).with_headroom(1.05)
+    active = {
+        "pressure": plan.stages[stage].has_piston,
+        "temperature": system.thermostat is not None and system.thermostat.rate > 0,
+    }
+    idle = tuple(key for key in active if not active[key])
+    return Model(system, state, frame, layout, probe, idle).with_headroom(1.05)
 
 
 def model(
@@ -232,7 +238,7 @@ def rollout(
             math.isfinite(face_width) and 0 < face_width <= widest,
             f"face_width: expected above 0 and at most {widest:.4g} nm, got {face_width}",
         )
-        probe = replace(probe, width=float(face_width))
+        probe = replace(probe, width=float(face_width), energy=False)
     while True:
         result, outcome = _rollout(model, probe, int(steps))
         try:

@@ -18,6 +18,7 @@ from jaxmop.api.model import Model, make_model
 from jaxmop.api.start import settings_of
 from jaxmop.constants import AXES
 from jaxmop.errors import InputError
+from jaxmop.io import rules
 from jaxmop.io.assemble import Assembler, Potentials
 from jaxmop.io.files import write_fields, write_json
 from jaxmop.io.settings import Settings
@@ -77,7 +78,7 @@ class Result:
             member.sums.all(), grid, tuple(s.name for s in structure.species if s.fluid)
         )
         if member.state.walls is None:
-            return found
+            return replace(found, confined=not structure.species[-1].fluid)
         stage = self.settings.active_stages[-1]
         forced = bool(_along_x(stage.body_force) or _along_x(stage.body_acceleration))
         channel = Channel(
@@ -127,15 +128,10 @@ class Result:
 
     def symmetrised(self) -> "Result":
         """The same, averaged with its half turn about the middle of the channel."""
-        found = self._measured
-        rows = found.gap / found.grid.axes[2].spacing if found.channel else 0.5
-        if found.channel is None or found.channel.forced or abs(rows - round(rows)) > 1e-3:
-            raise InputError(
-                "The half turn needs walls at a fixed gap, no body force, and grid.z as a number "
-                "of cells"
-            )
+        rules.require(self._is_run, "Only a run can be symmetrised")
+        rules.check_symmetric(self.settings)
         turned = Result(self._saved, self._index, self._potentials)
-        turned._measurement = found.symmetrised()
+        turned._measurement = self._measured.symmetrised()
         return turned
 
     @cached_property

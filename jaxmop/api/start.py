@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxmop.errors import InputError
 from jaxmop.io import rules
-from jaxmop.io.assemble import Assembler, Potentials, build_start, sampling
+from jaxmop.io.assemble import Assembler, Potentials, build_start
 from jaxmop.io.directory import Directory
 from jaxmop.io.lammps_import import start_from_data
 from jaxmop.io.load import differences, load_settings, show, to_toml
@@ -21,15 +21,18 @@ from jaxmop.io.settings import Settings
 from jaxmop.md.system import State
 from jaxmop.run.checkpoint import Checkpoints
 from jaxmop.run.driver import Driver, begin
+from jaxmop.run.engine import host_memory
 from jaxmop.run.plan import Plan
 from jaxmop.run.progress import Member, Saved
 from jaxmop.systems.build import in_precision
 from jaxmop.systems.structure import Structure
 
-# These make the atoms and their bonds, so a run that starts from another must keep them.
+_BYTES_PER_CELL = 20_000
+# These make the atoms and their starting state, so a run that starts from another must keep them.
 _STRUCTURAL = (
     *("fluid.species", "fluid.count", "fluid.chain_length", "fluid.bond", "box.", "data."),
     *("walls.species", "walls.cells", "walls.layers", "walls.bond_length"),
+    *("walls.gap", "fluid.width", "fluid.temperature"),
 )
 
 
@@ -82,9 +85,8 @@ def _from_run(settings: Settings, path: Path) -> tuple[Structure, Member]:
             f"bond.{name}: missing, but the run in {path} has it",
         )
     rules.require(
-        saved.progress.stage == len(old.active_stages) - 1
-        and saved.progress.step == old.steps(old.active_stages[-1].duration),
-        f"start_from: the run in {path} has not finished; resume it first",
+        saved.progress.step == old.steps(old.active_stages[saved.progress.stage].duration),
+        f"start_from: the run in {path} is in the middle of a stage; resume it first",
     )
     member = saved.progress.members[0]
     return saved.structure, Member(member.state, settled_gap=member.settled_gap)
@@ -105,6 +107,19 @@ def _half_step_back(plan: Plan, state: State) -> State:
     return result
 
 
+def require_memory(plan: Plan, state: State, members: int) -> None:
+    """Refuse now what would fail only once measuring begins."""
+    if plan.sampling is not None:
+        system = plan.stages[-1].system
+        cells = plan.sampling.grid_around(system.box, [state]).size
+        need = _BYTES_PER_CELL * cells * len(system.fluids) * members
+        rules.require(
+            need < host_memory(),
+            f"grid: the error blocks of {cells:,} cells and {members} member(s) need about "
+            f"{need / 1e9:.0f} GB; the limit is this machine's {host_memory() / 1e9:.0f} GB",
+        )
+
+
 def prepare(settings: Settings, potentials: Potentials | None) -> tuple[Structure, Member, Plan]:
     """Check the settings and build the start. Nothing is written."""
     rules.check_for_run(settings)
@@ -117,8 +132,7 @@ def prepare(settings: Settings, potentials: Potentials | None) -> tuple[Structur
         Assembler(settings, structure, potentials).plan(),
         in_precision(member.state, settings.precision),
     )
-    if grid := sampling(settings):  # refuses too many cells
-        grid.grid_around(structure.box, [state])
+    require_memory(plan, state, members=1)
     if settings.data is not None and settings.start_from is None:
         state = _half_step_back(plan, state)
     return structure, replace(member, state=state), plan

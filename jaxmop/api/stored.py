@@ -42,6 +42,8 @@ def report(directory: PathLike) -> Result | SweepResult:
         raise InputError(f"{place.path} holds no jaxmop run: it has no checkpoints")
     with place.reporting():
         result = load(directory)
+        if not result.finished:
+            place.mark_reported(0)
         result.save(place.path)
     return result
 

@@ -10,7 +10,7 @@ from jaxmop.api.design import Design, group_members, read_design
 from jaxmop.api.display import Display
 from jaxmop.api.job import Job, extended
 from jaxmop.api.simulate import PathLike, check_unedited
-from jaxmop.api.start import first_saved, prepare, settings_of
+from jaxmop.api.start import first_saved, prepare, require_memory, settings_of
 from jaxmop.api.stopping import Stopper, on_leader
 from jaxmop.api.sweep_result import SweepResult
 from jaxmop.errors import JaxmopWarning
@@ -37,7 +37,12 @@ def _begin(
             "grid.z: members' gaps will differ but they share one grid, so give z as a spacing",
         )
     first = members[0]
-    noisy = first.walls or any(stage.temperature is not None for stage in first.active_stages)
+    structure, member, plan = prepared[0]
+    require_memory(plan, member.state, len(members))
+    bath = (
+        structure.crystal and structure.crystal.bath.any() and first.walls and first.walls.friction
+    )
+    noisy = bath or any(stage.temperature is not None for stage in first.active_stages)
     rules.require(
         design.replicas == 1 or noisy or not (first.start_from or first.data),
         "replicas: with one starting state and no thermostat they would be identical; add a stage "

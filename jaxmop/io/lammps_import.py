@@ -15,6 +15,10 @@ from jaxmop.systems.fluid import thermal_velocities
 from jaxmop.systems.structure import Crystal, Structure, number_species
 
 
+def _name(settings: Settings) -> str:
+    return settings.data.file if settings.data else ""
+
+
 def species_of(settings: Settings, types: np.ndarray) -> np.ndarray:
     """For each atom, the position of its species in the settings."""
     index = np.zeros(types.size, int)
@@ -36,14 +40,15 @@ def arrange(
     if data is not None:
         rules.require(
             np.isin(ids[order[:fluid]], data.ids).all(),
-            "data.file: it lacks some of the trajectory's atoms",
+            f"{_name(settings)}: it lacks some of the trajectory's atoms",
         )
         found = np.minimum(np.searchsorted(ids, data.ids[data.bonds]), ids.size - 1)
         ends = np.where(ids[found] == data.ids[data.bonds], np.argsort(order)[found], ids.size)
         inside = ends < fluid
         rules.require(
             (inside[0] == inside[1]).all(),
-            "data.file: a bond joins a fluid atom to another kind; bonds must lie within the fluid "
+            f"{_name(settings)}: a bond joins a fluid atom to another kind; bonds must lie within "
+            "the fluid "
             "or within a wall",
         )
         known = [t for bond in settings.bond for t in bond.lammps_type]
@@ -80,11 +85,12 @@ def _walls(
     springs = ends[:, ends[0] >= 0]
     rules.require(
         np.unique(data.bond_types[ends[0] >= 0]).size <= 1,
-        "data.file: the walls have several bond types; they can have one",
+        f"{_name(settings)}: the walls have several bond types; they can have one",
     )
     rules.require(
         np.isin(np.flatnonzero(mobile), springs).all(),
-        "data.file: some wall atoms are neither rigid nor bonded. Walls are held by springs alone; "
+        f"{_name(settings)}: some wall atoms are neither rigid nor bonded. Walls are held by "
+        "springs alone; "
         "add bonds, or list their types in data.rigid_types.",
     )
     length = settings.walls.bond_length
@@ -129,6 +135,10 @@ def start_from_data(settings: Settings) -> tuple[Structure, State]:
     if data.velocity is not None:
         velocity = data.velocity[:, order]
     else:
+        rules.require(
+            settings.walls or settings.active_stages[0].temperature is not None,
+            f"{_name(settings)}: it has no Velocities, so the first stage needs a temperature",
+        )
         mass = np.array([s.mass for s in settings.species.values()])[species[order]]
         velocity = thermal_velocities(
             mass, starting_temperature(settings), np.random.default_rng(settings.seed)

@@ -2,13 +2,14 @@
 
 import io
 import os
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from jaxmop.errors import RunError
+from jaxmop.errors import JaxmopWarning, RunError
 from jaxmop.io.settings import Settings
 from jaxmop.run.progress import Trajectory
 from jaxmop.systems.structure import Structure
@@ -66,8 +67,12 @@ def append_frames(
         _bounds(structure, z).T
     )
     try:
+        if path.exists() and path.stat().st_size < size:
+            aside = path.rename(path.with_suffix(f".before-step-{frames[0][0]}{path.suffix}"))
+            message = f"{path.name} lacks frames that the checkpoint expects; it is kept as {aside}"
+            warnings.warn(message, JaxmopWarning, stacklevel=2)
         with path.open("ab") as file:
-            file.truncate(size if file.tell() >= size else 0)  # if moved away, begin a new one
+            file.truncate(min(size, file.tell()))
             file.seek(0, os.SEEK_END)
             for step, (position, velocity) in frames:
                 head = "" if file.tell() else "ITEM: UNITS\nmetal\n"

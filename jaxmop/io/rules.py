@@ -187,13 +187,27 @@ def _check_stages(settings: Settings) -> None:
             stage.friction is None or stage.temperature is not None,
             f"{key}.friction: needs a temperature",
         )
-    grid = settings.grid
-    if grid is not None and grid.symmetric:
-        require(
-            settings.walls and isinstance(grid.z, int) and stages[-1].pressure is None,
+    if settings.grid is not None and settings.grid.symmetric:
+        check_symmetric(settings)
+
+
+def check_symmetric(settings: Settings) -> None:
+    """Averaging with the half turn would erase whatever lacks that symmetry."""
+    grid, walls, stage = settings.grid, settings.walls, settings.active_stages[-1]
+    if not (grid and walls and isinstance(grid.z, int) and stage.pressure is None):
+        raise InputError(
             "grid.symmetric: needs walls at a fixed gap and grid.z as a number of cells, so that "
-            "faces map onto faces",
+            "faces map onto faces"
         )
+    pushes = [stage.body_force, stage.body_acceleration]
+    require(
+        not any(p[0] or p[2] if isinstance(p, tuple) else p for p in pushes)
+        and walls.top_temperature in (None, walls.temperature),
+        "grid.symmetric: a body force along x or z, or unequal wall temperatures, break the "
+        "symmetry",
+    )
+    bridge = settings.fluid and settings.fluid.width
+    require(not bridge or grid.follow == "x", 'grid.symmetric: a bridge needs grid.follow = "x"')
 
 
 def check_lammps(settings: Settings) -> None:

@@ -34,10 +34,12 @@ class Configuration(NamedTuple):
     def of(cls, system: System, neighbours: Neighbours, where: Coordinates) -> "Configuration":
         return cls(system, neighbours, where, lists.displacement(system, neighbours, where))
 
-    def _lists(self, internal: bool, pieces: int = 1) -> Iterator[tuple[pairs.Geometry, Potential]]:
+    def _lists(
+        self, internal: bool, split: bool = False
+    ) -> Iterator[tuple[pairs.Geometry, Potential]]:
         for interaction, rows in zip(self.system.interactions, self.neighbours.lists, strict=True):
             if self.system.is_internal(interaction) == internal:
-                for piece in pairs.pieces(rows, pieces):
+                for piece in pairs.pieces(rows) if split else [rows]:
                     yield pairs.Geometry.of(piece, self.moved), interaction.potential
 
     def _bond(self, bonds: Bonds) -> tuple[Array, Array, Array]:
@@ -48,7 +50,7 @@ class Configuration(NamedTuple):
 
     def _pair_forces(self, internal: bool, atoms: int) -> Array:
         none = jnp.zeros((3, atoms), self.moved.dtype)
-        return sum((pairs.forces(*each, atoms) for each in self._lists(internal, pieces=4)), none)
+        return sum((pairs.forces(*each, atoms) for each in self._lists(internal, split=True)), none)
 
     def forces(self) -> Forces:
         fluid = self.system.fluid_atoms

@@ -52,10 +52,12 @@ class Geometry(NamedTuple):
         return take(self.rows.i.ravel(), member), take(self.rows.j.ravel(), entry), force
 
 
-def pieces(rows: Rows, most: int) -> list[Rows]:
+def pieces(rows: Rows) -> list[Rows]:
     """Independent parts of a list, which XLA's CPU runtime can run on several cores at once."""
     total = len(rows.i)
-    count = min(max(total // 600, 1), most) if jax.default_backend() == "cpu" else 1
+    # A long list needs no help: XLA then shares each of its loops among the cores.
+    worthwhile = jax.default_backend() == "cpu" and total < 6000
+    count = min(max(total // 600, 1), 4) if worthwhile else 1
     edges = [k * total // count for k in range(count + 1)]
     return [jax.tree.map(itemgetter(slice(*ends)), rows) for ends in pairwise(edges)]
 

@@ -48,15 +48,19 @@ def spans(grid: Grid, start: Place, end: Place, live: Array) -> list[Span]:
 def _face(grid: Grid, segments: list[Span], row: int, number: Array) -> Array:
     """The flat index of the face in which each segment meets its `number`th plane."""
     own = segments[row]
-    time = (own.lead + number.astype(own.lead.dtype)) / own.length
+    distance = own.lead + number.astype(own.lead.dtype)
     cells = []
     for other_row, (k, other) in enumerate(zip(grid.normals, segments, strict=True)):
         if other_row == row:
             cell = own.cell + jnp.where(own.planes > 0, number + 1, -number)
         else:
-            last = (jnp.abs(other.planes) - 1).astype(time.dtype)
-            nearest = jnp.minimum(jnp.maximum(jnp.round(time * other.length - other.lead), 0), last)
-            its_time = (other.lead + nearest) / other.length
+            last = (jnp.abs(other.planes) - 1).astype(distance.dtype)
+            guess = jnp.round(distance * (other.length / own.length) - other.lead)
+            nearest = jnp.minimum(jnp.maximum(guess, 0), last)
+            if len(segments) == 2:  # products are faster, but could order three axes in a cycle
+                time, its_time = distance * other.length, (other.lead + nearest) * own.length
+            else:
+                time, its_time = distance / own.length, (other.lead + nearest) / other.length
             wins_tie = other.planes > 0 if other_row < row else own.planes < 0
             before = (its_time < time) | ((its_time == time) & wins_tie)
             cell = other.cell + jnp.sign(other.planes) * (nearest.astype(INT) + before)

@@ -72,6 +72,9 @@ def add_crossings(
         return result
 
     moved = grid.flatten(start.cell) != grid.flatten(end.cell)
+    for row, k in enumerate(grid.normals):
+        if grid.axes[k].cells == 1:  # an atom leaves such a cell only to enter it again
+            moved |= jnp.abs(end.fraction[row] - start.fraction[row]) > 0.5
     return _in_batches(moved, 32 * (1 + moved.size // 2048), work, tables)
 
 

@@ -20,9 +20,10 @@ def control_volumes(bridge: Bridge) -> dict[str, dict[str, tuple[float, float]]]
     plane = bridge.plane
     z, left, right = bridge.edges(plane.total)
     assert plane.channel is not None
+    fine = max(plane.grid.axes[0].spacing, plane.grid.axes[2].spacing) < 1
     floor, boxes = plane.channel.floor, {}
     for side, edge in (("left", left), ("right", right)):
-        if z.size and np.isfinite(edge[0]):
+        if z.size and np.isfinite([left[0], right[0]]).all() and fine:
             half = min(2.5, float(np.nanmin(right - left)) / 2)
             boxes[side] = {
                 "x": (edge[0] - half, edge[0] + half),

@@ -76,7 +76,7 @@ class Checkpoints:
         while untried := [step for step in self.steps() if step not in problems]:
             try:
                 saved = _read(self.folder / str(untried[-1]))
-            except InputError:
+            except (InputError, MemoryError):
                 raise
             except Exception as error:  # Orbax and TensorStore raise many kinds
                 problems[untried[-1]] = str(error).partition("\n")[0][:200]
@@ -128,7 +128,8 @@ class Checkpoints:
         if not is_leader():
             return
         while self._damaged:
-            self._set_aside(self._damaged.pop(), "damaged")
+            step = self._damaged.pop()
+            self._set_aside(step, f"{step}.damaged")
         for old in self.steps()[:-KEPT]:
             self._set_aside(old, "old.tmp")
         for entry in self.folder.glob("*tmp*"):

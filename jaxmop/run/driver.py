@@ -135,10 +135,15 @@ class Driver:
             if stages[k].measure:
                 member = replace(member, sums=Blocks(shortest, ERROR_BLOCKS))
             if stages[k].measure and sampling and sampling.follow is not None:
-                member = replace(member, frame=find_centre(system, sampling.follow, member.state))
+                try:
+                    member = replace(
+                        member, frame=find_centre(system, sampling.follow, member.state)
+                    )
+                except RunError as error:
+                    member = replace(member, failure=str(error))
             members[k] = member
         progress = replace(progress, members=tuple(members))
-        if not (stages[0].measure and sampling):
+        if not (stages[0].measure and sampling and _alive(progress)):
             return progress
         states = [members[k].state for k in _alive(progress)]
         return replace(progress, grid=sampling.grid_around(stages[0].system.box, states))

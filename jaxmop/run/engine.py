@@ -53,13 +53,15 @@ def _working_memory(program: Program, system: System) -> int:
     return 8 * slots * force_dtype(system.precision).itemsize + 1500 * cells + recording
 
 
+def host_memory() -> int:
+    """In bytes; taken as plenty where the operating system does not say."""
+    known = hasattr(os, "sysconf")
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if known else 1 << 40
+
+
 def _memory_per_device() -> int:
-    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    if limit is None:  # the CPU, whose devices share the host's memory
-        known = hasattr(os, "sysconf")
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if known else 8 << 30
-        limit = total // jax.local_device_count()
-    return limit // 2
+    share = host_memory() // jax.local_device_count()
+    return int((jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", share)) // 2
 
 
 def members_per_device(program: Program, system: System, members: int, most: int | None) -> int:

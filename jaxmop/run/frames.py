@@ -28,6 +28,7 @@ from jaxmop.run.probe import Probe, fluid_atoms
 # A chord misses (ΩΔt)²/12 of the kinetic stress, where Ω is rms acceleration over rms velocity.
 # This keeps that under half a percent.
 MAX_TURN = 0.25
+MAX_BEND = 0.002  # nm: acceleration × Δt², which no stable time step reaches
 
 
 class Snapshot(NamedTuple):
@@ -75,8 +76,8 @@ def _cross(
 class FrameAnalyser:
     """Pair terms and volume averages come from every frame, crossings from the intervals."""
 
-    def __init__(self, system: System, probe: Probe) -> None:
-        self.system, self.probe = system, probe
+    def __init__(self, system: System, probe: Probe, source: str) -> None:
+        self.system, self.probe, self.source = system, probe, source
         self.blocks = Blocks(1, ERROR_BLOCKS)
         self.layout: Layout | None = None
         self.frames = self.skipped = 0
@@ -118,18 +119,17 @@ class FrameAnalyser:
         flight, time = self._flight(start, end)
         period = self.system.box.period
         fastest = np.abs([flight, np.asarray(start.velocity)]).max(axis=(0, 2))[:, None] * time
-        if end.step - start.step > 1:
-            if ((fastest > period / 4) & (period > 0)).any():
-                return f"in the {time:.3g} ps between frames, atoms move over a quarter of the box"
-            speed = float(np.sqrt(flight.var(axis=1).mean()))
-            if acceleration * time > MAX_TURN * speed:
-                speed = max(
-                    speed, float(np.sqrt(np.var(np.asarray(start.velocity), axis=1).mean()))
-                )
-                return (
-                    f"paths curve in the {time:.3g} ps between frames; write one at least every "
-                    f"{0.9 * MAX_TURN * speed / acceleration:.2g} ps"
-                )
+        # One step of the integrator is straight, unless the "step" is really many of them.
+        single = end.step - start.step == 1
+        if ((fastest > period * (0.45 if single else 0.25)) & (period > 0)).any():
+            return f"in the {time:.3g} ps between frames, atoms cross much of the box"
+        speed = float(np.sqrt(flight.var(axis=1).mean()))
+        if acceleration * time > (MAX_BEND / time if single else MAX_TURN * speed):
+            speed = max(speed, float(np.sqrt(np.var(np.asarray(start.velocity), axis=1).mean())))
+            return (
+                f"paths curve in the {time:.3g} ps between frames; write one at least every "
+                f"{0.9 * MAX_TURN * speed / acceleration:.2g} ps"
+            )
         return ""
 
     def _cover(self, position: np.ndarray) -> Grid:
@@ -140,7 +140,10 @@ class FrameAnalyser:
             if axis.covering(x.min(), x.max(), 2) != axis:
                 grid = grid.with_axis(k, axis.covering(x.min(), x.max(), 3 * SPARE_CELLS))
         if grid.size > MAX_CELLS:
-            raise InputError(f"Frame {self.frames + 1}: an atom is too far outside the box to grid")
+            raise InputError(
+                f"{self.source}, frame {self.frames + 1}: an atom is too far outside the box to "
+                "grid"
+            )
         if grid != old:
             self.probe = replace(self.probe, grid=grid)
             self.blocks = self.blocks.map(partial(regrid.moved_to, old=old, new=grid))
@@ -160,7 +163,8 @@ class FrameAnalyser:
             self.layout = self.layout.grown(sample.need)
         if not np.isfinite(sample.acceleration):
             raise InputError(
-                f"Frame {self.frames + 1} (step {frame.step}): the forces are not finite. "
+                f"{self.source}, frame {self.frames + 1} (step {frame.step}): the forces are not "
+                "finite. "
                 "Atoms coincide or a bond is overstretched; check the units and the potentials."
             )
         return sample  # type: ignore[no-any-return]
