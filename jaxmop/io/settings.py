@@ -114,7 +114,7 @@ class Table(BaseModel):
 class Species(Table):
     mass: Mass
     lammps_type: Types = ()
-    fluid: StrictBool = True
+    fluid: StrictBool | None = None
 
 
 class Pair(Table):
@@ -234,7 +234,8 @@ class Settings(Table):
         return max(round(duration / self.timestep), int(duration > 0))
 
     def is_fluid(self, name: str) -> bool:
-        return self.species[name].fluid and not (self.walls and self.walls.species == name)
+        named_wall = self.walls is not None and self.walls.species == name
+        return self.species[name].fluid is not False and not named_wall
 
     @property
     def active_stages(self) -> tuple[Stage, ...]:
