@@ -1,5 +1,6 @@
 """The `jaxmop` command: arguments, messages and exit codes."""
 
+import io
 import math
 import os
 import sys
@@ -247,6 +248,8 @@ def _warn(message: object, *_: Any, **__: Any) -> None:
 
 def main() -> None:
     warnings.showwarning = _warn
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a batch job's locale may lack "±"
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="jaxmop")
     except Stopped as stop:

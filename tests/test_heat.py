@@ -37,9 +37,12 @@ def test_between_a_hot_and_a_cold_wall_the_flux_is_uniform_and_is_the_thermostat
 
 
 def test_in_couette_flow_heat_flows_out_as_fast_as_the_stress_works():
-    faces, _ = faces_and_summary("300 m/s", "100 K", "100 K")
-    ends = faces.isel(z=[0, -1])
-    work = float((ends["stress"] * ends["velocity"]).sel(component="x").diff("z")[0])
-    error = float(np.hypot(*ends["heat_flux_error"].values))
-    assert work > 5 * error
-    assert_within(float(ends["heat_flux"].diff("z")[0]), work, error)
+    """Against the force on the walls and the cells' velocities, neither of which is in the flux."""
+    faces, summary = faces_and_summary("300 m/s", "100 K", "100 K")
+    weights = 1 / faces["heat_flux_error"].values
+    fit, covariance = np.polyfit(faces.z, faces["heat_flux"], 1, w=weights, cov="unscaled")
+    stress, rate = summary["wall_shear_stress"], summary["shear_rate"]
+    heating, error = stress.value * rate.value, np.sqrt(covariance[0, 0])
+    assert heating > 5 * error
+    error = np.linalg.norm([error, stress.error * rate.value, stress.value * rate.error])
+    assert_within(fit[0], heating, error)

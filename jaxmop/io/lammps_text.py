@@ -20,7 +20,7 @@ class Lines:
         self.context = ""  # such as ", frame 3"
 
     def error(self, message: str, line: int | None = None) -> InputError:
-        return InputError(f"{self.path}{self.context}, line {line or self.number}: {message}")
+        return InputError(f"{self.path}{self.context}, line {line or self.number or 1}: {message}")
 
     def next(self) -> str:
         """The next line with its newline; empty at the end of the file or of a cut-off archive."""

@@ -1,5 +1,6 @@
 """The settings, key by key. Checks that span several keys are in `jaxmop.io.rules`."""
 
+import unicodedata
 from typing import Annotated, Any, Literal
 
 from pydantic import (
@@ -72,8 +73,9 @@ def _not_boolean(value: object) -> object:
 
 
 def _name(value: str) -> str:
-    if not value.strip() or len(value) > 100 or not value.isprintable():
-        raise ValueError("expected a name of 1 to 100 printable characters")
+    controls = any(unicodedata.category(c) in ("Cc", "Cs", "Zl", "Zp") for c in value)
+    if not value.strip() or len(value) > 100 or controls:
+        raise ValueError("expected a name of 1 to 100 characters, on one line")
     return value.strip()
 
 
@@ -82,7 +84,7 @@ def _listed(value: object) -> object:
 
 
 def _keyword(value: object) -> object:
-    return value.strip().lower() if isinstance(value, str) else value
+    return unicodedata.normalize("NFKC", value).strip().lower() if isinstance(value, str) else value
 
 
 Written = PlainSerializer(_text)
