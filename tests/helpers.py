@@ -62,6 +62,14 @@ CHANNEL = ARGON | {
     "stage": [{"name": "sample", "duration": "2 ps", "wall_speed": "100 m/s", "measure": True}],
     "grid": {"x": 5, "z": "0.2 nm", "interaction_every": 1},
 }
+FENE = {
+    "name": "link",
+    "potential": "fene",
+    "stiffness": "260 kJ/mol/nm^2",
+    "length": "0.51 nm",
+    "sigma": "0.34 nm",
+    "epsilon": "1 kJ/mol",
+}
 
 
 def changed(document, **tables):

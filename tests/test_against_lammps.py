@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import CHANNEL, changed, evaluate, free_system, jostled_lattice, pair
+from helpers import CHANNEL, FENE, changed, evaluate, free_system, jostled_lattice, pair
 
 import jaxmop
 
@@ -113,18 +113,10 @@ def test_forces_and_whole_plane_pair_stress_of_a_mixture(style, tmp_path):
 
 @pytest.mark.slow
 def test_chains_between_spring_walls_follow_the_same_path_in_lammps(tmp_path):
-    fene = {
-        "name": "link",
-        "potential": "fene",
-        "stiffness": "260 kJ/mol/nm^2",
-        "length": "0.51 nm",
-        "sigma": "0.34 nm",
-        "epsilon": "1 kJ/mol",
-    }
     stage = {"name": "free", "duration": "0.2 ps", "wall_speed": "100 m/s"}
     document = changed(
         CHANNEL,
-        bond=[fene],
+        bond=[FENE],
         fluid={"chain_length": 4, "bond": "link"},
         walls={"friction": "0 / ps"},
         stage=[stage],

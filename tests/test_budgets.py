@@ -3,7 +3,7 @@ on one side, and the atoms' own cells and velocities on the other."""
 
 import numpy as np
 import pytest
-from helpers import ARGON, CHANNEL, assert_same_fields, assert_within, changed, pair
+from helpers import ARGON, CHANNEL, FENE, assert_same_fields, assert_within, changed, pair
 
 import jaxmop
 
@@ -58,14 +58,6 @@ MIXTURE = changed(
     ],
     fluid={"species": ["argon", "neon"], "count": [56, 48]},
 )
-FENE = {
-    "name": "link",
-    "potential": "fene",
-    "stiffness": "260 kJ/mol/nm^2",
-    "length": "0.51 nm",
-    "sigma": "0.34 nm",
-    "epsilon": "1 kJ/mol",
-}
 CHAINS = changed(CHANNEL, bond=[FENE], fluid={"chain_length": 4, "bond": "link"})
 FORCED = [
     CHANNEL["stage"][0]

@@ -177,6 +177,14 @@ def test_built_in_systems_are_valid_and_survive_being_written(name, tmp_path):
     assert jaxmop.load_settings(tmp_path / "a.toml") == settings
 
 
+def test_the_parameters_of_a_custom_potential_can_be_set_and_written(tmp_path):
+    custom = {"pair.fluid.potential": "custom", "pair.fluid.parameters": {"depth": 1.0}}
+    settings = jaxmop.load_settings("couette", custom | {"pair.fluid.parameters.depth": 2})
+    (tmp_path / "a.toml").write_text(to_toml(settings))
+    pairs = jaxmop.load_settings(tmp_path / "a.toml").pair
+    assert [pair.parameters for pair in pairs] == [{"depth": 2}, {}]
+
+
 def test_the_couette_system_is_the_papers():
     structure, _, plan = prepare(jaxmop.load_settings("couette"), None)
     assert [s.atoms for s in structure.species] == [4000, 3200]
