@@ -66,14 +66,18 @@ def is_correlated(series: np.ndarray) -> bool:
     )
 
 
-def trend(series: np.ndarray) -> tuple[float, float]:
-    """The change of a straight-line fit from start to end, and its standard error.
+def inflation(series: np.ndarray) -> float:
+    """The factor by which correlated neighbours widen an error, for a first-order autoregression."""
+    if series.size < 10:
+        return 1.0
+    memory = min(max(lag_correlation(series) + 1 / series.size, 0), 0.8)
+    return float(np.sqrt((1 + memory) / (1 - memory)))
 
-    The error allows for correlation between neighbours, as for a first-order autoregression.
-    """
+
+def trend(series: np.ndarray) -> tuple[float, float]:
+    """The change of a straight-line fit from start to end, and its standard error."""
     time = np.linspace(-0.5, 0.5, series.size)
     change = float(time @ series / (time @ time))
     residual = series - series.mean() - change * time
-    memory = min(max(lag_correlation(residual), 0), 0.8)
     variance = residual @ residual / (series.size - 2) / (time @ time)
-    return change, float(np.sqrt(variance * (1 + memory) / (1 - memory)))
+    return change, float(np.sqrt(variance)) * inflation(residual)

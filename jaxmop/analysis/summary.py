@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmop.analysis.errors import Estimate, deviations, is_correlated
+from jaxmop.analysis.errors import Estimate, deviations, inflation, is_correlated
 from jaxmop.analysis.history import SIGNALS, signals
 from jaxmop.analysis.interface import Bridge, core_of, liquid_mask
 from jaxmop.analysis.measurement import Measurement
@@ -165,4 +165,6 @@ def summarise(measurement: Measurement) -> Summary:
     series = {
         name: np.array([row[name] for row in rows]) for name in found if found[name].error > 0
     }
+    for name, blocks in series.items():
+        found[name] = found[name]._replace(error=found[name].error * inflation(blocks))
     return Summary(found, [name for name in series if is_correlated(series[name])])
