@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from helpers import KB, KG_M3, assert_within
+from scipy.signal import lfilter
 
-from jaxmop.analysis.errors import Estimate, is_correlated, jackknife
+from jaxmop.analysis.errors import Estimate, inflation, is_correlated, jackknife
 from jaxmop.analysis.history import drifts
 from jaxmop.analysis.interface import Bridge, circle_angle
 from jaxmop.analysis.measurement import Channel, Measurement
@@ -60,6 +61,15 @@ def test_correlation_and_drift_are_noticed_and_noise_is_not():
     assert np.mean([is_correlated(row.cumsum()) for row in noise]) > 0.9
     assert np.mean([warned(row) for row in noise]) < 0.02
     assert np.mean([warned(row + np.linspace(0, 6, 30)) for row in noise]) > 0.95
+
+
+def test_inflation_recovers_most_of_the_error_of_correlated_blocks():
+    series = lfilter([1], [1, -0.5], np.random.default_rng(4).normal(size=(2000, 80)))[:, 40:]
+    naive = series.std(1, ddof=1) / np.sqrt(40)
+    widened = naive * [inflation(row) for row in series]
+    true = series.mean(1).std()
+    assert naive.mean() < 0.65 * true
+    assert 0.85 * true < widened.mean() < 1.1 * true
 
 
 def test_estimates_are_rounded_to_their_error():

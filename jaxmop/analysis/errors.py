@@ -67,7 +67,7 @@ def is_correlated(series: np.ndarray) -> bool:
 
 
 def inflation(series: np.ndarray) -> float:
-    """The factor by which correlated neighbours widen an error, for a first-order autoregression."""
+    """How much correlated neighbours widen an error, for a first-order autoregression."""
     if series.size < 10:
         return 1.0
     memory = min(max(lag_correlation(series) + 1 / series.size, 0), 0.8)
