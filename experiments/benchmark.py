@@ -1,4 +1,4 @@
-"""Time jaxmop against LAMMPS and JAX MD, side by side. Needs an idle machine for ten minutes.
+"""Time jaxmop against LAMMPS and JAX MD, side by side. Needs an idle machine for 15 minutes.
 
 Programs take turns, and each ratio is the median over the rounds. It runs on JAX's default device.
 """
@@ -26,7 +26,7 @@ from jaxmop.run import engine
 from jaxmop.run.checkpoint import Checkpoints
 
 Timers = dict[str, Callable[[], float]]
-SECTIONS = ("couette", "contact-line", "sweep", "gradient", "start", "files")
+SECTIONS = ("couette", "parts", "contact-line", "sweep", "gradient", "start", "files")
 
 
 def race(
@@ -90,8 +90,11 @@ def couette(args: Any, folder: Path) -> dict[str, Any]:
         "table": race(timers, args.rounds, rows),
         "programs": facts,
         "tenfold_memory_ratio": facts[tenfold]["working_MB"] / facts[faces]["working_MB"],
-        "parts_ms_per_step": load.parts(facts[faces]["steps_per_build"]),
     }
+
+
+def parts(args: Any, folder: Path) -> dict[str, Any]:
+    return {"ms_per_step": Workload("couette", args.precision).parts()}
 
 
 def contact_line(args: Any, folder: Path) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -33,11 +34,10 @@ SYSTEMS = {
 }
 
 
-def seconds(function: Callable[[], Any], repeats: int = 1) -> float:
+def seconds(function: Callable[[], Any]) -> float:
     began = time.perf_counter()
-    for _ in range(repeats):
-        jax.block_until_ready(function())
-    return (time.perf_counter() - began) / repeats
+    jax.block_until_ready(function())
+    return time.perf_counter() - began
 
 
 class Workload:
@@ -111,9 +111,10 @@ class Workload:
         path.write_text(data_file(self.settings, self.structure, position, velocity))
         return path
 
-    def parts(self, steps_per_build: float) -> dict[str, float]:
+    def parts(self) -> dict[str, float]:
         """Milliseconds a step, each part compiled and timed alone."""
         probe, grid = self.probe, self.probe.grid
+        steps_per_build = 400 / (int(self.run(Program(self.layout), 400).health.checks) - 1)
 
         def build(system: Any, state: Any, *_: Any) -> Any:
             return neighbours.build(system, self.layout, system.coordinates(state))
@@ -156,21 +157,33 @@ class Workload:
                 forces.internal,
             )
 
+        def repeated(part: Callable[..., Any]) -> Callable[..., Any]:
+            """Twenty times in one call, each on a slightly different state."""
+
+            def run(system: Any, state: Any, *rest: Any) -> Any:
+                def once(k: Any, _: Any) -> Any:
+                    nudged = jax.tree.map(lambda x: x + (k * 1e-9).astype(x.dtype), state)
+                    return part(system, nudged, *rest)
+
+                shapes = jax.eval_shape(part, system, state, *rest)
+                blank = jax.tree.map(lambda s: jax.numpy.zeros(s.shape, s.dtype), shapes)
+                return jax.lax.fori_loop(0, 20, once, blank)
+
+            return jax.jit(run)
+
         with engine.number_format(self.system.precision):
-            arguments = list(jax.device_put((self.system, self.state)))
-            build, pairs = jax.jit(build), jax.jit(pairs)
-            arguments += [build(*arguments, None, None), None]
+            arguments = [*jax.device_put((self.system, self.state)), None, None]
+            build, pairs = repeated(build), repeated(pairs)
+            arguments[2] = build(*arguments)
             arguments[3] = pairs(*arguments)
             shares = {
                 "pairs": (pairs, 1),
-                "walls": (jax.jit(walls), 1),
-                "list builds": (build, steps_per_build),
-                "crossings": (jax.jit(crossings), 1),
-                "pair sampling": (jax.jit(sampling), probe.every),
+                "walls": (repeated(walls), 1),
+                "list builds": (lambda *given: build(*given[:2], None, None), steps_per_build),
+                "crossings": (repeated(crossings), 1),
+                "pair sampling": (repeated(sampling), probe.every),
             }
             return {
-                name: min(seconds(lambda f=function: f(*arguments), 10) for _ in range(4))
-                * 1e3
-                / every
-                for name, (function, every) in shares.items()
+                name: min(seconds(partial(part, *arguments)) for _ in range(5)) * 1e3 / 20 / every
+                for name, (part, every) in shares.items()
             }

@@ -65,7 +65,7 @@ FORCED = [
         "body_acceleration": "1e13 m/s^2",
         "temperature": "600 K",
         "pressure": "-60 MPa",
-        "duration": "8 ps",
+        "duration": "20 ps",
     }
 ]
 

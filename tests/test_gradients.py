@@ -9,6 +9,7 @@ import pytest
 from helpers import CHANNEL, changed
 
 import jaxmop
+from jaxmop.md.conservative import conservative
 from jaxmop.run.loop import Program, scan_steps
 
 SYSTEM = changed(
@@ -128,6 +129,23 @@ def test_an_overflow_is_replayed_but_under_jit_spoils_the_result():
     seeded = jax.vmap(lambda seed: final(roomy.with_seed(seed))[1])(jnp.array([1, 2]))
     np.testing.assert_allclose(final(tight)[1], seeded[0], atol=1e-12)
     assert not np.array_equal(seeded[0], seeded[1])
+
+
+def test_the_fast_derivatives_of_forces_survive_vmap_and_a_second_derivative():
+    def force(stiffness, x):
+        return -stiffness * jnp.sin(x - jnp.roll(x, 1)) + stiffness * jnp.sin(jnp.roll(x, -1) - x)
+
+    def second(force):
+        def loss(k, x):
+            return (force(k, x) ** 3).sum()
+
+        return jax.vmap(jax.hessian(loss, (0, 1)))(jnp.array([1.0, 2.0]), points)
+
+    points = np.random.default_rng(1).normal(size=(2, 5))
+    for fast, plain in zip(
+        *(jax.tree.leaves(second(f)) for f in (conservative(force), force)), strict=True
+    ):
+        np.testing.assert_allclose(fast, plain, atol=1e-12)
 
 
 def test_mistakes_are_named():

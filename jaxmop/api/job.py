@@ -91,6 +91,8 @@ class Job:
             began, before = time.monotonic(), driver.steps_done
             driver.advance()
             if not label and (failure := driver.progress.members[0].failure):
+                if self.checkpoints is not None:  # if this was the first chunk, there is none yet
+                    self.checkpoints.save(0, self._template)
                 kept = (
                     self.checkpoints
                     and f" The last good checkpoint is kept in {self.checkpoints.folder}."
@@ -107,6 +109,7 @@ class Job:
             stop = stopper.after_chunk(elapsed, self._saving)
             if (
                 stop
+                or before == 0
                 or driver.finished
                 or done // every > before // every
                 or driver.progress.step == driver.stage.steps

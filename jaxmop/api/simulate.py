@@ -5,11 +5,10 @@ import tomllib
 from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxmop.api.display import Display
 from jaxmop.api.job import Job, extended
-from jaxmop.api.result import Result
 from jaxmop.api.start import first_saved, prepare, settings_of
 from jaxmop.api.stopping import Stopper
 from jaxmop.errors import InputError
@@ -21,6 +20,9 @@ from jaxmop.io.load import Source, differences, load_settings
 from jaxmop.io.settings import Settings
 from jaxmop.run.checkpoint import Checkpoints
 from jaxmop.run.progress import Saved
+
+if TYPE_CHECKING:
+    from jaxmop.api.result import Result
 
 PathLike = str | os.PathLike[str]
 
@@ -61,7 +63,13 @@ def _open(directory: Directory, saved: Saved, given: Settings | None) -> Setting
     return settings
 
 
-def _write_results(directory: Directory, job: Job, result: Result) -> None:
+def _result(job: Job, potentials: Potentials | None) -> "Result":
+    from jaxmop.api.result import Result  # xarray is slow to load, and the run need not wait
+
+    return Result(job.saved, potentials=potentials)
+
+
+def _write_results(directory: Directory, job: Job, result: "Result") -> None:
     driver = job.driver
     position, velocity = frame = driver.snapshot()
     write_atomically(
@@ -86,7 +94,7 @@ def run_in(
     potentials: Potentials | None,
     stopper: Stopper,
     progress: bool,
-) -> Result:
+) -> "Result":
     if directory.sweep.exists():
         raise InputError(f"{directory.path} holds a sweep, not a run. Choose another --out.")
     checkpoints = Checkpoints(directory.checkpoints)
@@ -105,7 +113,7 @@ def run_in(
         if saved is None:
             assert fresh is not None and given is not None
             directory.claim(given)
-            checkpoints.save(0, saved := fresh)
+            saved = fresh
         settings = _open(directory, saved, given)
         settings = extended(settings, extend) if extend else settings
         job = Job(saved, [settings], potentials, checkpoints)
@@ -116,7 +124,7 @@ def run_in(
             if job.driver.finished:
                 display.say(f"The run in {directory.path} is already finished.")
             job.run(stopper, display, trajectory=directory.path / "trajectory.lammpstrj")
-        result = Result(job.saved, potentials=potentials)
+        result = _result(job, potentials)
         stopper.raise_if_signalled()
         if job.driver.finished and not directory.is_reported(job.driver.steps_done):
             _write_results(directory, job, result)
@@ -131,7 +139,7 @@ def simulate(
     potentials: Potentials | None = None,
     max_walltime: str | float | None = None,
     progress: bool = False,
-) -> Result:
+) -> "Result":
     """Run a system through its stages.
 
     Args:
@@ -155,4 +163,4 @@ def simulate(
     )
     with Display(progress) as display:
         job.run(stopper, display)
-    return Result(job.saved, potentials=potentials)
+    return _result(job, potentials)

@@ -10,7 +10,7 @@ from jax import Array
 from jaxmop.md import neighbours as lists
 from jaxmop.md import pairs
 from jaxmop.md.bonds import Bonds
-from jaxmop.md.neighbours import Neighbours
+from jaxmop.md.neighbours import Neighbours, Rows
 from jaxmop.md.potentials import Potential
 from jaxmop.md.system import Coordinates, System
 from jaxmop.mop.sharp import Pairs
@@ -34,13 +34,14 @@ class Configuration(NamedTuple):
     def of(cls, system: System, neighbours: Neighbours, where: Coordinates) -> "Configuration":
         return cls(system, neighbours, where, lists.displacement(system, neighbours, where))
 
-    def _lists(
-        self, internal: bool, split: bool = False
-    ) -> Iterator[tuple[pairs.Geometry, Potential]]:
+    def _listed(self, internal: bool) -> Iterator[tuple[Rows, Potential]]:
         for interaction, rows in zip(self.system.interactions, self.neighbours.lists, strict=True):
             if self.system.is_internal(interaction) == internal:
-                for piece in pairs.pieces(rows) if split else [rows]:
-                    yield pairs.Geometry.of(piece, self.moved), interaction.potential
+                yield rows, interaction.potential
+
+    def _lists(self, internal: bool) -> Iterator[tuple[pairs.Geometry, Potential]]:
+        for rows, potential in self._listed(internal):
+            yield pairs.Geometry.of(rows, self.moved), potential
 
     def _bond(self, bonds: Bonds) -> tuple[Array, Array, Array]:
         """The vectors from i to j, their squares, and the force on j."""
@@ -49,8 +50,11 @@ class Configuration(NamedTuple):
         return line, r2, (bonds.force_over_r(r2) * line).astype(self.moved.dtype)
 
     def _pair_forces(self, internal: bool, atoms: int) -> Array:
-        none = jnp.zeros((3, atoms), self.moved.dtype)
-        return sum((pairs.forces(*each, atoms) for each in self._lists(internal, split=True)), none)
+        force = jnp.zeros((3, atoms), self.moved.dtype)
+        for rows, potential in self._listed(internal):
+            for piece in pairs.pieces(rows):
+                force += pairs.forces((piece, potential), self.moved[:, :atoms])
+        return force
 
     def forces(self) -> Forces:
         fluid = self.system.fluid_atoms

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmop.arrays import add_at, dot, iota, take
+from jaxmop.md.conservative import conservative
 from jaxmop.md.layout import GROUP, ROW
 from jaxmop.md.neighbours import Rows
 from jaxmop.md.potentials import Potential
@@ -62,9 +63,11 @@ def pieces(rows: Rows) -> list[Rows]:
     return [jax.tree.map(itemgetter(slice(*ends)), rows) for ends in pairwise(edges)]
 
 
-def forces(geometry: Geometry, potential: Potential, atoms: int) -> Array:
-    """The list's forces and their reactions, `[3, atoms]`."""
-    rows, xi, xj = geometry
+@conservative
+def forces(listed: tuple[Rows, Potential], moved: Array) -> Array:
+    """The forces and reactions of a list on the atoms of `moved`, `[3, atoms]`."""
+    (rows, potential), atoms = listed, moved.shape[1]
+    _, xi, xj = geometry = Geometry.of(rows, moved)
     f = geometry.strength(potential)
     # Σ f (x_i − x_j) as one matrix product: XLA's CPU reductions are slow and its products fast.
     moments = dot("ril,rcl->ric", f, jnp.stack([*xj, jnp.ones_like(xj[0])], axis=1))

@@ -88,13 +88,15 @@ def maps(bridge: Bridge) -> Plate:
             ylim=(plane.channel.floor, plane.channel.floor + plane.gap),
         )
         ax.spines[:].set_visible(True)
-    axes[-1].set_xlabel("$x$ (nm)")
+    axes[-1].set(xlabel="$x$ (nm)", xlim=grid.axes[0].origin + np.array([0, length]))
 
     if speed := abs(plane.channel.wall_speed) * 1e3:
+        rows = flow["cells"].sizes["z"]
+        lowest = arrow // 2 + rows % arrow // 2  # centres the rows of arrows in the gap
         at = (
             flow["cells"]
             .to_dataset()
-            .isel(x=slice(arrow // 2, None, arrow), z=slice(arrow // 2 + 1, None, arrow))
+            .isel(x=slice(arrow // 2, None, arrow), z=slice(lowest, None, arrow))
         )
         liquid = sharp["cells"]["density"].sel(
             x=at.x, z=at.z, method="nearest"

@@ -159,13 +159,8 @@ def scan_steps(
         lists, health = lax.cond(
             fresh, lambda: (lists, health), lambda: _rebuild(layout, *frozen, health)
         )
-
-        @partial(jax.checkpoint, prevent_cse=False)
-        def advance(carry: _Carry) -> _Carry:
-            where = system.coordinates(carry.state)
-            return _step(program, carry, Configuration.of(system, lists, where), INT(0))
-
-        return (advance(carry), lists, health), None
+        carry = _step(program, carry, Configuration.of(system, lists, where), INT(0))
+        return (carry, lists, health), None
 
     def stretch(loop: Loop, _: None, length: int) -> tuple[Loop, None]:
         return lax.scan(one_step, loop, length=length)[0], None
