@@ -145,6 +145,7 @@ def test_the_energy_residual_falls_with_the_time_step():
     assert fine < coarse / 2.5 < 0.02
 
 
+@pytest.mark.slow
 def test_a_homogeneous_liquid_is_isotropic_at_its_virial_pressure():
     stages = [
         {"name": "melt", "duration": "10 ps", "temperature": "120 K"},

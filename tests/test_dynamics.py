@@ -1,5 +1,6 @@
 """The integrator, the walls, the piston and the growth of buffers."""
 
+import re
 from functools import partial
 
 import brute
@@ -182,6 +183,7 @@ def test_no_pair_is_lost_between_list_builds_and_chunks_do_not_matter(x64):
         np.testing.assert_allclose(found.position, x % 1.9, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_in_single_precision_a_slow_wall_keeps_its_speed_at_39_nm():
     stage = {"name": "slide", "duration": "2 ps", "wall_speed": "10 m/s"}
     driver = driver_for(
@@ -240,6 +242,7 @@ def test_both_loops_export_with_no_host_callback(platform, precision):
         text = jax.export.export(jax.jit(both), platforms=[platform])(
             leaves, np.int32(7)
         ).mlir_module()
+    text = re.sub(r"#loc.* = .*", "", text)  # source locations hold this test's own name
     assert "stablehlo.while" in text
     assert not any(word in text for word in ("callback", "infeed", "outfeed", "stablehlo.send"))
     assert ("f64>" in text) == (precision == "mixed")

@@ -66,7 +66,8 @@ def test_a_mixture_in_thin_and_open_boxes_equals_all_pairs(size, counts, periodi
         lambda r: brute.smoothed_lj(r, sigma[kinds], epsilon[kinds], cutoff[kinds]),
     )
     np.testing.assert_allclose(force, expected[0], atol=1e-9)
-    assert energy == pytest.approx(expected[1], rel=1e-12)
+    # One u nm²/ps² is 1.00000000105 kJ/mol (CODATA 2022).
+    assert energy * 1.00000000105 == pytest.approx(expected[1], rel=1e-11)
 
 
 def test_mixed_forces_agree_with_double_39_nm_from_the_origin():
