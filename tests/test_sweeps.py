@@ -188,4 +188,4 @@ def test_two_processes_then_one_device_give_what_one_process_gives(tmp_path):
     assert grown.rows[0] > begin([plan], [member]).layout.rows[0]
 
     cli("resume", tmp_path / "out", "--extend", "0.2 ps", env={"JAX_NUM_CPU_DEVICES": "1"})
-    assert_same_fields(jaxmop.sweep(long, vary).fields, stored(tmp_path / "out"))
+    assert_same_fields(jaxmop.sweep(long, vary).fields, stored(tmp_path / "out"), 1e-12)
