@@ -105,7 +105,7 @@ def test_killed_at_random_moments_and_during_saves_it_ends_bit_identical(
             command("run", config, "--out", out), stderr=subprocess.DEVNULL
         ) as process:
             wait_for(lambda before=before: newest(out) > before, process)
-            if attempt % 2:
+            if attempt > 0:
                 wait_for(lambda: any(out.glob("checkpoints/*[0-9].*tmp*")), process)
             else:
                 time.sleep(chance.uniform(0, 0.3))
