@@ -53,7 +53,7 @@ def test_forward_and_reverse_gradients_match_central_differences_across_list_bui
 
     zero, steps = jnp.zeros(len(KEYS)), np.eye(len(KEYS))
     along = jax.jit(lambda at, tangent: jax.jvp(observed, (at,), (tangent,)))
-    differences = np.array([(along(1e-6 * e, e)[0] - along(-1e-6 * e, e)[0]) / 2e-6 for e in steps])
+    differences = np.array([(along(4e-6 * e, e)[0] - along(-4e-6 * e, e)[0]) / 8e-6 for e in steps])
     forward = np.array([along(zero, e)[1] for e in steps])
     backward = jax.jit(lambda weights: jax.grad(lambda at: observed(at) @ weights)(zero))
     reverse = np.array([backward(weights) for weights in np.eye(2)]).T
