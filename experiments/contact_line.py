@@ -5,6 +5,8 @@ from builtin import keep
 
 import jaxmop
 
+GRID = {"grid.symmetric": True, "grid.interaction_every": 40}
+
 
 def main() -> None:
     parser = common.options(__doc__, "")
@@ -33,9 +35,7 @@ def main() -> None:
         },
     }
     for name, own in changes.items():
-        result = jaxmop.simulate(
-            name, args.work / name, set=own | {"grid.symmetric": True}, progress=True
-        )
+        result = jaxmop.simulate(name, args.work / name, set=own | GRID, progress=True)
         keep(result, args.work / name, args.results / name, {})
 
 

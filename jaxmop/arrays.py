@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -22,9 +23,18 @@ def take(values: ArrayLike, index: Array) -> Array:
     return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def add_at(target: Array, index: Array, values: ArrayLike) -> Array:
+def add_at(target: Array, index: Any, values: ArrayLike) -> Array:
     """`target[index] += values` for indices known to be in range."""
     return target.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def stored(values: Array) -> Array:
+    """`values`, computed once and kept in memory. XLA would repeat the work in each reader."""
+    if jax.default_backend() != "cpu":
+        return lax.optimization_barrier(values)  # type: ignore[no-any-return]
+    # Some versions drop barriers on CPU before they fuse. None fuses a scatter, even of zeros.
+    corner = (np.zeros(2, np.int32),) * values.ndim
+    return add_at(values, corner, jnp.zeros(2, values.dtype))
 
 
 def dot(subscripts: str, *operands: Array) -> Array:

@@ -52,8 +52,7 @@ class Configuration(NamedTuple):
     def _pair_forces(self, internal: bool, atoms: int) -> Array:
         force = jnp.zeros((3, atoms), self.moved.dtype)
         for rows, potential in self._listed(internal):
-            for piece in pairs.pieces(rows):
-                force += pairs.forces((piece, potential), self.moved[:, :atoms])
+            force += pairs.forces((rows, potential), self.moved[:, :atoms])
         return force
 
     def forces(self) -> Forces:

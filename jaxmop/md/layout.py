@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
+import jax
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -11,6 +12,7 @@ from jaxmop.md.system import System
 GROUP = 8  # atoms that share a list
 TILE = 16  # candidates tested at once
 ROW = 32  # list entries stored together
+_LANES = 208  # rows to a strip on CPU, at most: its work then fits in 512 kB of cache
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,15 @@ class Layout:
     @property
     def capacity(self) -> np.ndarray:
         return np.array([self.tiles, self.rows], np.int32).reshape(2, -1)
+
+    def strips(self, number: int) -> tuple[int, int]:
+        """The rows of an interaction as strips times lanes, which may add a few spare rows."""
+        rows = self.rows[number]
+        if jax.default_backend() != "cpu" or rows <= _LANES:
+            return 1, rows
+        # Powers of two are left out: their strides fall on the same cache sets.
+        lanes = min((n for n in range(_LANES, 96, -16) if n != 128), key=lambda n: -rows % n)
+        return math.ceil(rows / lanes), lanes
 
     def fitted(self, need: np.ndarray, headroom: float = 1.02) -> "Layout":
         """With room for `need` (tiles and rows) and its usual fluctuation."""

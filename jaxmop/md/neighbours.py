@@ -28,6 +28,7 @@ from jaxmop.arrays import (
     parts,
     place_set_bits,
     starts_of,
+    stored,
     take,
 )
 from jaxmop.md.box import Box
@@ -45,9 +46,9 @@ MAX_ATOMS = 1 << _SLOT_BITS
 class Rows(NamedTuple):
     """The list of one interaction. Positions are those at the build, local to each group."""
 
-    i: Array  # [rows, GROUP]
-    j: Array  # [rows, ROW]
-    mask: Array  # [rows, ROW]: bit k is set if j pairs with the kth of i
+    i: Array  # [strips, GROUP, lanes]: each lane of a strip is a row
+    j: Array  # [strips, ROW, lanes]
+    mask: Array  # as `j`: bit k is set if j pairs with the kth of i
     position_i: tuple[Array, ...]
     position_j: tuple[Array, ...]
 
@@ -111,7 +112,7 @@ def _turns(image: Array, axis: int) -> Array:
 def _pack_rows(
     box: Box, layout: Layout, number: int, groups: Groups, others: Columns, runs: _Runs
 ) -> tuple[Array, Array, Array]:
-    """The entries `[rows, ROW]` (-1 if spare), the group of each row, and the sizes needed."""
+    """The entries (-1 if spare), the group of each row, and the sizes needed."""
     per_group = runs.start.shape[1]
     tiles = expand(parts(runs.stop - runs.start, TILE).ravel(), layout.tiles[number])
     owners = lax.broadcasted_iota(INT, runs.start.shape, 0)
@@ -135,11 +136,16 @@ def _pack_rows(
 
     before = starts_of(count_bits(words))
     group_before = take(before, jnp.minimum(tiles.starts[::per_group], layout.tiles[number]))
-    rows = expand(parts(jnp.diff(group_before), ROW), layout.rows[number])
+    strips, lanes = layout.strips(number)
+    rows = expand(parts(jnp.diff(group_before), ROW), strips * lanes)
     destination = before[:-1] + take(rows.starts * ROW - group_before, group)
     values = (start | image << _SLOT_BITS)[:, None] + iota(TILE)
-    entries = place_set_bits(words, destination, values, layout.rows[number] * ROW, -1)
-    return entries.reshape(-1, ROW), rows.owner, jnp.stack([tiles.starts[-1], rows.starts[-1]])
+    entries = place_set_bits(words, destination, values, strips * lanes * ROW, -1)
+    return (
+        stored(entries.reshape(strips, lanes, ROW).swapaxes(1, 2)),
+        rows.owner.reshape(strips, 1, lanes),
+        jnp.stack([tiles.starts[-1], rows.starts[-1]]),
+    )
 
 
 def _build_one(
@@ -154,13 +160,15 @@ def _build_one(
 
     real = entries >= 0
     # Spare entries name different atoms, so that their zero reactions do not queue.
-    slot = jnp.where(real, entries & (MAX_ATOMS - 1), jnp.minimum(iota(ROW), others.atom.size - 1))
+    spare = jnp.minimum(iota(entries.shape[-1]), others.atom.size - 1)
+    slot = jnp.where(real, entries & (MAX_ATOMS - 1), spare)
     image = jnp.where(real, entries >> _SLOT_BITS, _CENTRAL)
-    i, j = take(own.atom, take(groups.slot, group)), take(others.atom, slot)
+    i = take(own.atom, take(groups.slot.ravel(), group * GROUP + iota(GROUP)[:, None]))
+    j = take(others.atom, slot)
 
-    partners = take(groups.size, group)[:, None]
+    partners = take(groups.size, group)
     if same:  # within a group, an atom pairs with those before it
-        rank = slot - take(groups.first, group)[:, None]
+        rank = slot - take(groups.first, group)
         partners = jnp.where(
             (image == _CENTRAL) & (rank >= 0), jnp.minimum(rank, partners), partners
         )
