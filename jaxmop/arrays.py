@@ -37,6 +37,11 @@ def stored(values: Array) -> Array:
     return add_at(values, corner, jnp.zeros(2, values.dtype))
 
 
+def as_records(vectors: Array | list[Array]) -> Array:
+    """From `[3, ...]` to `[..., 4]`: one instruction gathers or adds x, y, z and a zero."""
+    return jnp.stack([*vectors, jnp.zeros_like(vectors[0])], axis=-1)
+
+
 def dot(subscripts: str, *operands: Array) -> Array:
     """`einsum` at full precision, which is not the default on GPU and TPU."""
     return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmop.arrays import INT, add_at, expand, iota, parts, stable_order, starts_of, take
+from jaxmop.arrays import INT, add_at, expand, iota, parts, stable_order, starts_of, stored, take
 from jaxmop.md.box import Box
 from jaxmop.md.layout import GROUP, TILE, Layout
 from jaxmop.md.system import Species
@@ -14,7 +14,7 @@ from jaxmop.md.system import Species
 
 class Columns(NamedTuple):
     atom: Array  # the atom in each sorted slot
-    position: Array  # [3, slots + TILE], float32, from the box's corner
+    position: list[Array]  # x, y and z of each slot and TILE more, in float32, from the box's corner
     first: Array  # the first slot of each (column, bin), and the total
     bins: int  # along z
     bottom: Array
@@ -48,7 +48,7 @@ def sort_into_columns(box: Box, layout: Layout, species: Species, anchor: Array)
     key = column * bins + jnp.clip(((z - bottom) * scale).astype(INT), 0, bins - 1)
     order = stable_order(key, nx * ny * bins)
     first = starts_of(add_at(jnp.zeros(nx * ny * bins, INT), key, 1))
-    position = jnp.stack([jnp.pad(take(part, order), (0, TILE)) for part in (x, y, z)])
+    position = [stored(jnp.pad(take(part, order), (0, TILE))) for part in (x, y, z)]
     return Columns(species.start + order, position, first, bins, bottom, scale)
 
 

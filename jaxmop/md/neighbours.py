@@ -17,6 +17,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox.internal import unvmap_max
 from jax import Array, lax
 
 from jaxmop.arrays import (
@@ -51,12 +52,21 @@ class Rows(NamedTuple):
     mask: Array  # as `j`: bit k is set if j pairs with the kth of i
     position_i: tuple[Array, ...]
     position_j: tuple[Array, ...]
+    filled: Array | None = None  # strips, if the rest are to be skipped
 
 
 class Neighbours(NamedTuple):
     anchor: Array  # all positions at the build
     lists: tuple[Rows, ...]
     need: Array  # [2, interactions]: tiles and rows. The lists are whole only if they fit.
+
+    def trimmed(self) -> "Neighbours":
+        """Skip empty strips. The loop's length is then not known in advance, as `grad` needs."""
+        lists = []
+        for rows, need in zip(self.lists, self.need[1], strict=True):
+            strips, _, lanes = rows.i.shape
+            lists.append(rows._replace(filled=unvmap_max(jnp.minimum(parts(need, lanes), strips))))
+        return self._replace(lists=tuple(lists))
 
 
 class _Runs(NamedTuple):
@@ -116,18 +126,15 @@ def _pack_rows(
     per_group = runs.start.shape[1]
     tiles = expand(parts(runs.stop - runs.start, TILE).ravel(), layout.tiles[number])
     owners = lax.broadcasted_iota(INT, runs.start.shape, 0)
-    start, stop, image, group = take(
-        jnp.stack([*runs, owners], axis=-1).reshape(-1, 4), tiles.owner
-    ).T
+    records = stored(jnp.stack([*runs, owners], axis=-1).reshape(-1, 4))
+    start, stop, image, group = take(records, tiles.owner).T
     start = jnp.where(tiles.live, start + tiles.rank * TILE, 0)
     count = jnp.where(tiles.live, stop - start, 0)
 
     window = jax.vmap(lambda row, at: lax.dynamic_slice_in_dim(row, at, TILE), (None, 0))
     candidates = [window(part, start) for part in others.position]
-    members = [
-        take(groups.position[k], group) - (_turns(image, k) * np.float32(box.length[k]))[:, None]
-        for k in range(3)
-    ]
+    shifts = [_turns(image, k) * np.float32(box.length[k]) for k in range(3)]
+    members = [stored(take(groups.position[k], group) - shifts[k][:, None]) for k in range(3)]
     distances = [
         sum((candidates[k] - members[k][:, m, None]) ** 2 for k in range(3)) for m in range(GROUP)
     ]

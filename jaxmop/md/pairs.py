@@ -5,23 +5,17 @@ vectors, which XLA's CPU code does several times faster than reductions or small
 """
 
 from functools import partial
-from itertools import pairwise
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmop.arrays import INT, add_at, iota, stored, take
+from jaxmop.arrays import INT, add_at, as_records, iota, stored, take
 from jaxmop.md.conservative import conservative
 from jaxmop.md.layout import GROUP, ROW
 from jaxmop.md.neighbours import Rows
 from jaxmop.md.potentials import Potential
-
-
-def _records(vectors: list[Array]) -> Array:
-    """x, y, z and a zero side by side, which one instruction gathers or adds."""
-    return jnp.stack([*vectors, jnp.zeros_like(vectors[0])], axis=-1)
 
 
 class Geometry(NamedTuple):
@@ -32,14 +26,9 @@ class Geometry(NamedTuple):
     xj: list[Array]
 
     @classmethod
-    def of(cls, rows: Rows, moved: Array) -> "Geometry":
-        return cls._from_records(rows, _records(list(moved)))
-
-    @classmethod
-    def _from_records(cls, rows: Rows, moved: Array) -> "Geometry":
+    def of(cls, rows: Rows, moved: Array | list[Array]) -> "Geometry":
         def now(built: tuple[Array, ...], atoms: Array) -> list[Array]:
-            since = stored(take(moved, atoms))
-            return [stored(built[k] + since[..., k]) for k in range(3)]
+            return [stored(built[k] + take(moved[k], atoms)) for k in range(3)]
 
         return cls(rows, now(rows.position_i, rows.i), now(rows.position_j, rows.j))
 
@@ -70,27 +59,35 @@ class Geometry(NamedTuple):
         return take(self.rows.i.ravel(), member), take(self.rows.j.ravel(), entry), force
 
 
-def _add_strip(rows: Rows, potential: Potential, moved: Array, strip: Array, total: Array) -> Array:
-    rows = jax.tree.map(partial(lax.dynamic_index_in_dim, index=strip, keepdims=False), rows)
-    _, xi, xj = geometry = Geometry._from_records(rows, moved)
+def _add_strip(
+    rows: Rows, potential: Potential, moved: list[Array], strip: Array, total: Array
+) -> Array:
+    pick = partial(lax.dynamic_index_in_dim, index=strip, keepdims=False)
+    rows = jax.tree.map(pick, rows._replace(filled=None))
+    _, xi, xj = geometry = Geometry.of(rows, moved)
     f = geometry.strength(potential)
     action = [sum(f[:, n] * (xi[k] - xj[k][n]) for n in range(ROW)) for k in range(3)]
     reaction = [sum(f[m] * (xj[k] - xi[k][m]) for m in range(GROUP)) for k in range(3)]
     for atoms, force in ((rows.i, action), (rows.j, reaction)):
-        total = add_at(total, atoms, _records([stored(part) for part in force]))
+        total = add_at(total, atoms, as_records([stored(part) for part in force]))
     return total
 
 
 @conservative
 def forces(listed: tuple[Rows, Potential], moved: Array) -> Array:
     """The forces and reactions of a list on the atoms of `moved`, `[3, atoms]`."""
-    records, strips = _records(list(moved)), len(listed[0].i)
-    add, zero = partial(_add_strip, *listed, records), jnp.zeros_like(records)
+    rows, potential = listed
+    add = partial(_add_strip, rows, potential, [stored(part) for part in moved])
+    filled = len(rows.i) if rows.filled is None else rows.filled
     # XLA's CPU runtime gives independent loops to different cores.
-    loops = min(max(strips // 4, 1), 2)
-    edges = [k * strips // loops for k in range(loops + 1)]
-    totals = [lax.fori_loop(first, last, add, zero) for first, last in pairwise(edges)]
-    return sum(totals[1:], totals[0])[:, :3].T
+    loops = 2 if len(rows.i) >= 8 else 1
+
+    def loop(first: int) -> Array:
+        count = (filled - first + loops - 1) // loops
+        zero = jnp.zeros((moved.shape[1], 4), moved.dtype)
+        return lax.fori_loop(0, count, lambda n, total: add(first + n * loops, total), zero)  # type: ignore[no-any-return]
+
+    return sum(map(loop, range(1, loops)), loop(0))[:, :3].T
 
 
 def add_energies(energy: Array, geometry: Geometry, potential: Potential) -> Array:

@@ -116,6 +116,7 @@ def run_chunk(
 
     def with_one_list(outer: tuple[_Carry, Health]) -> tuple[_Carry, Health]:
         lists, health = _rebuild(program.layout, system, outer[0].state, outer[1])
+        lists = lists.trimmed()
 
         def moved_in(state: State) -> Array:
             return neighbours.displacement(system, lists, system.coordinates(state))
