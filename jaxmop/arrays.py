@@ -30,7 +30,7 @@ def add_at(target: Array, index: Any, values: ArrayLike) -> Array:
 
 def stored(values: Array) -> Array:
     """`values`, computed once and kept in memory. XLA would repeat the work in each reader."""
-    if jax.default_backend() != "cpu":
+    if jax.default_backend() != "cpu" or values.size == 0:
         return lax.optimization_barrier(values)  # type: ignore[no-any-return]
     # Some versions drop barriers on CPU before they fuse. None fuses a scatter, even of zeros.
     corner = (np.zeros(2, np.int32),) * values.ndim

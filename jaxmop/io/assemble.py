@@ -119,7 +119,8 @@ class Assembler:
                 f'potentials={{"{name}": f}}',
             )
         self.excluded = structure.exclusions(settings.exclude_bonded)
-        self.springs = structure.crystal.spring_table(structure.box) if structure.crystal else None
+        crystal, dtype = structure.crystal, force_dtype(settings.precision)
+        self.springs = crystal.spring_table(structure.box, dtype) if crystal else None
 
     def _number(self, value: Any) -> Any:
         return np.asarray(value, state_dtype(self.settings.precision))
@@ -170,8 +171,7 @@ class Assembler:
             top=crystal.top,
             mobile=crystal.mobile,
             bath=np.flatnonzero(crystal.bath).astype(np.int32),
-            partner=self.springs[0],
-            spring=self.springs[1].astype(force_dtype(self.settings.precision)),
+            springs=self.springs,
             bond_length=self._number(walls.bond_length),
             bond_stiffness=self._number(walls.bond_stiffness),
             temperature=self._number(wall_temperatures(walls)),

@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxmop.arrays import Leaf, add_at, take
+from jaxmop.arrays import Leaf
 from jaxmop.md import precision
 from jaxmop.md.box import Box
+from jaxmop.md.springs import Springs
 from jaxmop.md.thermostat import Langevin
 
 
@@ -39,8 +40,7 @@ class Walls(eqx.Module):
     top: Leaf  # [atoms], boolean
     mobile: Leaf  # [atoms], boolean
     bath: Leaf  # indices of the thermostatted atoms
-    partner: Leaf  # [slots, atoms]; each spring is listed once, and spare slots name the atom
-    spring: Leaf  # [3, slots, atoms], between the sites
+    springs: Springs
     bond_length: Leaf
     bond_stiffness: Leaf
     temperature: Leaf  # [2]
@@ -70,32 +70,15 @@ class Walls(eqx.Module):
             fine = fine + self.per_atom(state.remainder)
         return self.site + self.per_atom(state.origin), fine
 
-    def _springs(self, displacement: Array) -> tuple[list[Array], Array, Array]:
-        u = displacement.astype(self.spring.dtype)
-        line = [self.spring[k] + (take(u[k], self.partner) - u[k]) for k in range(3)]
-        real = self.partner != jnp.arange(u.shape[1], dtype=self.partner.dtype)
-        return line, jnp.where(real, line[0] ** 2 + line[1] ** 2 + line[2] ** 2, 1), real
-
     def spring_energy(self, displacement: Array) -> Array:
-        _, r2, real = self._springs(displacement)
-        stretch = jnp.where(real, jnp.sqrt(r2) - self.bond_length, 0)
-        return self.bond_stiffness / 2 * (stretch**2).sum()
-
-    def spring_force(self, displacement: Array) -> Array:
-        """The force of `k/2 (r − r₀)²` springs. Spare slots have no length, so they add nothing."""
-        line, r2, _ = self._springs(displacement)
-        stiffness, length = (
-            jnp.asarray(v, r2.dtype) for v in (self.bond_stiffness, self.bond_length)
-        )
-        pull = stiffness * (1 - length * lax.rsqrt(r2))
-        forces = [pull * part for part in line]
-        return jnp.stack([add_at(sum(f[1:], f[0]), self.partner, -f) for f in forces])
+        return self.springs.energy(displacement, self.bond_stiffness, self.bond_length)
 
     def advance(
         self, state: WallState, box: Box, load: Array, mass: Array, dt: Array, deviates: Array
     ) -> WallStep:
         """One step, under the force `load` from the fluid."""
-        force = (load + self.spring_force(state.displacement)).astype(state.velocity.dtype)
+        springs = self.springs.force(state.displacement, self.bond_stiffness, self.bond_length)
+        force = (load + springs).astype(state.velocity.dtype)
         bath = self.bath
         old, push = state.velocity[:, bath], force[:, bath] / mass[bath]
         thermostat = Langevin(self.per_atom(self.temperature)[bath], self.friction)

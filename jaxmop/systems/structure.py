@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxmop.md.box import Box
+from jaxmop.md.springs import Springs
 from jaxmop.md.system import Species
 
 
@@ -19,19 +20,10 @@ class Crystal:
     bath: np.ndarray
     springs: np.ndarray  # [2, springs]
 
-    def spring_table(self, box: Box) -> tuple[np.ndarray, np.ndarray]:
-        """Each atom's partners `[slots, atoms]` and the vectors to them `[3, slots, atoms]`.
-
-        A spring goes to the atom from which it points along a skew axis, which keeps slots level.
-        """
+    def spring_table(self, box: Box, dtype: np.dtype) -> Springs:
         i, j = self.springs
-        backward = [0.211, 0.577, 0.789] @ box.shortest_on_host(
-            self.site[:, j] - self.site[:, i]
-        ) < 0
-        atoms = self.top.size
-        partner = _table(np.where(backward, j, i), np.where(backward, i, j), np.arange(atoms))
-        vectors = (self.site[:, partner] - self.site[:, None, :]).reshape(3, -1)
-        return partner, box.shortest_on_host(vectors).reshape(3, -1, atoms)
+        vectors = box.shortest_on_host(self.site[:, j] - self.site[:, i])
+        return Springs.of(self.springs, vectors.astype(dtype), self.top.size)
 
 
 @dataclass(frozen=True)
