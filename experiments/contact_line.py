@@ -28,6 +28,7 @@ def main() -> None:
         },
         "contact-line": {
             "start_from": str(args.work / "contact-line-static"),
+            "skin": "0.11 nm",  # a little faster in so cold a liquid
             "stage.melt.duration": "0 ps",
             "stage.equilibrate.duration": "0 ps",
             "stage.relax.duration": relax,

@@ -37,7 +37,7 @@ def stored(values: Array) -> Array:
     return add_at(values, corner, jnp.zeros(2, values.dtype))
 
 
-def as_records(vectors: Array | list[Array]) -> Array:
+def as_records(vectors: Array) -> Array:
     """From `[3, ...]` to `[..., 4]`: one instruction gathers or adds x, y, z and a zero."""
     return jnp.stack([*vectors, jnp.zeros_like(vectors[0])], axis=-1)
 

@@ -31,8 +31,9 @@ class Layout:
         rows = self.rows[number]
         if jax.default_backend() != "cpu" or rows <= _LANES:
             return 1, rows
-        # Powers of two are left out: their strides fall on the same cache sets.
-        lanes = min((n for n in range(_LANES, 96, -16) if n != 128), key=lambda n: -rows % n)
+        # 128 is left out: its strides fall on the same cache sets.
+        choices = (_LANES, 192, 176, 160, 144) + (112, 96) * (rows < 5 * _LANES)
+        lanes = min(choices, key=lambda n: -rows % n)
         return math.ceil(rows / lanes), lanes
 
     def fitted(self, need: np.ndarray, headroom: float = 1.02) -> "Layout":

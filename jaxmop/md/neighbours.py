@@ -50,8 +50,8 @@ class Rows(NamedTuple):
     i: Array  # [strips, GROUP, lanes]: each lane of a strip is a row
     j: Array  # [strips, ROW, lanes]
     mask: Array  # as `j`: bit k is set if j pairs with the kth of i
-    position_i: tuple[Array, ...]
-    position_j: tuple[Array, ...]
+    position_i: Array  # [strips, 3, GROUP, lanes]
+    position_j: Array  # [strips, 3, ROW, lanes]
     filled: Array | None = None  # strips, if the rest are to be skipped
 
 
@@ -192,8 +192,8 @@ def _build_one(
         origin = members[:, GROUP // 2, None]
         position_i.append((members - origin).astype(dtype))
         local = box.separation(origin, take(anchor[k], j), _turns(image, k), k)
-        position_j.append(local.astype(dtype))
-    return Rows(i, j, mask, tuple(position_i), tuple(position_j)), need
+        position_j.append(stored(local.astype(dtype)))
+    return Rows(i, j, mask, jnp.stack(position_i, 1), jnp.stack(position_j, 1)), need
 
 
 def build(system: System, layout: Layout, coordinates: Coordinates) -> Neighbours:

@@ -18,23 +18,30 @@ from jaxmop.md.neighbours import Rows
 from jaxmop.md.potentials import Potential
 
 
+def _interleaved(moved: Array) -> Array:
+    return stored(moved.T.ravel())
+
+
 class Geometry(NamedTuple):
     """Where the atoms of a list, or of one of its strips, are now, in local coordinates."""
 
     rows: Rows
-    xi: list[Array]
-    xj: list[Array]
+    xi: Array  # [strips, 3, GROUP, lanes]
+    xj: Array  # [strips, 3, ROW, lanes]
 
     @classmethod
-    def of(cls, rows: Rows, moved: Array | list[Array]) -> "Geometry":
-        def now(built: tuple[Array, ...], atoms: Array) -> list[Array]:
-            return [stored(built[k] + take(moved[k], atoms)) for k in range(3)]
+    def of(cls, rows: Rows, moved: Array) -> "Geometry":
+        """`moved` is `[3, atoms]`, or already interleaved."""
+        flat = moved if moved.ndim == 1 else _interleaved(moved)
+
+        def now(built: Array, atoms: Array) -> Array:
+            return stored(built + take(flat, 3 * atoms[..., None, :, :] + iota(3)[:, None, None]))
 
         return cls(rows, now(rows.position_i, rows.i), now(rows.position_j, rows.j))
 
     def line(self, axis: int) -> Array:
         """From i to j."""
-        return self.xj[axis][..., None, :, :] - self.xi[axis][..., None, :]
+        return self.xj[..., axis, None, :, :] - self.xi[..., axis, :, None, :]
 
     def squared_distance(self, potential: Potential) -> Array:
         """Spare slots lie beyond the cutoff, which also keeps their gradients finite."""
@@ -49,27 +56,28 @@ class Geometry(NamedTuple):
         """`i`, `j` and the force on `j` for flat indices into `strength`."""
         lanes = strength.shape[-1]
         line = lax.div(slots, INT(lanes))
-        lane = slots - line * lanes
-        member = lax.div(line, INT(ROW)) * lanes + lane
-        entry = (lax.div(line, INT(GROUP * ROW)) * ROW + (line & (ROW - 1))) * lanes + lane
-        vector = [
-            take(self.xj[k].ravel(), entry) - take(self.xi[k].ravel(), member) for k in range(3)
-        ]
-        force = take(strength.ravel(), slots) * jnp.stack(vector)
-        return take(self.rows.i.ravel(), member), take(self.rows.j.ravel(), entry), force
+        lane, strip = slots - line * lanes, lax.div(line, INT(GROUP * ROW))
+
+        def end(atoms: Array, position: Array, rank: Array) -> tuple[Array, list[Array]]:
+            size, offset = atoms[0].size, rank * lanes + lane
+            where = [take(position.ravel(), (3 * strip + k) * size + offset) for k in range(3)]
+            return take(atoms.ravel(), strip * size + offset), where
+
+        i, xi = end(self.rows.i, self.xi, lax.div(line, INT(ROW)) & (GROUP - 1))
+        j, xj = end(self.rows.j, self.xj, line & (ROW - 1))
+        f = take(strength.ravel(), slots)
+        return i, j, jnp.stack([stored(f * (xj[k] - xi[k])) for k in range(3)])
 
 
-def _add_strip(
-    rows: Rows, potential: Potential, moved: list[Array], strip: Array, total: Array
-) -> Array:
+def _add_strip(rows: Rows, potential: Potential, moved: Array, strip: Array, total: Array) -> Array:
     pick = partial(lax.dynamic_index_in_dim, index=strip, keepdims=False)
     rows = jax.tree.map(pick, rows._replace(filled=None))
     _, xi, xj = geometry = Geometry.of(rows, moved)
     f = geometry.strength(potential)
-    action = [sum(f[:, n] * (xi[k] - xj[k][n]) for n in range(ROW)) for k in range(3)]
-    reaction = [sum(f[m] * (xj[k] - xi[k][m]) for m in range(GROUP)) for k in range(3)]
+    action = sum(f[:, n] * (xi - xj[:, n, None]) for n in range(ROW))
+    reaction = sum(f[m] * (xj - xi[:, m, None]) for m in range(GROUP))
     for atoms, force in ((rows.i, action), (rows.j, reaction)):
-        total = add_at(total, atoms, as_records([stored(part) for part in force]))
+        total = add_at(total, atoms, as_records(stored(jnp.asarray(force))))
     return total
 
 
@@ -77,7 +85,7 @@ def _add_strip(
 def forces(listed: tuple[Rows, Potential], moved: Array) -> Array:
     """The forces and reactions of a list on the atoms of `moved`, `[3, atoms]`."""
     rows, potential = listed
-    add = partial(_add_strip, rows, potential, [stored(part) for part in moved])
+    add = partial(_add_strip, rows, potential, _interleaved(moved))
     filled = len(rows.i) if rows.filled is None else rows.filled
     # XLA's CPU runtime gives independent loops to different cores.
     loops = 2 if len(rows.i) >= 8 else 1
@@ -85,7 +93,8 @@ def forces(listed: tuple[Rows, Potential], moved: Array) -> Array:
     def loop(first: int) -> Array:
         count = (filled - first + loops - 1) // loops
         zero = jnp.zeros((moved.shape[1], 4), moved.dtype)
-        return lax.fori_loop(0, count, lambda n, total: add(first + n * loops, total), zero)  # type: ignore[no-any-return]
+        total: Array = lax.fori_loop(0, count, lambda n, sums: add(first + n * loops, sums), zero)
+        return total
 
     return sum(map(loop, range(1, loops)), loop(0))[:, :3].T
 
