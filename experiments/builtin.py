@@ -1,4 +1,4 @@
-"""Run a built-in system, such as `film` or `poiseuille`, and keep its summary and figures."""
+"""Run a built-in system, such as `film`, and keep its summary and figures."""
 
 import shutil
 from pathlib import Path
@@ -17,6 +17,7 @@ def keep(
     """The report's figures, the fields if they are small, and the summary with `more`."""
     summary = {
         "sampled_ns": result.sampled_time,
+        "finished": result.finished,
         "warnings": result.warnings,
         "summary": common.numbers(result.summary),
     }

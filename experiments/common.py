@@ -6,6 +6,7 @@ import os
 import platform
 import shlex
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ import jax
 from matplotlib.figure import Figure
 
 import jaxmop
+from jaxmop.analysis.measurement import Measurement
 
 RESULTS = Path(__file__).parent / "results"
 
@@ -46,6 +48,12 @@ def hardware() -> str:
 
 def numbers(summary: dict[str, jaxmop.Estimate]) -> dict[str, Any]:
     return {name: estimate._asdict() for name, estimate in summary.items()}
+
+
+def estimates(measurement: Measurement, function: Callable[..., Any]) -> dict[str, Any]:
+    """Each number that `function` makes of the sums, with its standard error."""
+    values, errors = measurement.estimate(function)
+    return {name: {"value": values[name], "error": errors[name]} for name in values}
 
 
 def store(folder: Path, summary: dict[str, Any], **figures: Figure) -> None:

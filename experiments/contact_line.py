@@ -1,11 +1,72 @@
 """The paper's liquid bridge at full size: at rest for its angle, then sheared for figure 4."""
 
+from dataclasses import replace
+from typing import Any
+
 import common
+import numpy as np
 from builtin import keep
 
 import jaxmop
+from jaxmop.analysis.interface import Bridge, core_of
+from jaxmop.mop.fields import derive
+from jaxmop.report.maps import control_volumes
+from jaxmop.run.blocks import total
 
 GRID = {"grid.symmetric": True, "grid.interaction_every": 40}
+
+
+def angles(bridge: Bridge) -> dict[str, Any]:
+    """How the angles depend on the time sampled and on the height at which they are read."""
+    blocks = bridge.plane.blocks
+    quarters = [total(blocks[k] for k in part) for part in np.array_split(range(len(blocks)), 4)]
+    heights = {"wall surface": 0.0, "first layer": bridge.first_layer, "1 nm": 1.0}
+    return {
+        "first_layer_nm": bridge.first_layer,
+        "angles_by_quarter": [bridge.angles(sums) for sums in quarters],
+        "angles_by_height": {
+            name: common.estimates(bridge.plane, replace(bridge, first_layer=height).angles)
+            for name, height in heights.items()
+        },
+    }
+
+
+def laplace(bridge: Bridge) -> dict[str, Any]:
+    """At rest, the jump in pressure times the radius of the meniscus is the surface tension."""
+    plane = bridge.plane
+    middle = np.abs(plane.centres(2) - plane.gap / 2) < plane.gap / 4
+    density = plane.fields["cells"]["density"][:, 0, middle].mean(1)
+    vapour = core_of(density < density.max() / 2)
+
+    def numbers(sums: Any) -> dict[str, Any]:
+        fields = derive(sums, plane.grid)
+        stress = (fields["x_faces"]["stress"][..., 0] + fields["z_faces"]["stress"][..., 2]) / 2
+        liquid, gas = (stress[cells, 0][:, middle].mean() for cells in (bridge.core, vapour))
+        cosine = np.cos(np.radians(bridge.angles(sums)["contact_angle"]))
+        radius = (plane.gap / 2 - bridge.first_layer) / cosine
+        return {
+            "liquid pressure (MPa)": -liquid,
+            "vapour pressure (MPa)": -gas,
+            "radius (nm)": radius,
+            "surface tension (mN/m)": (liquid - gas) * radius,
+        }
+
+    return {"laplace": common.estimates(plane, numbers)}
+
+
+def forces(result: jaxmop.Result, bridge: Bridge) -> dict[str, Any]:
+    """On the fluid around each bottom contact line, along x and z, per length of line."""
+    depth, found = bridge.plane.grid.axes[1].spacing * 1e-9, {}
+    for side, box in control_volumes(bridge).items():
+        budget = result.budget(**box).sel(component=["x", "z"])
+        value, error = (budget[name] * 1e3 / depth for name in ("momentum", "momentum_error"))
+        found[side] = {"box (nm)": budget.attrs} | {
+            term: {"value": v.tolist(), "error": e.tolist()}
+            for term, v, e in zip(
+                budget.momentum_term.values.tolist(), value.values, error.values, strict=True
+            )
+        }
+    return {"control_volumes_mN_per_m": found}
 
 
 def main() -> None:
@@ -17,6 +78,7 @@ def main() -> None:
         "--moving", nargs=2, default=["500 ps", "2 ns"], metavar=("RELAX", "SAMPLE")
     )
     parser.add_argument("--paper", action="store_true", help="the paper's durations (530 ns)")
+    parser.add_argument("--max-walltime", help="for each run; keeps what was sampled by then")
     args = parser.parse_args()
     (settle, still), (relax, sample) = (
         (("10 ns",) * 2, ("10 ns", "500 ns")) if args.paper else (args.rest, args.moving)
@@ -36,8 +98,16 @@ def main() -> None:
         },
     }
     for name, own in changes.items():
-        result = jaxmop.simulate(name, args.work / name, set=own | GRID, progress=True)
-        keep(result, args.work / name, args.results / name, {})
+        result = jaxmop.simulate(
+            name, args.work / name, set=own | GRID, max_walltime=args.max_walltime, progress=True
+        )
+        if result.sampled_time:
+            bridge = Bridge.find(result._measured)
+            more = angles(bridge) | forces(result, bridge)
+            more |= laplace(bridge) if name == "contact-line-static" else {}
+            keep(result, args.work / name, args.results / name, more)
+        if not result.finished:
+            raise SystemExit(f"{name} is not finished. Repeat the command to go on.")
 
 
 if __name__ == "__main__":

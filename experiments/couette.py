@@ -61,8 +61,7 @@ def claims(profile: Measurement) -> dict[str, Any]:
             "advection removed from xx (MPa)": x["advection"][on_x, 0].mean(),
         }
 
-    values, errors = profile.estimate(numbers)
-    return {name: {"value": values[name], "error": errors[name]} for name in values}
+    return common.estimates(profile, numbers)
 
 
 def convergence(profile: Measurement) -> tuple[np.ndarray, dict[str, list[float]]]:

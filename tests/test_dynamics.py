@@ -55,7 +55,7 @@ def test_energy_error_falls_as_the_square_of_the_time_step(x64):
 def walls_run():
     stages = [
         {"name": "warm", "duration": "30 ps", "pressure": "30 MPa", "temperature": "100 K"},
-        {"name": "rest", "duration": "150 ps", "pressure": "30 MPa"},
+        {"name": "rest", "duration": "300 ps", "pressure": "30 MPa"},
         {"name": "held", "duration": "1 ps"},
     ]
     return jaxmop.simulate(changed(CHANNEL, stage=stages, walls={"gap": "2.3 nm"}))
@@ -78,6 +78,8 @@ def block_mean(history, name, stage, blocks=10):
         ("bottom_wall_temperature", 100, 1),
         ("top_wall_temperature", 100, 1),
         ("wall_pressure", 30, 1.5),
+        # MW/m². It makes up for the piston's damping: 6.5e5 Pa s/m × kT / the mass of 32 atoms.
+        ("top_heat_input", 87, 600),
     ],
 )
 def test_walls_at_rest_reach_their_temperature_and_the_piston_its_pressure(
@@ -90,7 +92,7 @@ def test_walls_at_rest_reach_their_temperature_and_the_piston_its_pressure(
 
 def test_the_gap_is_held_at_the_mean_of_the_second_half_of_the_piston_stage(walls_run):
     history = walls_run.history
-    late = history.where((history.stage == "rest") & (history.time > 0.105), drop=True)
+    late = history.where((history.stage == "rest") & (history.time > 0.18), drop=True)
     held = history.gap[history.stage == "held"]
     assert np.ptp(held.values) < 1e-12 < 1e-3 < np.ptp(late.gap.values)
     assert held[0] == pytest.approx(

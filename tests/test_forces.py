@@ -19,7 +19,9 @@ from helpers import (
 
 import jaxmop
 from jaxmop.md import neighbours
+from jaxmop.md.springs import Springs
 from jaxmop.md.system import Coordinates
+from jaxmop.systems.crystal import fcc_walls
 
 
 @pytest.mark.parametrize(
@@ -79,6 +81,47 @@ def test_mixed_forces_agree_with_double_39_nm_from_the_origin():
     mixed, double = (evaluate(system, position)[0] for system in systems)
     assert mixed.dtype == np.float32
     assert np.abs(mixed - double).max() < 1e-4 * np.sqrt(np.mean(double**2))
+
+
+def test_a_list_of_many_strips_equals_all_pairs_with_and_without_its_empty_strips(x64):
+    size = (9.5, 3.8, 3.8)
+    position = jostled_lattice((25, 10, 10), size)
+    system = free_system(ARGON, {"argon": 2500}, size)
+    layout = layout_for(system, position)
+
+    @jax.jit
+    def forces(position):
+        whole = configuration(system, layout, position)
+        trimmed = whole._replace(neighbours=whole.neighbours.trimmed())
+        return whole.forces().internal, trimmed.forces().internal, trimmed.neighbours.lists[0]
+
+    *found, rows = forces(position)
+    assert 2 < rows.filled < len(rows.i) >= 8
+    expected, _ = brute.all_pairs(position, size, lambda r: brute.smoothed_lj(r, 0.34, 1.0, 0.75))
+    np.testing.assert_allclose(found, [expected] * 2, rtol=2e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_wall_springs_equal_a_plain_sum_however_atoms_are_numbered(x64, shuffled):
+    crystal, random = fcc_walls((4, 5), 3, 0.277), np.random.default_rng(1)
+    atoms, period = crystal.top.size, np.array([[4], [5], [1e6]]) * 2**0.5 * 0.277
+    ends = np.hstack([crystal.springs, crystal.springs[::-1, :3]])  # three are doubled
+    sites = crystal.site[:, ends[1]] - crystal.site[:, ends[0]]
+    sites -= period * np.round(sites / period)
+    i, j = ends = random.permutation(atoms).astype(np.int32)[ends] if shuffled else ends
+    springs = Springs.of(ends, sites, atoms)
+    assert bool(springs.offsets) != shuffled
+
+    moved = random.normal(0, 0.02, (3, atoms))
+    line = sites + moved[:, j] - moved[:, i]
+    r, expected = np.linalg.norm(line, axis=0), np.zeros((atoms, 3))
+    np.add.at(expected, i, (50 * (r - 0.26) * line / r).T)
+    np.add.at(expected, j, -(50 * (r - 0.26) * line / r).T)
+    force, energy = jax.jit(lambda *given: (springs.force(*given), springs.energy(*given)))(
+        moved, 50.0, 0.26
+    )
+    np.testing.assert_allclose(force, expected.T, atol=1e-12)
+    assert energy == pytest.approx(25 * ((r - 0.26) ** 2).sum(), rel=1e-12)
 
 
 @pytest.mark.slow

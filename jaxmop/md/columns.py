@@ -14,7 +14,9 @@ from jaxmop.md.system import Species
 
 class Columns(NamedTuple):
     atom: Array  # the atom in each sorted slot
-    position: list[Array]  # x, y and z of each slot and TILE more, in float32, from the box's corner
+    position: list[
+        Array
+    ]  # x, y and z of each slot and TILE more, in float32, from the box's corner
     first: Array  # the first slot of each (column, bin), and the total
     bins: int  # along z
     bottom: Array

@@ -84,7 +84,6 @@ class Walls(eqx.Module):
         thermostat = Langevin(self.per_atom(self.temperature)[bath], self.friction)
         new = thermostat.kick(old, push, mass[bath], dt, deviates)
         impulse = mass[bath] * (new - old - dt * push)
-        heat = (impulse * (new + old)).sum(0) / 2
         velocity = state.velocity + dt * jnp.where(self.mobile, force / mass, 0)
         velocity = velocity.at[:, bath].set(new)
 
@@ -97,6 +96,8 @@ class Walls(eqx.Module):
         piston_velocity = self._piston(state, box, thrust, jnp.where(lid, mass, 0).sum(), dt)
         boost = jnp.where(self.top & self.mobile, piston_velocity - state.piston_velocity, 0)
         velocity -= boost * jnp.array([[0], [0], [1]], force.dtype)
+
+        heat = (impulse * (velocity[:, bath] + old)).sum(0) / 2  # with its work on the lid
 
         slide = dt * self.frame_velocity(piston_velocity)
         origin, remainder = box.wrap(*precision.add(state.origin, state.remainder, slide))
