@@ -103,8 +103,8 @@ def test_a_list_of_many_strips_equals_all_pairs_with_and_without_its_empty_strip
 
 @pytest.mark.parametrize("shuffled", [False, True])
 def test_wall_springs_equal_a_plain_sum_however_atoms_are_numbered(x64, shuffled):
-    crystal, random = fcc_walls((4, 5), 3, 0.277), np.random.default_rng(1)
-    atoms, period = crystal.top.size, np.array([[4], [5], [1e6]]) * 2**0.5 * 0.277
+    crystal, random = fcc_walls((9, 10), 3, 0.277), np.random.default_rng(1)
+    atoms, period = crystal.top.size, np.array([[9], [10], [1e6]]) * 2**0.5 * 0.277
     ends = np.hstack([crystal.springs, crystal.springs[::-1, :3]])  # three are doubled
     sites = crystal.site[:, ends[1]] - crystal.site[:, ends[0]]
     sites -= period * np.round(sites / period)

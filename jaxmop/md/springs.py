@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxmop.arrays import Leaf, add_at, stored, take
 
 _FULLNESS = 0.2  # below which a band costs more than listing its springs
+_FEWEST = 250  # springs that repay the time to compile a band
 
 
 class Springs(eqx.Module):
@@ -30,7 +31,8 @@ class Springs(eqx.Module):
         offset = ends[1] - ends[0]
         banded = np.zeros(offset.size, bool)
         banded[np.unique(ends, axis=1, return_index=True)[1]] = True  # a repeat goes to the list
-        offsets = np.flatnonzero(np.bincount(offset[banded]) > _FULLNESS * atoms).tolist()
+        enough = np.bincount(offset[banded]) > max(_FULLNESS * atoms, _FEWEST)
+        offsets = np.flatnonzero(enough).tolist()
         banded &= np.isin(offset, offsets)
         bands = tuple(np.zeros((3, atoms + each), vectors.dtype) for each in offsets)
         for each, band in zip(offsets, bands, strict=True):
