@@ -14,6 +14,7 @@ from jaxmop.report.maps import control_volumes
 from jaxmop.run.blocks import total
 
 GRID = {"grid.symmetric": True, "grid.interaction_every": 40}
+FACES = ("x_faces", "z_faces")
 
 
 def angles(bridge: Bridge) -> dict[str, Any]:
@@ -40,7 +41,9 @@ def laplace(bridge: Bridge) -> dict[str, Any]:
 
     def numbers(sums: Any) -> dict[str, Any]:
         fields = derive(sums, plane.grid)
-        stress = (fields["x_faces"]["stress"][..., 0] + fields["z_faces"]["stress"][..., 2]) / 2
+        # Nothing flows, and the few crossings of a face in the vapour would feign some advection.
+        x, z = (fields[name]["stress"] - fields[name]["advection"] for name in FACES)
+        stress = (x[..., 0] + z[..., 2]) / 2
         liquid, gas = (stress[cells, 0][:, middle].mean() for cells in (bridge.core, vapour))
         cosine = np.cos(np.radians(bridge.angles(sums)["contact_angle"]))
         radius = (plane.gap / 2 - bridge.first_layer) / cosine
@@ -101,8 +104,8 @@ def main() -> None:
         result = jaxmop.simulate(
             name, args.work / name, set=own | GRID, max_walltime=args.max_walltime, progress=True
         )
-        if result.sampled_time:
-            bridge = Bridge.find(result._measured)
+        bridge = Bridge.find(result._measured) if result.sampled_time else None
+        if bridge is not None and len(bridge.plane.blocks) >= 4:
             more = angles(bridge) | forces(result, bridge)
             more |= laplace(bridge) if name == "contact-line-static" else {}
             keep(result, args.work / name, args.results / name, more)

@@ -1,5 +1,6 @@
 """A small sheared channel at a fixed gap, run to its steady state in jaxmop and in LAMMPS."""
 
+import math
 from pathlib import Path
 
 import common
@@ -28,17 +29,17 @@ def lammps_profiles(work: Path, relax: int, sample: int, gap: float) -> dict[str
     if not (work / "finished").exists():
         tables = table("FLUID", 3.4, 1.67e-21, 11.9) + table("WALL", 3.45, 0.646e-21, 12.075)
         (work / "smoothed.table").write_text(tables)
+        block = sample // BLOCKS // 20 * 20  # LAMMPS ends its averages on multiples of this
         script = f"""
         pair_style table linear 4000
         pair_coeff * * smoothed.table WALL
         pair_coeff 1 1 smoothed.table FLUID
-        run {relax}
-        reset_timestep 0
+        run {math.ceil(relax / block) * block}
         variable square atom vx*vx+vy*vy+vz*vz
         compute bins fluid chunk/atom bin/1d z 0.0 {10 * SPACING} bound z 0.0 {10 * gap} units box
-        fix profile fluid ave/chunk 20 {sample // BLOCKS // 20} {sample // BLOCKS} &
+        fix profile fluid ave/chunk 20 {block // 20} {block} &
             bins density/mass vx v_square file profile
-        run {sample}
+        run {BLOCKS * block}
         """
         peers.run_lammps(
             peers.channel_input(Path("start/snapshot.data"), 100, 100) + script,

@@ -18,9 +18,9 @@ def main() -> None:
     parser.add_argument("--sample", default="1 ns")
     args = parser.parse_args()
     changes = {f"stage.{name}.body_force": f"{FORCE * 1e12:g} pN" for name in ("relax", "sample")}
-    result = jaxmop.simulate(
-        "poiseuille", args.work, set=changes | {"stage.sample.duration": args.sample}, progress=True
-    )
+    # In `double` the z faces are summed pair by pair, and not derived from the net forces.
+    changes |= {"stage.sample.duration": args.sample, "precision": "double"}
+    result = jaxmop.simulate("poiseuille", args.work, set=changes, progress=True)
     profile = result._measured.keeping(2)
     axis, reach = profile.grid.axes[2], max(pair.cutoff for pair in result.settings.pair)
     free = np.flatnonzero(np.abs(axis.faces - profile.gap / 2) < profile.gap / 2 - reach)

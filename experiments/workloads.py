@@ -120,7 +120,7 @@ class Workload:
             return neighbours.build(system, self.layout, system.coordinates(state))
 
         def pairs(system: Any, state: Any, lists: Any, *_: Any) -> Any:
-            return Configuration.of(system, lists, system.coordinates(state)).forces()
+            return Configuration.of(system, lists.trimmed(), system.coordinates(state)).forces()
 
         def walls(system: Any, state: Any, _: Any, forces: Any) -> Any:
             deviates = noise(

@@ -1,6 +1,7 @@
 """The integrator, the walls, the piston and the growth of buffers."""
 
 import re
+from dataclasses import replace
 from functools import partial
 
 import brute
@@ -222,7 +223,8 @@ def test_in_single_precision_slow_atoms_keep_their_speed_at_39_nm():
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize("precision", ["mixed", "single"])
-def test_both_loops_export_with_no_host_callback(platform, precision):
+def test_both_loops_export_with_no_host_callback(platform, precision, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: platform)
     driver = driver_for(changed(CHANNEL, precision=precision, grid={"interaction_every": 5}))
     system, state, sampling = (
         driver.stage.system,
@@ -233,10 +235,12 @@ def test_both_loops_export_with_no_host_callback(platform, precision):
         driver.progress.layout, sampling.probe(sampling.grid_around(system.box, [state]))
     )
 
+    smooth = Program(program.layout, replace(program.probe, width=0.5, longest=0.75))
+
     def both(leaves, steps):
         start = (*jax.tree.unflatten(structure, leaves), None)
         return jax.tree.leaves(
-            [run_chunk(program, *start, steps, steps), scan_steps(program, *start, 100)]
+            [run_chunk(program, *start, steps, steps), scan_steps(smooth, *start, 100)]
         )
 
     leaves, structure = jax.tree.flatten((system, state))

@@ -19,6 +19,7 @@ from helpers import (
 
 import jaxmop
 from jaxmop.md import neighbours
+from jaxmop.md.forces import Configuration
 from jaxmop.md.springs import Springs
 from jaxmop.md.system import Coordinates
 from jaxmop.systems.crystal import fcc_walls
@@ -83,22 +84,28 @@ def test_mixed_forces_agree_with_double_39_nm_from_the_origin():
     assert np.abs(mixed - double).max() < 1e-4 * np.sqrt(np.mean(double**2))
 
 
-def test_a_list_of_many_strips_equals_all_pairs_with_and_without_its_empty_strips(x64):
+@pytest.mark.parametrize("backend", ["cpu", "gpu"])
+def test_a_long_list_equals_all_pairs_in_each_devices_layout(x64, backend, monkeypatch):
+    """On the CPU the list has many strips, and the empty ones may be skipped."""
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
     size = (9.5, 3.8, 3.8)
     position = jostled_lattice((25, 10, 10), size)
     system = free_system(ARGON, {"argon": 2500}, size)
     layout = layout_for(system, position)
+    lists = jax.jit(lambda: neighbours.build(system, layout, Coordinates(position, 0 * position)))()
+    rows = lists.trimmed().lists[0]
+    assert 2 < rows.filled < len(rows.i) >= 8 if backend == "cpu" else len(rows.i) == 1
 
-    @jax.jit
-    def forces(position):
-        whole = configuration(system, layout, position)
-        trimmed = whole._replace(neighbours=whole.neighbours.trimmed())
-        return whole.forces().internal, trimmed.forces().internal, trimmed.neighbours.lists[0]
+    def force(lists, moved):
+        return Configuration.of(system, lists, Coordinates(position, moved)).forces().internal
 
-    *found, rows = forces(position)
-    assert 2 < rows.filled < len(rows.i) >= 8
+    push = np.random.default_rng(0).normal(size=position.shape)
+    many = jax.jit(jax.vmap(force, (None, 0)))
+    found, ahead, behind = many(lists.trimmed(), np.multiply.outer([0, 1e-8, -1e-8], push))
     expected, _ = brute.all_pairs(position, size, lambda r: brute.smoothed_lj(r, 0.34, 1.0, 0.75))
-    np.testing.assert_allclose(found, [expected] * 2, rtol=2e-9, atol=1e-9)
+    np.testing.assert_allclose(found, expected, rtol=2e-9, atol=1e-9)
+    slope = jax.jit(jax.grad(lambda *given: (force(*given) * push).sum(), 1))(lists, 0 * push)
+    np.testing.assert_allclose(slope, (ahead - behind) / 2e-8, rtol=1e-5, atol=1e-3)
 
 
 @pytest.mark.parametrize("shuffled", [False, True])
@@ -122,6 +129,10 @@ def test_wall_springs_equal_a_plain_sum_however_atoms_are_numbered(x64, shuffled
     )
     np.testing.assert_allclose(force, expected.T, atol=1e-12)
     assert energy == pytest.approx(25 * ((r - 0.26) ** 2).sum(), rel=1e-12)
+
+    work = jax.jit(lambda u: (springs.force(u, 50.0, 0.26) * moved).sum())
+    slope = float(work(moved * (1 + 1e-6)) - work(moved * (1 - 1e-6))) / 2e-6
+    assert (jax.jit(jax.grad(work))(moved) * moved).sum() == pytest.approx(slope, rel=1e-7)
 
 
 @pytest.mark.slow
