@@ -264,7 +264,8 @@ def test_an_atom_escaping_through_a_wall_stops_the_run():
             RUN,
             set={
                 "pair.wall.epsilon": "0 J",
-                "stage.press.duration": "50 ps",
+                "stage.press.duration": "20 ps",
+                "stage.press.temperature": "500 K",  # a cold film might lose no atom
                 "stage.press.pressure": "0 Pa",
             },
         )
