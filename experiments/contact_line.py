@@ -14,6 +14,7 @@ from jaxmop.report.maps import control_volumes
 from jaxmop.run.blocks import total
 
 GRID = {"grid.symmetric": True, "grid.interaction_every": 40}
+NAMES = ("contact-line-static", "contact-line")
 FACES = ("x_faces", "z_faces")
 
 
@@ -82,25 +83,27 @@ def main() -> None:
     )
     parser.add_argument("--paper", action="store_true", help="the paper's durations (530 ns)")
     parser.add_argument("--max-walltime", help="for each run; keeps what was sampled by then")
+    parser.add_argument("--only", choices=NAMES, help="once settled, the two can run side by side")
     args = parser.parse_args()
     (settle, still), (relax, sample) = (
         (("10 ns",) * 2, ("10 ns", "500 ns")) if args.paper else (args.rest, args.moving)
     )
-    changes = {
-        "contact-line-static": {
-            "stage.equilibrate.duration": settle,
-            "stage.sample.duration": still,
-        },
-        "contact-line": {
-            "start_from": str(args.work / "contact-line-static"),
-            "skin": "0.11 nm",  # a little faster in so cold a liquid
-            "stage.melt.duration": "0 ps",
-            "stage.equilibrate.duration": "0 ps",
-            "stage.relax.duration": relax,
-            "stage.sample.duration": sample,
-        },
+    settled = args.work / "settled"
+    if not (settled / "summary.json").exists():
+        durations = {"stage.equilibrate.duration": settle, "stage.sample.duration": "0 ps"}
+        jaxmop.simulate(NAMES[0], settled, set=durations | GRID, progress=True)
+    start = {
+        "start_from": str(settled),
+        "skin": "0.11 nm",  # a little faster in so cold a liquid
+        "stage.melt.duration": "0 ps",
+        "stage.equilibrate.duration": "0 ps",
     }
-    for name, own in changes.items():
+    changes = {
+        "contact-line-static": {"stage.sample.duration": still},
+        "contact-line": {"stage.relax.duration": relax, "stage.sample.duration": sample},
+    }
+    for name in [args.only] if args.only else NAMES:
+        own = start | changes[name]
         result = jaxmop.simulate(
             name, args.work / name, set=own | GRID, max_walltime=args.max_walltime, progress=True
         )

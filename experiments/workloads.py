@@ -22,7 +22,7 @@ from jaxmop.mop import sharp
 from jaxmop.run import engine
 from jaxmop.run.driver import begin
 from jaxmop.run.follow import find_centre
-from jaxmop.run.loop import Program, run_chunk, snapshot
+from jaxmop.run.loop import Program, snapshot
 from jaxmop.run.probe import fluid_atoms
 
 # The sheared channel after it has warmed and swollen.
@@ -86,7 +86,7 @@ class Workload:
         with engine.number_format(self.system.precision):
             arguments = (*self.task(program), np.int32(steps), np.int32(0))
             began = time.perf_counter()
-            compiled = jax.jit(run_chunk, static_argnums=0).lower(program, *arguments).compile()
+            compiled = engine.jitted_chunk().lower(program, *arguments).compile()
             compiling = time.perf_counter() - began
             health = compiled(*arguments).health
         assert health.ok, "a list overflowed, so the timing would be of too few steps"
@@ -169,7 +169,7 @@ class Workload:
                 blank = jax.tree.map(lambda s: jax.numpy.zeros(s.shape, s.dtype), shapes)
                 return jax.lax.fori_loop(0, 20, once, blank)
 
-            return jax.jit(run)
+            return jax.jit(run, compiler_options=engine.compiler_options())
 
         with engine.number_format(self.system.precision):
             arguments = [*jax.device_put((self.system, self.state)), None, None]

@@ -129,6 +129,7 @@ def test_lower_precisions_give_the_fields_of_double(precision):
     assert_same_fields(double, other, 2e-3)
 
 
+@pytest.mark.slow
 def test_the_energy_residual_falls_with_the_time_step():
     def residual(timestep):
         fields = jaxmop.simulate(

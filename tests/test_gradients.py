@@ -31,7 +31,8 @@ KEYS = [
 pytestmark = pytest.mark.usefixtures("x64")
 
 
-def test_forward_and_reverse_gradients_match_central_differences_across_list_builds():
+@pytest.mark.parametrize("mode", ["reverse", pytest.param("forward", marks=pytest.mark.slow)])
+def test_gradients_match_central_differences_across_list_builds(mode):
     model, rng = jaxmop.model(SYSTEM), np.random.default_rng(0)
     start = {key: jnp.asarray(model.parameters[key]) for key in KEYS}
     # One direction for each parameter, of a size that matters.
@@ -52,14 +53,16 @@ def test_forward_and_reverse_gradients_match_central_differences_across_list_bui
         )
 
     zero, steps = jnp.zeros(len(KEYS)), np.eye(len(KEYS))
-    along = jax.jit(lambda at, tangent: jax.jvp(observed, (at,), (tangent,)))
-    differences = np.array([(along(4e-6 * e, e)[0] - along(-4e-6 * e, e)[0]) / 8e-6 for e in steps])
-    forward = np.array([along(zero, e)[1] for e in steps])
-    backward = jax.jit(lambda weights: jax.grad(lambda at: observed(at) @ weights)(zero))
-    reverse = np.array([backward(weights) for weights in np.eye(2)]).T
+    value = jax.jit(observed)
+    differences = np.array([(value(4e-6 * e) - value(-4e-6 * e)) / 8e-6 for e in steps])
+    if mode == "forward":
+        along = jax.jit(lambda tangent: jax.jvp(observed, (zero,), (tangent,))[1])
+        found = np.array([along(e) for e in steps])
+    else:
+        backward = jax.jit(lambda weights: jax.grad(lambda at: observed(at) @ weights)(zero))
+        found = np.array([backward(weights) for weights in np.eye(2)]).T
     assert np.abs(differences).min() > 1e-3
-    np.testing.assert_allclose(forward, differences, rtol=1e-5)
-    np.testing.assert_allclose(reverse, differences, rtol=1e-5)
+    np.testing.assert_allclose(found, differences, rtol=1e-5)
 
     dynamics = jax.jit(
         lambda m: scan_steps(Program(m._layout), m._system, m._state, None, 200).health.checks

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Sequence
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +19,6 @@ from jaxmop.run.follow import Frame
 from jaxmop.run.loop import Outcome, Program, run_chunk
 
 _MEMBERS = "members"
-_run_alone = jax.jit(run_chunk, static_argnums=0)
 
 
 class Task(NamedTuple):
@@ -31,6 +30,24 @@ class Task(NamedTuple):
 def number_format(precision: Precision) -> Any:
     """A context in which JAX has the types of this precision. The global setting is untouched."""
     return jax.enable_x64(precision != "single")
+
+
+@cache
+def compiler_options() -> dict[str, Any]:
+    """XLA leaves half of each AVX-512 register unused unless it is asked. Other CPUs ignore it."""
+    if jax.default_backend() != "cpu":
+        return {}
+    options = {"xla_cpu_prefer_vector_width": 512}
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:  # XLA's options are not a stable interface
+        return {}
+    return options
+
+
+@cache
+def jitted_chunk() -> Any:
+    return jax.jit(run_chunk, static_argnums=0, compiler_options=compiler_options())
 
 
 def is_leader() -> bool:
@@ -93,7 +110,8 @@ def _batched(program: Program, mesh: Mesh, structure: Any, shared: tuple[bool, .
     whole, split = PartitionSpec(), PartitionSpec(_MEMBERS)
     specs = ([whole if same else split for same in shared], whole, whole)
     return jax.jit(
-        jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+        jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False),
+        compiler_options=compiler_options(),
     )
 
 
@@ -127,7 +145,7 @@ def run(
     counters = [np.int32(steps), np.int32(phase)]
     with number_format(tasks[0].system.precision):
         if len(tasks) == 1 and jax.process_count() == 1:
-            return [jax.device_get(_run_alone(program, *tasks[0], *counters))]
+            return [jax.device_get(jitted_chunk()(program, *tasks[0], *counters))]
 
         each = members_per_device(program, tasks[0].system, len(tasks), batch)
         devices = jax.devices()
