@@ -11,9 +11,11 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 from matplotlib.figure import Figure
 
 import jaxmop
+from jaxmop.analysis.errors import deviations, inflation
 from jaxmop.analysis.measurement import Measurement
 
 RESULTS = Path(__file__).parent / "results"
@@ -51,9 +53,13 @@ def numbers(summary: dict[str, jaxmop.Estimate]) -> dict[str, Any]:
 
 
 def estimates(measurement: Measurement, function: Callable[..., Any]) -> dict[str, Any]:
-    """Each number that `function` makes of the sums, with its standard error."""
+    """Each number that `function` makes of the sums, with its error widened as in a summary."""
     values, errors = measurement.estimate(function)
-    return {name: {"value": values[name], "error": errors[name]} for name in values}
+    rows = list(deviations(function, measurement.blocks))
+    return {
+        name: {"value": value, "error": errors[name] * inflation(np.array([r[name] for r in rows]))}
+        for name, value in values.items()
+    }
 
 
 def store(folder: Path, summary: dict[str, Any], **figures: Figure) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import Normalize, SymLogNorm
 from matplotlib.patches import Rectangle
+from matplotlib.ticker import StrMethodFormatter
 
 from jaxmop.analysis.budget import budget
 from jaxmop.analysis.dataset import fields_tree
@@ -13,6 +14,7 @@ from jaxmop.report.page import Table, estimate_text
 from jaxmop.report.style import GREEN, INK, Plate, panels
 
 _NOISE = 0.8  # MPa: stress is averaged until its standard error in the liquid is below this
+_LAYERS = 1.5  # nm from a wall within which nothing layered is averaged along z
 
 
 def control_volumes(bridge: Bridge) -> dict[str, dict[str, tuple[float, float]]]:
@@ -43,18 +45,25 @@ def maps(bridge: Bridge) -> Plate:
     sharp: Any = fields_tree(plane, [0, 2])
     noise = float(np.nanmedian(sharp["z_faces"]["stress_error"].values[bridge.core]))
     cells = _width(noise, _NOISE, 7)
-    # Averaging across the wall's layers would hide them, so τxx is averaged along x alone.
     smooth: Any = fields_tree(plane.smoothed((cells, 1, cells)), [0, 2])
-    layered: Any = fields_tree(plane.smoothed((2 * cells - 1, 1, 1)), [0, 2])
+    layered: Any = fields_tree(plane.smoothed((cells, 1, 1)), [0, 2])
+    middle = plane.channel.floor + plane.gap / 2
+
+    def averaged(group: str, name: str, **where: str) -> Any:
+        """Averaging across the layers at the walls would hide them."""
+        near, far = (tree[group][name].sel(where) for tree in (layered, smooth))
+        far = far.sel(z=near.z, method="nearest").assign_coords(z=near.z)
+        return near.where(plane.gap / 2 - abs(near.z - middle) < _LAYERS, far)
+
     arrow = max(3, int(plane.gap / 11 / grid.axes[2].spacing) // 2 * 2 + 3)
     flow: Any = fields_tree(plane.smoothed((2 * arrow + 1, 1, arrow)), [0, 2])
 
     length = grid.axes[0].spacing * grid.axes[0].cells
-    figure, axes = panels(4, 1, 0.7 + 4 * (0.3 + 7.9 * plane.gap / length), sharex=True)
+    figure, axes = panels(4, 1, 0.7 + 4 * (0.5 + 7.9 * plane.gap / length), sharex=True)
     wide = SymLogNorm(5, vmin=-60, vmax=60)
     shown = [
         (
-            sharp["x_faces"]["density"],
+            averaged("x_faces", "density"),
             r"$\rho$ (kg/m³)",
             "Blues",
             Normalize(0, 2.2 * float(sharp["cells"]["density"][bridge.core].median())),
@@ -65,16 +74,20 @@ def maps(bridge: Bridge) -> Plate:
             "RdBu_r",
             Normalize(-5, 5),
         ),
-        (layered["x_faces"]["stress"].sel(component="x"), r"$\tau_{xx}$ (MPa)", "RdBu_r", wide),
-        (smooth["z_faces"]["stress"].sel(component="z"), r"$\tau_{zz}$ (MPa)", "RdBu_r", wide),
+        (averaged("x_faces", "stress", component="x"), r"$\tau_{xx}$ (MPa)", "RdBu_r", wide),
+        (averaged("z_faces", "stress", component="z"), r"$\tau_{zz}$ (MPa)", "RdBu_r", wide),
     ]
     z, left, right = bridge.edges(plane.total)
     for ax, (data, label, colours, norm) in zip(axes, shown, strict=True):
         mesh = ax.pcolormesh(data.x, data.z, data.T, cmap=colours, norm=norm, rasterized=True)
         ticks = [-50, -10, -3, 0, 3, 10, 50] if norm is wide else None
         figure.colorbar(
-            mesh, cax=ax.inset_axes((1.015, 0, 0.018, 1)), label=label, ticks=ticks, format="%g"
-        )
+            mesh,
+            cax=ax.inset_axes((1.015, 0, 0.018, 1)),
+            label=label,
+            ticks=ticks,
+            format=StrMethodFormatter("{x:g}"),
+        ).minorticks_off()
         for edge in (left, right):
             ax.plot(
                 (edge - grid.axes[0].origin) % length + grid.axes[0].origin,
@@ -90,6 +103,12 @@ def maps(bridge: Bridge) -> Plate:
         ax.spines[:].set_visible(True)
     axes[-1].set(xlabel="$x$ (nm)", xlim=grid.axes[0].origin + np.array([0, length]))
 
+    titles = ["Density", "Shear stress", "Stress along the walls", "Stress across the gap"]
+    dx, dz = grid.axes[0].spacing, grid.axes[2].spacing
+    method = (
+        f"Running means over {cells * dx:.2f} × {cells * dz:.2f} nm; in (a), (c) and (d), "
+        f"along $x$ alone within {_LAYERS} nm of a wall."
+    )
     if speed := abs(plane.channel.wall_speed) * 1e3:
         rows = flow["cells"].sizes["z"]
         lowest = arrow // 2 + rows % arrow // 2  # centres the rows of arrows in the gap
@@ -122,21 +141,21 @@ def maps(bridge: Bridge) -> Plate:
             pivot="mid",
         )
         axes[0].quiverkey(arrows, 0.93, 1.06, speed, f"{speed:g} m/s", labelpos="W")
+        titles[0] += " and velocity"
+        method += f" Arrows: {(2 * arrow + 1) * dx:.1f} × {arrow * dz:.1f} nm."
+    for ax, letter, title in zip(axes, "abcd", titles, strict=True):
+        ax.set_title(f"({letter}) {title}")
+    figure.supxlabel(method, fontsize=9)
     for box in control_volumes(bridge).values():
         (x0, x1), (z0, z1) = box["x"], box["z"]
         axes[1].add_patch(
             Rectangle((x0, z0), x1 - x0, z1 - z0, fill=False, edgecolor=GREEN, linewidth=1.2)
         )
 
-    dx, dz = grid.axes[0].spacing, grid.axes[2].spacing
     caption = (
-        "The liquid bridge (the paper's figure 4). Black lines are the interfaces; green boxes are "
-        "the control volumes. "
-        f"Density is on single faces. τzx and τzz are running means over {cells * dx:.2f} × "
-        f"{cells * dz:.2f} nm, "
-        f"τxx over {(2 * cells - 1) * dx:.2f} nm along x"
-        + (f", and arrows over {(2 * arrow + 1) * dx:.1f} × {arrow * dz:.1f} nm" if speed else "")
-        + f". The standard error of the stress on one face in the liquid is {noise:.2g} MPa."
+        "The liquid bridge (the paper's figure 4), with tension positive. Black lines are the "
+        "interfaces; green boxes are the control volumes. "
+        f"The standard error of the stress on one face in the liquid is {noise:.2g} MPa."
     )
     return Plate("bridge", caption, figure)
 
