@@ -1,13 +1,15 @@
 """The paper's Couette flow at full size, with each of its claims put to the test."""
 
+import shutil
 from typing import Any
 
 import common
+import jax
 import numpy as np
 from builtin import keep
 
 import jaxmop
-from jaxmop.analysis.measurement import Measurement
+from jaxmop.analysis.measurement import Measurement, pool
 from jaxmop.mop.fields import derive
 from jaxmop.report.style import GREY, INK, legend, panels, style
 from jaxmop.run.blocks import total
@@ -64,43 +66,82 @@ def claims(profile: Measurement) -> dict[str, Any]:
     return common.estimates(profile, numbers)
 
 
-def convergence(profile: Measurement) -> tuple[np.ndarray, dict[str, list[float]]]:
+def convergence(runs: list[Measurement]) -> tuple[np.ndarray, dict[str, list[float]]]:
     """The median size of the differences in windows of growing length; 1/|v| has a heavy tail."""
-    blocks = profile.blocks[:-1]
-    sizes = [2**k for k in range(len(blocks).bit_length())]
+    count = len(runs[0].blocks) - 1  # the last block may be short
+    sizes = [2**k for k in range(count.bit_length())]
     typical: dict[str, list[float]] = {name: [] for name in LIMITS}
     for size in sizes:
         found = [
-            differences(profile, total(blocks[k : k + size]))
-            for k in range(0, len(blocks) - size + 1, size)
+            differences(run, total(run.blocks[k : k + size]))
+            for run in runs
+            for k in range(0, count - size + 1, size)
         ]
         for name in LIMITS:
             typical[name].append(float(np.median(np.abs([each[name] for each in found]))))
-    return np.array(sizes) * float(blocks[0]["time"]) / 1e3, typical
+    return np.array(sizes) * float(runs[0].blocks[0]["time"]) / 1e3, typical
+
+
+def sample(args: Any) -> list[jaxmop.Result]:
+    """Relax once; then replicas part from that state at a fixed gap, one on each device."""
+    relaxed, start = args.work / "relaxed", {} if args.paper else WARM_START
+    relax, time = ("10 ns", "200 ns") if args.paper else (args.relax, args.sample)
+    if not (relaxed / "summary.json").exists():
+        stages = {"stage.relax.duration": relax, "stage.sample.duration": "0 ps"}
+        jaxmop.simulate("couette", relaxed, set=start | stages, progress=True)
+    args.results.mkdir(parents=True, exist_ok=True)
+    shutil.copy(relaxed / "figures" / "history.png", args.results / "relaxation.png")
+    whole = jaxmop.load_settings("couette", {"stage.sample.duration": time}).stage[-1].duration
+    stages = {
+        "start_from": str(relaxed),
+        "stage.equilibrate.duration": "0 ps",
+        "stage.relax.duration": "50 ps",
+        "stage.relax.pressure": None,
+        "stage.sample.duration": f"{whole / args.replicas} ps",
+    }
+    swept = jaxmop.sweep(
+        "couette",
+        out=args.work / "replicas",
+        replicas=args.replicas,
+        set=start | stages,
+        progress=True,
+    )
+    return [swept.member(k) for k in range(args.replicas)]
+
+
+def pooled(members: list[jaxmop.Result]) -> jaxmop.Result:
+    """The first member, but with the sums and the warnings of all."""
+    if len(members) == 1:
+        return members[0]
+    doubts = [f"Replica {k}: {text}" for k, m in enumerate(members) for text in m.warnings]
+
+    class Pooled(jaxmop.Result):
+        _measurement = pool([member._measured for member in members])
+        sampled_time = sum(member.sampled_time for member in members)
+        warnings = doubts
+
+    return Pooled(members[0]._saved)
 
 
 def main() -> None:
     parser = common.options(__doc__, "couette")
     parser.add_argument("--relax", default="5 ns")
-    parser.add_argument("--sample", default="5 ns")
+    parser.add_argument("--sample", default="5 ns", help="over all replicas")
+    parser.add_argument("--replicas", type=int, default=2)
     parser.add_argument(
         "--paper", action="store_true", help="the paper's start and durations (220 ns)"
     )
     parser.add_argument("--small", action="store_true", help="couette-small instead")
     args = parser.parse_args()
-    changes = WARM_START | {
-        "stage.relax.duration": args.relax,
-        "stage.sample.duration": args.sample,
-    }
-    result = jaxmop.simulate(
-        "couette-small" if args.small else "couette",
-        args.work,
-        set={} if args.paper or args.small else changes,
-        progress=True,
-    )
+    if args.small:
+        members = [jaxmop.simulate("couette-small", args.work, progress=True)]
+    else:
+        jax.config.update("jax_num_cpu_devices", min(args.replicas, common.cores()))
+        members = sample(args)
 
+    result = pooled(members)
     profile = result._measured.keeping(2)
-    time, typical = convergence(profile)
+    time, typical = convergence([member._measured.keeping(2) for member in members])
     largest = {
         name: float(np.abs(values).max())
         for name, values in differences(profile, profile.total).items()
