@@ -49,6 +49,7 @@ def test_blocks_stay_few_and_exact_over_1e8_steps_of_float32_chunks():
     assert whole["steps"] == 1e8
     assert whole["x"] == pytest.approx(chunks.astype(np.longdouble).sum(), rel=1e-13)
     assert len(blocks.all()) >= 20
+    assert len({float(block["steps"]) for block in blocks.full}) == 1
 
 
 def test_correlation_and_drift_are_noticed_and_noise_is_not():

@@ -32,7 +32,9 @@ class Blocks:
         if len(full) < self.limit:
             return replace(self, full=full, filling=None)
         merged = tuple(total(full[k : k + 2]) for k in range(0, len(full), 2))
-        return replace(self, size=2 * self.size, full=merged, filling=None)
+        # Sums may arrive in pieces longer than `size`; new blocks must still match the merged ones.
+        size = 2 * max(self.size, int(sums["steps"]))
+        return replace(self, size=size, full=merged, filling=None)
 
     def map(self, function: Callable[[Block], Block]) -> "Blocks":
         filling = self.filling and function(self.filling)
