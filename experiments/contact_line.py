@@ -58,6 +58,33 @@ def laplace(bridge: Bridge) -> dict[str, Any]:
     return {"laplace": common.estimates(plane, numbers)}
 
 
+def features(bridge: Bridge) -> dict[str, Any]:
+    """What the paper sees in its figure 4, as means over regions. The half turn gives the rest."""
+    plane = bridge.plane
+    x, z = plane.centres(0), plane.centres(2)
+    heights, left, _ = bridge.edges(plane.total)
+    inside = x - np.interp(plane.gap / 2, heights, left)
+    end, middle = (inside > 1.5) & (inside < 4), np.abs(z - plane.gap / 2) < plane.gap / 4
+    density = plane.fields["cells"]["density"][bridge.core, 0].mean(0)
+    layer = int(np.where(z < 0.6, density, 0).argmax())
+
+    def numbers(sums: Any) -> dict[str, Any]:
+        fields = derive(sums, plane.grid)
+        on_x, on_z = ({k: v[:, 0] for k, v in fields[name].items()} for name in FACES)
+        shear, normal = on_z["stress"][:, middle, 0], on_x["stress"][bridge.core, :, 0].mean(0)
+        top = np.abs(z - plane.gap + 1) < 0.5
+        return {
+            "u_x under the top wall (m/s)": on_x["velocity"][bridge.core][:, top, 0].mean(),
+            "u_z inside the left meniscus (m/s)": on_z["velocity"][end][:, middle, 2].mean(),
+            "stress zx in the middle (MPa)": shear[bridge.core].mean(),
+            "stress zx inside the left meniscus (MPa)": shear[end].mean(),
+            "stress xx in the first layer (MPa)": normal[layer],
+            "stress xx between the first two layers (MPa)": normal[layer + 1],
+        }
+
+    return {"features": common.estimates(plane, numbers)}
+
+
 def forces(result: jaxmop.Result, bridge: Bridge) -> dict[str, Any]:
     """On the fluid around each bottom contact line, along x and z, per length of line."""
     depth, found = bridge.plane.grid.axes[1].spacing * 1e-9, {}
@@ -110,7 +137,7 @@ def main() -> None:
         bridge = Bridge.find(result._measured) if result.sampled_time else None
         if bridge is not None and len(bridge.plane.blocks) >= 4:
             more = angles(bridge) | forces(result, bridge)
-            more |= laplace(bridge) if name == "contact-line-static" else {}
+            more |= laplace(bridge) if name == "contact-line-static" else features(bridge)
             keep(result, args.work / name, args.results / name, more)
         if not result.finished:
             raise SystemExit(f"{name} is not finished. Repeat the command to go on.")
