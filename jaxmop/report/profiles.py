@@ -40,7 +40,10 @@ class Profiles:
 
     def _curve(self, normal: str, name: str, component: str | None = None) -> tuple[Any, Any]:
         group = self.tree["cells" if normal == "cells" else f"{normal}_faces"]
-        return pick(group, name, **({"component": component} if component else {}))
+        value, error = pick(group, name, **({"component": component} if component else {}))
+        if name == "velocity":  # that of a few stray atoms would set the scale
+            value = value.where(group["density"] > 0.001 * group["density"].max())
+        return value, error
 
     def _derived(self, function: Any, like: xr.DataArray) -> tuple[Any, Any]:
         """Any function of the fields, with its own error: its terms are correlated."""
@@ -76,6 +79,7 @@ class Profiles:
                     lambda f, n=name, i=index: (f[f"{normal}_faces"][n] - f["cells"][n])[i],
                     volume[0],
                 )
+                difference = difference[0].where(volume[0].notnull()), difference[1]
                 axes[2 + k].axhline(0, color=GREY, linewidth=0.6)
                 band(axes[2 + k], difference, None, (BLUE, ORANGE)[k])
                 axes[2 + k].set_ylabel(f"face − volume ${symbol}$ ({units})")
