@@ -110,7 +110,7 @@ def main() -> None:
     )
     parser.add_argument("--paper", action="store_true", help="the paper's durations (530 ns)")
     parser.add_argument("--max-walltime", help="for each run; keeps what was sampled by then")
-    parser.add_argument("--only", choices=NAMES, help="once settled, the two can run side by side")
+    parser.add_argument("--only", choices=NAMES, help="contact-line starts where the other ends")
     args = parser.parse_args()
     (settle, still), (relax, sample) = (
         (("10 ns",) * 2, ("10 ns", "500 ns")) if args.paper else (args.rest, args.moving)
@@ -120,14 +120,17 @@ def main() -> None:
         durations = {"stage.equilibrate.duration": settle, "stage.sample.duration": "0 ps"}
         jaxmop.simulate(NAMES[0], settled, set=durations | GRID, progress=True)
     start = {
-        "start_from": str(settled),
         "skin": "0.11 nm",  # a little faster in so cold a liquid
         "stage.melt.duration": "0 ps",
         "stage.equilibrate.duration": "0 ps",
     }
     changes = {
-        "contact-line-static": {"stage.sample.duration": still},
-        "contact-line": {"stage.relax.duration": relax, "stage.sample.duration": sample},
+        "contact-line-static": {"start_from": str(settled), "stage.sample.duration": still},
+        "contact-line": {
+            "start_from": str(args.work / "contact-line-static"),
+            "stage.relax.duration": relax,
+            "stage.sample.duration": sample,
+        },
     }
     for name in [args.only] if args.only else NAMES:
         own = start | changes[name]

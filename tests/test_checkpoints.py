@@ -61,12 +61,12 @@ def newest(folder):
     return max(Checkpoints(folder / "checkpoints").steps(), default=-1)
 
 
-def wait_for(condition, process):
+def wait_for(condition, process, pause=0.05):
     deadline = time.monotonic() + 200
     while not condition():
         assert process.poll() is None
         assert time.monotonic() < deadline
-        time.sleep(0.001)
+        time.sleep(pause)
 
 
 def test_the_files_of_a_run(undisturbed):
@@ -106,7 +106,7 @@ def test_killed_at_random_moments_and_during_saves_it_ends_bit_identical(
         ) as process:
             wait_for(lambda before=before: newest(out) > before, process)
             if attempt > 0:
-                wait_for(lambda: any(out.glob("checkpoints/*[0-9].*tmp*")), process)
+                wait_for(lambda: any(out.glob("checkpoints/*[0-9].*tmp*")), process, 0.001)
             else:
                 time.sleep(chance.uniform(0, 0.3))
             process.kill()
