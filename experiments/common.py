@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 
 import jaxmop
 from jaxmop.analysis.errors import deviations, inflation
-from jaxmop.analysis.measurement import Measurement
+from jaxmop.analysis.measurement import Measurement, pool
 
 RESULTS = Path(__file__).parent / "results"
 
@@ -60,6 +60,20 @@ def estimates(measurement: Measurement, function: Callable[..., Any]) -> dict[st
         name: {"value": value, "error": errors[name] * inflation(np.array([r[name] for r in rows]))}
         for name, value in values.items()
     }
+
+
+def pooled(members: list[jaxmop.Result]) -> jaxmop.Result:
+    """The first member, but with the sums and the warnings of all."""
+    if len(members) == 1:
+        return members[0]
+    doubts = [f"Replica {k}: {text}" for k, m in enumerate(members) for text in m.warnings]
+
+    class Pooled(jaxmop.Result):
+        _measurement = pool([member._measured for member in members])
+        sampled_time = sum(member.sampled_time for member in members)
+        warnings = doubts
+
+    return Pooled(members[0]._saved)
 
 
 def store(folder: Path, summary: dict[str, Any], **figures: Figure) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from builtin import keep
 
 import jaxmop
-from jaxmop.analysis.measurement import Measurement, pool
+from jaxmop.analysis.measurement import Measurement
 from jaxmop.mop.fields import derive
 from jaxmop.report.style import GREY, INK, legend, panels, style
 from jaxmop.run.blocks import total
@@ -109,20 +109,6 @@ def sample(args: Any) -> list[jaxmop.Result]:
     return [swept.member(k) for k in range(args.replicas)]
 
 
-def pooled(members: list[jaxmop.Result]) -> jaxmop.Result:
-    """The first member, but with the sums and the warnings of all."""
-    if len(members) == 1:
-        return members[0]
-    doubts = [f"Replica {k}: {text}" for k, m in enumerate(members) for text in m.warnings]
-
-    class Pooled(jaxmop.Result):
-        _measurement = pool([member._measured for member in members])
-        sampled_time = sum(member.sampled_time for member in members)
-        warnings = doubts
-
-    return Pooled(members[0]._saved)
-
-
 def main() -> None:
     parser = common.options(__doc__, "couette")
     parser.add_argument("--relax", default="5 ns")
@@ -139,7 +125,7 @@ def main() -> None:
         jax.config.update("jax_num_cpu_devices", min(args.replicas, common.cores()))
         members = sample(args)
 
-    result = pooled(members)
+    result = common.pooled(members)
     profile = result._measured.keeping(2)
     time, typical = convergence([member._measured.keeping(2) for member in members])
     largest = {

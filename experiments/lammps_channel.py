@@ -2,15 +2,18 @@
 
 import math
 from pathlib import Path
+from typing import Any
 
 import common
 import numpy as np
 import peers
 
 import jaxmop
+from jaxmop.mop.fields import derive
 from jaxmop.report.style import BLUE, INK, band, legend, panels, pick, style
 
-BLOCKS, SPACING = 10, 0.15
+BLOCKS, SPACING, GAP = 10, 0.15, 6.9
+LABELS = {"density": r"$\rho$ (kg/m³)", "velocity": "$u_x$ (m/s)", "temperature": "$T$ (K)"}
 KB = 1.380649e-23
 
 
@@ -24,7 +27,7 @@ def table(name: str, sigma: float, epsilon: float, cutoff: float) -> str:
     return f"{name}\nN {r.size}\n\n{''.join(rows)}\n"
 
 
-def lammps_profiles(work: Path, relax: int, sample: int, gap: float) -> dict[str, np.ndarray]:
+def lammps_profiles(work: Path, relax: int, sample: int, seed: int) -> dict[str, np.ndarray]:
     """`[block, bin]` density, velocity and temperature, from sums of mass, momentum and energy."""
     if not (work / "finished").exists():
         tables = table("FLUID", 3.4, 1.67e-21, 11.9) + table("WALL", 3.45, 0.646e-21, 12.075)
@@ -36,13 +39,13 @@ def lammps_profiles(work: Path, relax: int, sample: int, gap: float) -> dict[str
         pair_coeff 1 1 smoothed.table FLUID
         run {math.ceil(relax / block) * block}
         variable square atom vx*vx+vy*vy+vz*vz
-        compute bins fluid chunk/atom bin/1d z 0.0 {10 * SPACING} bound z 0.0 {10 * gap} units box
+        compute bins fluid chunk/atom bin/1d z 0.0 {10 * SPACING} bound z 0.0 {10 * GAP} units box
         fix profile fluid ave/chunk 20 {block // 20} {block} &
             bins density/mass vx v_square file profile
         run {BLOCKS * block}
         """
         peers.run_lammps(
-            peers.channel_input(Path("start/snapshot.data"), 100, 100) + script,
+            peers.channel_input(Path("start/snapshot.data"), 100, 100, seed=seed) + script,
             work,
             min(common.cores(), 2),
         )
@@ -63,61 +66,84 @@ def lammps_profiles(work: Path, relax: int, sample: int, gap: float) -> dict[str
     }
 
 
-def main() -> None:
-    parser = common.options(__doc__, "lammps-channel")
-    parser.add_argument("--relax", type=int, default=200, help="ps")
-    parser.add_argument("--sample", type=int, default=1000, help="ps")
-    args = parser.parse_args()
-    gap = 6.9
+def run_both(
+    work: Path, relax: int, sample: int, seed: int
+) -> tuple[jaxmop.Result, dict[str, np.ndarray]]:
+    """From one state; durations are in ps."""
     fixed = {
-        "walls.gap": f"{gap} nm",
+        "seed": seed,
+        "walls.gap": f"{GAP} nm",
         "stage.equilibrate.pressure": None,
         "stage.relax.pressure": None,
         "grid.x": None,
     }
     start = fixed | {"stage.relax.duration": "50 ps", "stage.sample.duration": "0 ps"}
-    jaxmop.simulate("couette-small", args.work / "start", set=start, progress=True)
+    jaxmop.simulate("couette-small", work / "start", set=start, progress=True)
     own = {
+        "start_from": str(work / "start"),
         "stage.equilibrate.duration": "0 ps",
-        "stage.relax.duration": f"{args.relax} ps",
-        "stage.sample.duration": f"{args.sample} ps",
+        "stage.relax.duration": f"{relax} ps",
+        "stage.sample.duration": f"{sample} ps",
     }
-    result = jaxmop.simulate(
-        "couette-small",
-        args.work / "jaxmop",
-        set=fixed | own | {"start_from": str(args.work / "start")},
-        progress=True,
-    )
-    theirs = lammps_profiles(args.work, 200 * args.relax, 200 * args.sample, gap)
+    result = jaxmop.simulate("couette-small", work / "jaxmop", set=fixed | own, progress=True)
+    return result, lammps_profiles(work, 200 * relax, 200 * sample, seed)
 
-    z, cells = theirs["z"], result.fields["cells"].to_dataset().sel(component="x")
-    middle, liquid = np.abs(z - gap / 2) <= gap / 4, np.abs(z - gap / 2) < gap / 2 - 0.3
+
+def mean_and_error(blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return blocks.mean(0), blocks.std(0, ddof=1) / len(blocks) ** 0.5
+
+
+def is_central(z: np.ndarray) -> np.ndarray:
+    return np.abs(z - GAP / 2) < GAP / 4 + 1e-6  # a row lies on each edge
+
+
+def drift(result: jaxmop.Result) -> tuple[float, float]:
+    """The mean velocity of the central half. It wanders about zero and shifts the whole profile."""
+    profile = result._measured.keeping(2)
+    middle = is_central(profile.centres(2))
+
+    def mean(sums: Any) -> dict[str, float]:
+        return {"drift": derive(sums, profile.grid)["cells"]["velocity"][0, 0, middle, 0].mean()}
+
+    found = common.estimates(profile, mean)["drift"]
+    return found["value"], found["error"]
+
+
+def main() -> None:
+    parser = common.options(__doc__, "lammps-channel")
+    parser.add_argument("--relax", type=int, default=200, help="ps")
+    parser.add_argument("--sample", type=int, default=3000, help="ps, for each seed")
+    parser.add_argument("--seeds", type=int, default=2)
+    args = parser.parse_args()
+    runs = [
+        run_both(args.work / f"seed-{seed}", args.relax, args.sample, seed)
+        for seed in range(1, args.seeds + 1)
+    ]
+    result = common.pooled([ours for ours, _ in runs])
+    theirs = {name: np.concatenate([found[name] for _, found in runs]) for name in LABELS}
+
+    z, cells = runs[0][1]["z"], result.fields["cells"].to_dataset().sel(component="x")
+    middle, liquid = is_central(z), np.abs(z - GAP / 2) < GAP / 2 - 0.3
     bulk = {name: theirs[name][:, middle].mean(1) for name in ("density", "temperature")}
     bulk["shear_rate"] = np.polyfit(z[middle], theirs["velocity"][:, middle].T, 1)[0]
     summary = {
         name: {
             "jaxmop": result.summary[name][:2],
-            "lammps": [blocks.mean(), blocks.std(ddof=1) / BLOCKS**0.5],
+            "lammps": mean_and_error(blocks),
             "units": result.summary[name].units,
         }
         for name, blocks in bulk.items()
     }
+    summary["velocity"] = {
+        "jaxmop": drift(result),
+        "lammps": mean_and_error(theirs["velocity"][:, middle].mean(1)),
+        "units": "m/s",
+    }
     with style():
         figure, axes = panels(1, 3, 3.2)
-        for ax, (name, label) in zip(
-            axes,
-            {
-                "density": r"$\rho$ (kg/m³)",
-                "velocity": "$u_x$ (m/s)",
-                "temperature": "$T$ (K)",
-            }.items(),
-            strict=True,
-        ):
+        for ax, (name, label) in zip(axes, LABELS.items(), strict=True):
             value, error = (part.sel(z=z[liquid], method="nearest") for part in pick(cells, name))
-            mean, spread = (
-                theirs[name].mean(0)[liquid],
-                theirs[name].std(0, ddof=1)[liquid] / BLOCKS**0.5,
-            )
+            mean, spread = mean_and_error(theirs[name][:, liquid])
             band(ax, (value, error), "jaxmop", BLUE)
             ax.errorbar(
                 z[liquid],
@@ -134,7 +160,7 @@ def main() -> None:
             summary[f"{name}_rms_difference_in_errors"] = float(
                 np.sqrt(((value - mean) ** 2 / (error**2 + spread**2)).mean())
             )
-        common.store(args.results, {"sampled_ns": args.sample / 1e3} | summary, overlay=figure)
+        common.store(args.results, {"sampled_ns": result.sampled_time} | summary, overlay=figure)
     print(summary)
 
 

@@ -40,7 +40,7 @@ neighbor 1.2 bin
 neigh_modify exclude group wall wall every 1 delay 0 check yes
 timestep 0.005
 fix verlet moving nve
-fix langevin bath langevin {temperature} {temperature} {damp} 11
+fix langevin bath langevin {temperature} {temperature} {damp} {seed}
 # These forces make the friction relative to the sliding walls.
 fix upper_drag upper_bath addforce {drag} 0 0
 fix lower_drag lower_bath addforce -{drag} 0 0
@@ -59,7 +59,9 @@ fix planes fluid ave/time 1 1 1 c_planes[*] mode vector ave running
 """
 
 
-def channel_input(data: Path, temperature: float, speed: float, processors: str = "1 1 *") -> str:
+def channel_input(
+    data: Path, temperature: float, speed: float, processors: str = "1 1 *", seed: int = 1
+) -> str:
     """All but the pair style. `speed` is in m/s."""
     damp, speed = 1 / 16.45, speed / 100
     drag = 195.1 * speed / damp * 1.66053906892e-23 / EV
@@ -71,6 +73,7 @@ def channel_input(data: Path, temperature: float, speed: float, processors: str 
         damp=damp,
         drag=drag,
         speed=speed,
+        seed=10 + seed,
     )
 
 
