@@ -130,8 +130,8 @@ def test_sliding_walls_reach_their_own_temperatures_and_keep_their_shape():
 def test_a_dilute_start_condenses_while_forces_equal_all_pairs():
     document = changed(
         ARGON,
-        fluid={"species": "argon", "count": 400, "temperature": "60 K"},
-        box={"size": ["5 nm"] * 3},
+        fluid={"species": "argon", "count": 1000, "temperature": "60 K"},
+        box={"size": ["6 nm"] * 3},
         stage=[
             {"name": "quench", "duration": "120 ps", "temperature": "60 K", "friction": "0.3 / ps"}
         ],
@@ -143,7 +143,7 @@ def test_a_dilute_start_condenses_while_forces_equal_all_pairs():
         driver.advance()
         state = driver.progress.members[0].state
         with jax.enable_x64(True):
-            kick = np.asarray(noise(system.key, state.step, 1, 400, float))
+            kick = np.asarray(noise(system.key, state.step, 1, 1000, float))
         drag = 0.3 * 0.005 / 2
         impulse = (
             (1 + drag) * driver.peek().state.velocity
@@ -152,7 +152,7 @@ def test_a_dilute_start_condenses_while_forces_equal_all_pairs():
         )
         if driver.progress.step % 160 == 0:
             expected, _ = brute.all_pairs(
-                state.position, [5] * 3, lambda r: brute.smoothed_lj(r, 0.34, 1.5, 1.19)
+                state.position, [6] * 3, lambda r: brute.smoothed_lj(r, 0.34, 1.5, 1.19)
             )
             np.testing.assert_allclose(MASS * impulse / 0.005, expected, atol=1e-5)
     assert driver.progress.layout.rows[0] > 1.1 * first.rows[0]
