@@ -22,6 +22,7 @@ import peers
 from workloads import Workload, seconds
 
 import jaxmop
+from jaxmop.host import cores
 from jaxmop.run import engine
 from jaxmop.run.checkpoint import Checkpoints
 
@@ -115,7 +116,7 @@ def contact_line(args: Any, folder: Path) -> dict[str, Any]:
 
 def sweep(args: Any, folder: Path) -> dict[str, Any]:
     """As the command line sets it up: on a CPU, a device for each core."""
-    jax.config.update("jax_num_cpu_devices", common.cores())
+    jax.config.update("jax_num_cpu_devices", cores())
     load, steps = Workload("couette", args.precision), 100
     program = load.program()
     tasks = [load.task(program)] * 8

@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import os
 import platform
 import shlex
 import sys
@@ -17,6 +16,7 @@ from matplotlib.figure import Figure
 import jaxmop
 from jaxmop.analysis.errors import deviations, inflation
 from jaxmop.analysis.measurement import Measurement, pool
+from jaxmop.host import cores
 
 RESULTS = Path(__file__).parent / "results"
 
@@ -31,10 +31,6 @@ def options(description: str | None, name: str) -> argparse.ArgumentParser:
     )
     parser.add_argument("--results", type=Path, default=RESULTS / name)
     return parser
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def hardware() -> str:

@@ -10,6 +10,7 @@ from builtin import keep
 
 import jaxmop
 from jaxmop.analysis.measurement import Measurement
+from jaxmop.host import cores
 from jaxmop.mop.fields import derive
 from jaxmop.report.style import GREY, INK, legend, panels, style
 from jaxmop.run.blocks import total
@@ -122,7 +123,7 @@ def main() -> None:
     if args.small:
         members = [jaxmop.simulate("couette-small", args.work, progress=True)]
     else:
-        jax.config.update("jax_num_cpu_devices", min(args.replicas, common.cores()))
+        jax.config.update("jax_num_cpu_devices", min(args.replicas, cores()))
         members = sample(args)
 
     result = common.pooled(members)

@@ -9,6 +9,7 @@ import numpy as np
 import peers
 
 import jaxmop
+from jaxmop.host import cores
 from jaxmop.mop.fields import derive
 from jaxmop.report.style import BLUE, INK, band, legend, panels, pick, style
 
@@ -47,7 +48,7 @@ def lammps_profiles(work: Path, relax: int, sample: int, seed: int) -> dict[str,
         peers.run_lammps(
             peers.channel_input(Path("start/snapshot.data"), 100, 100, seed=seed) + script,
             work,
-            min(common.cores(), 2),
+            min(cores(), 2),
         )
         (work / "finished").touch()
     rows = [

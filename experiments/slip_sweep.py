@@ -4,6 +4,7 @@ import common
 import jax
 
 import jaxmop
+from jaxmop.host import cores
 from jaxmop.report.style import panels, style
 
 KEY = "pair.wall.epsilon"
@@ -15,7 +16,7 @@ def main() -> None:
     parser.add_argument("--sample", default="400 ps")
     parser.add_argument("--replicas", type=int, default=1)
     args = parser.parse_args()
-    jax.config.update("jax_num_cpu_devices", common.cores())
+    jax.config.update("jax_num_cpu_devices", cores())
     changes = {
         "grid.x": None,
         "walls.gap": "6.4 nm",

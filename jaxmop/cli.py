@@ -12,6 +12,7 @@ import typer
 
 import jaxmop
 from jaxmop.errors import InputError, RunError, Stopped
+from jaxmop.host import cores
 from jaxmop.io import load, rules
 
 app = typer.Typer(
@@ -87,8 +88,7 @@ def _start_jax(members: int = 1, distributed: bool = False) -> None:
         "XLA_FLAGS", ""
     )
     if members > 1 and not chosen:  # a member on each core is faster than all cores on each member
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        jax.config.update("jax_num_cpu_devices", 1 if distributed else min(members, cores or 1))
+        jax.config.update("jax_num_cpu_devices", 1 if distributed else min(members, cores()))
     if distributed:
         # Slurm and Open MPI are detected. Elsewhere these variables say who is who.
         count, index = (os.environ.get(f"JAXMOP_{name}") for name in ("PROCESSES", "PROCESS"))

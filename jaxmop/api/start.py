@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxmop.errors import InputError
+from jaxmop.host import host_memory
 from jaxmop.io import rules
 from jaxmop.io.assemble import Assembler, Potentials, build_start
 from jaxmop.io.directory import Directory
@@ -21,7 +22,6 @@ from jaxmop.io.settings import Settings
 from jaxmop.md.system import State
 from jaxmop.run.checkpoint import Checkpoints
 from jaxmop.run.driver import Driver, begin
-from jaxmop.run.engine import host_memory
 from jaxmop.run.plan import Plan
 from jaxmop.run.progress import Member, Saved
 from jaxmop.systems.build import in_precision

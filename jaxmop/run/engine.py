@@ -1,7 +1,6 @@
 """Runs one chunk of many members: `vmap` on each device, and sharding over all devices."""
 
 import math
-import os
 from collections.abc import Sequence
 from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
@@ -12,6 +11,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxmop.host import cores, host_memory
 from jaxmop.md.layout import GROUP, ROW, TILE
 from jaxmop.md.precision import Precision, force_dtype
 from jaxmop.md.system import State, System
@@ -34,10 +34,12 @@ def number_format(precision: Precision) -> Any:
 
 @cache
 def compiler_options() -> dict[str, Any]:
-    """XLA leaves half of each AVX-512 register unused unless it is asked. Other CPUs ignore it."""
     if jax.default_backend() != "cpu":
         return {}
-    options = {"xla_cpu_prefer_vector_width": 512}
+    # XLA leaves half of each AVX-512 register unused unless it is asked. Other CPUs ignore it.
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    if cores() <= 2:  # sharing a kernel with one more thread costs more than it saves
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
     try:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:  # XLA's options are not a stable interface
@@ -68,12 +70,6 @@ def _working_memory(program: Program, system: System) -> int:
     cells = program.probe.grid.size * len(system.fluids) if program.probe else 0
     recording = 96 * (program.record_slots + 8) * system.species[-1].stop
     return 8 * slots * force_dtype(system.precision).itemsize + 1500 * cells + recording
-
-
-def host_memory() -> int:
-    """In bytes; taken as plenty where the operating system does not say."""
-    known = hasattr(os, "sysconf")
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if known else 1 << 40
 
 
 def _memory_per_device() -> int:
