@@ -24,7 +24,7 @@ from workloads import Workload, seconds
 import jaxmop
 from jaxmop.host import cores
 from jaxmop.run import engine
-from jaxmop.run.checkpoint import Checkpoints
+from jaxmop.store.checkpoint import Checkpoints
 
 Timers = dict[str, Callable[[], float]]
 SECTIONS = ("couette", "parts", "contact-line", "sweep", "gradient", "start", "files")

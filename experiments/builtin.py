@@ -8,7 +8,7 @@ import common
 from matplotlib.figure import Figure
 
 import jaxmop
-from jaxmop.io.load import parse_value
+from jaxmop.settings.load import parse_value
 
 
 def keep(

@@ -9,9 +9,9 @@ from builtin import keep
 
 import jaxmop
 from jaxmop.analysis.interface import Bridge, core_of
+from jaxmop.measure.blocks import total
 from jaxmop.mop.fields import derive
 from jaxmop.report.maps import control_volumes
-from jaxmop.run.blocks import total
 
 GRID = {"grid.symmetric": True, "grid.interaction_every": 40}
 NAMES = ("contact-line-static", "contact-line")

@@ -11,9 +11,9 @@ from builtin import keep
 import jaxmop
 from jaxmop.analysis.measurement import Measurement
 from jaxmop.host import cores
+from jaxmop.measure.blocks import total
 from jaxmop.mop.fields import derive
 from jaxmop.report.style import GREY, INK, legend, panels, style
-from jaxmop.run.blocks import total
 
 # Starts near the sheared state, since heat settles with a time constant of a nanosecond or two.
 WARM_START = {

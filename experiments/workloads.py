@@ -12,18 +12,19 @@ import jax
 import numpy as np
 
 import jaxmop
-from jaxmop.api.start import prepare
 from jaxmop.constants import BOLTZMANN
-from jaxmop.io.lammps_write import data_file
-from jaxmop.md import neighbours
-from jaxmop.md.forces import Configuration
+from jaxmop.forces import neighbours
+from jaxmop.forces.configuration import Configuration
+from jaxmop.jobs.start import prepare
+from jaxmop.lammps.write import data_file
 from jaxmop.md.thermostat import noise
+from jaxmop.measure.follow import find_centre
+from jaxmop.measure.probe import fluid_atoms
 from jaxmop.mop import sharp
 from jaxmop.run import engine
 from jaxmop.run.driver import begin
-from jaxmop.run.follow import find_centre
 from jaxmop.run.loop import Program, snapshot
-from jaxmop.run.probe import fluid_atoms
+from jaxmop.run.plan import grid_around
 
 # The sheared channel after it has warmed and swollen.
 COUETTE = {"walls.gap": "16.6 nm", "fluid.temperature": "125 K"}
@@ -48,7 +49,7 @@ class Workload:
         self.settings = jaxmop.load_settings(preset, changes | {"precision": precision})
         self.structure, member, plan = prepare(self.settings, None)
         self.system, self.state, sampling = plan.stages[-1].system, member.state, plan.sampling
-        self.probe = sampling.probe(sampling.grid_around(self.system.box, [self.state]))
+        self.probe = sampling.probe(grid_around(sampling, self.system.box, [self.state]))
         self.layout, self.frame = begin([plan], [member]).layout, None
         for _ in range(12):
             outcome = self.run(Program(self.layout), 60)
@@ -62,7 +63,7 @@ class Workload:
             )
         self.layout = self.layout.fitted(outcome.health.need)
         if sampling.follow is not None:
-            self.frame = find_centre(self.system, sampling.follow, self.state)
+            self.frame = find_centre(self.system, sampling.follow, self.state.position)
 
     def task(self, program: Program) -> engine.Task:
         return engine.Task(self.system, self.state, self.frame if program.probe else None)

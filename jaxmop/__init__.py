@@ -18,9 +18,9 @@ if TYPE_CHECKING:
     from jaxmop.api.stored import load, resume
     from jaxmop.api.sweep import sweep
     from jaxmop.api.sweep_result import SweepResult
-    from jaxmop.io.load import load_settings
-    from jaxmop.io.settings import Settings
-    from jaxmop.io.units import internal
+    from jaxmop.settings.load import load_settings
+    from jaxmop.settings.schema import Settings
+    from jaxmop.settings.units import internal
 
 __version__ = version("jaxmop")
 __all__ = [
@@ -56,9 +56,9 @@ _HOMES = {
     "api.stored": ("load", "resume"),
     "api.sweep": ("sweep",),
     "api.sweep_result": ("SweepResult",),
-    "io.load": ("load_settings",),
-    "io.settings": ("Settings",),
-    "io.units": ("internal",),
+    "settings.load": ("load_settings",),
+    "settings.schema": ("Settings",),
+    "settings.units": ("internal",),
 }
 
 

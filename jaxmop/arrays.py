@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jax.typing import ArrayLike
 
 # An array that is NumPy's on the host, between chunks, and JAX's inside one.
@@ -28,13 +30,25 @@ def add_at(target: Array, index: Any, values: ArrayLike) -> Array:
     return target.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def stored(values: Array) -> Array:
-    """`values`, computed once and kept in memory. XLA would repeat the work in each reader."""
-    if jax.default_backend() != "cpu" or values.size == 0:
-        return lax.optimization_barrier(values)  # type: ignore[no-any-return]
+def _keep_on_cpu(values: Array) -> Array:
     # Some versions drop barriers on CPU before they fuse. None fuses a scatter, even of zeros.
     corner = (np.zeros(2, np.int32),) * values.ndim
     return add_at(values, corner, jnp.zeros(2, values.dtype))
+
+
+# The compiler picks the lowering for its own platform, so tracing need not know the device.
+_stored = Primitive("stored")
+_stored.def_impl(lambda values: values)
+_stored.def_abstract_eval(lambda values: values)
+ad.deflinear2(_stored, lambda cotangent, _: [_stored.bind(cotangent)])
+batching.defvectorized(_stored)
+mlir.register_lowering(_stored, mlir.lower_fun(lax.optimization_barrier, multiple_results=False))
+mlir.register_lowering(_stored, mlir.lower_fun(_keep_on_cpu, multiple_results=False), "cpu")
+
+
+def stored(values: Array) -> Array:
+    """`values`, computed once and kept in memory. XLA would repeat the work in each reader."""
+    return _stored.bind(values) if values.size else values
 
 
 def as_records(vectors: Array) -> Array:

@@ -12,12 +12,12 @@ import pytest
 import xarray as xr
 
 import jaxmop
-from jaxmop.io.assemble import Assembler
-from jaxmop.md import neighbours
-from jaxmop.md.box import Box
-from jaxmop.md.forces import Configuration
-from jaxmop.md.layout import choose_layout
-from jaxmop.md.system import Coordinates
+from jaxmop.forces import neighbours
+from jaxmop.forces.box import Box
+from jaxmop.forces.configuration import Configuration
+from jaxmop.forces.field import Coordinates
+from jaxmop.forces.layout import choose_layout
+from jaxmop.settings.assemble import Assembler
 from jaxmop.systems.structure import Structure, number_species
 
 DATA = Path(__file__).parent / "data"

@@ -12,8 +12,8 @@ from jaxmop.analysis.history import drifts
 from jaxmop.analysis.interface import Bridge, circle_angle
 from jaxmop.analysis.measurement import Channel, Measurement
 from jaxmop.analysis.summary import summarise
+from jaxmop.measure.blocks import Blocks, total
 from jaxmop.mop.grid import Axis, Grid
-from jaxmop.run.blocks import Blocks, total
 
 
 def test_the_jackknife_of_a_mean_is_the_standard_error():

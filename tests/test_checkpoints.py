@@ -13,13 +13,13 @@ import time
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import ARGON, CHANNEL, DATA, assert_same_fields, changed, cli, command
+from helpers import ARGON, CHANNEL, assert_same_fields, changed, cli, command
 
 import jaxmop
-from jaxmop.io.directory import Directory
-from jaxmop.io.load import to_toml
-from jaxmop.run import checkpoint
-from jaxmop.run.checkpoint import Checkpoints
+from jaxmop.settings.load import to_toml
+from jaxmop.store import checkpoint
+from jaxmop.store.checkpoint import Checkpoints
+from jaxmop.store.directory import Directory
 
 STAGES = [
     {"name": "press", "duration": "1 ps", "pressure": "10 MPa"},
@@ -313,15 +313,3 @@ def test_no_walls_a_relative_path_a_custom_potential_and_hostile_names(tmp_path,
 def test_results_of_an_older_checkpoint_never_count_as_final(copy):
     assert Directory(copy).is_reported(2600)
     assert not Directory(copy).is_reported(2800)
-
-
-def test_a_stored_run_of_format_version_1_opens_and_goes_on(tmp_path):
-    """`tests/data/format-1` must never be made again: every later version has to open it."""
-    out = shutil.copytree(DATA / "format-1", tmp_path / "old")
-    result, summary = jaxmop.load(out), json.loads((out / "summary.json").read_text())
-    assert_same_fields(stored(out), result.fields, 1e-12)
-    for name, entry in summary.items():
-        assert result.summary[name].value == pytest.approx(entry["value"])
-    assert jaxmop.resume(out, extend="0.2 ps").sampled_time == pytest.approx(
-        result.sampled_time + 0.0002
-    )

@@ -10,8 +10,8 @@ from helpers import (
 from lammps_samples import CONFIG, analysed
 
 import jaxmop
-from jaxmop.api.start import prepare
-from jaxmop.io.lammps_data import read_data
+from jaxmop.jobs.start import prepare
+from jaxmop.lammps.data import read_data
 
 DIMER = """A dimer, and an atom that is bonded to nothing
 

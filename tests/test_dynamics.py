@@ -12,12 +12,13 @@ import pytest
 from helpers import ARGON, CHANNEL, KB, MASS, assert_within, changed, configuration
 
 import jaxmop
-from jaxmop.api.start import prepare
+from jaxmop.forces.layout import Layout
+from jaxmop.jobs.start import prepare
 from jaxmop.md import verlet
-from jaxmop.md.layout import Layout
 from jaxmop.md.thermostat import noise
 from jaxmop.run.driver import Driver, begin
 from jaxmop.run.loop import Program, run_chunk, scan_steps
+from jaxmop.run.plan import grid_around
 
 
 def driver_for(document):
@@ -37,7 +38,7 @@ def test_energy_error_falls_as_the_square_of_the_time_step(x64):
 
         def one(state, number):
             found = configuration(system, layout, sum(system.coordinates(state)))
-            step = verlet.advance(state, found)
+            step = verlet.advance(system, state, found)
             kinetic = (MASS * step.velocity**2).sum() / 2 + (
                 195.1 * step.walls.velocity**2
             ).sum() / 2
@@ -232,7 +233,7 @@ def test_both_loops_export_with_no_host_callback(platform, precision, monkeypatc
         driver.plan.sampling,
     )
     program = Program(
-        driver.progress.layout, sampling.probe(sampling.grid_around(system.box, [state]))
+        driver.progress.layout, sampling.probe(grid_around(sampling, system.box, [state]))
     )
 
     smooth = Program(program.layout, replace(program.probe, width=0.5, longest=0.75))

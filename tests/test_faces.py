@@ -24,7 +24,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxmop
-from jaxmop.md.layout import Layout
+from jaxmop.forces.layout import Layout
 from jaxmop.mop import sharp, smooth
 from jaxmop.mop.grid import Axis, Grid
 from jaxmop.mop.sums import Atoms

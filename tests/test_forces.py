@@ -1,5 +1,7 @@
 """Energies and forces, against NIST and against all pairs in NumPy."""
 
+from dataclasses import replace
+
 import brute
 import equinox as eqx
 import jax
@@ -18,10 +20,11 @@ from helpers import (
 )
 
 import jaxmop
-from jaxmop.md import neighbours
-from jaxmop.md.forces import Configuration
+from jaxmop.device import Device
+from jaxmop.forces import neighbours
+from jaxmop.forces.configuration import Configuration
+from jaxmop.forces.field import Coordinates
 from jaxmop.md.springs import Springs
-from jaxmop.md.system import Coordinates
 from jaxmop.systems.crystal import fcc_walls
 
 
@@ -85,13 +88,12 @@ def test_mixed_forces_agree_with_double_39_nm_from_the_origin():
 
 
 @pytest.mark.parametrize("backend", ["cpu", "gpu"])
-def test_a_long_list_equals_all_pairs_in_each_devices_layout(x64, backend, monkeypatch):
+def test_a_long_list_equals_all_pairs_in_each_devices_layout(x64, backend):
     """On the CPU the list has many strips, and the empty ones may be skipped."""
-    monkeypatch.setattr(jax, "default_backend", lambda: backend)
     size = (9.5, 3.8, 3.8)
     position = jostled_lattice((25, 10, 10), size)
     system = free_system(ARGON, {"argon": 2500}, size)
-    layout = layout_for(system, position)
+    layout = replace(layout_for(system, position), device=Device(backend == "gpu"))
     lists = jax.jit(lambda: neighbours.build(system, layout, Coordinates(position, 0 * position)))()
     rows = lists.trimmed().lists[0]
     assert 2 < rows.filled < len(rows.i) >= 8 if backend == "cpu" else len(rows.i) == 1

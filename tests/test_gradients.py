@@ -9,7 +9,7 @@ import pytest
 from helpers import CHANNEL, changed
 
 import jaxmop
-from jaxmop.md.conservative import conservative
+from jaxmop.forces.conservative import conservative
 from jaxmop.run.loop import Program, scan_steps
 
 SYSTEM = changed(

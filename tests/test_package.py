@@ -7,7 +7,8 @@ from pathlib import Path
 
 import jaxmop
 
-LAYERS = ["mop", "md", "systems", "run", "analysis", "io", "report", "api"]
+LAYERS = ["mop", "forces", "md", "measure", "systems", "run", "analysis", "settings", "store"]
+LAYERS += ["lammps", "jobs", "report", "api"]
 
 
 def test_using_the_package_leaves_the_configuration_of_jax_alone():
@@ -30,3 +31,8 @@ def test_imports_point_only_towards_the_core():
             ]
             used = {name.split(".")[1] for name in modules if name.startswith("jaxmop.")}
             assert not used & {*LAYERS[rank + 1 :], "cli"}, path
+
+
+def test_measuring_does_not_know_who_moves_the_atoms():
+    for path in (Path(jaxmop.__file__).parent / "measure").glob("*.py"):
+        assert "jaxmop.md" not in path.read_text(), path

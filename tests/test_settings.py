@@ -6,10 +6,17 @@ import pytest
 from helpers import CHANNEL, changed, cli
 
 import jaxmop
-from jaxmop.api.start import prepare
-from jaxmop.api.stopping import seconds
-from jaxmop.io import rules
-from jaxmop.io.load import differences, flatten, parse_value, preset_names, preset_text, to_toml
+from jaxmop.jobs.start import prepare
+from jaxmop.settings import rules
+from jaxmop.settings.load import (
+    differences,
+    flatten,
+    parse_value,
+    preset_names,
+    preset_text,
+    to_toml,
+)
+from jaxmop.settings.units import seconds
 
 CLEAN = preset_text("couette")
 

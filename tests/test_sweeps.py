@@ -13,10 +13,11 @@ import xarray as xr
 from helpers import CHANNEL, assert_same_fields, assert_within, changed, cli, command
 
 import jaxmop
-from jaxmop.api.start import prepare
-from jaxmop.io.load import to_toml
+from jaxmop.device import Device
+from jaxmop.jobs.start import prepare
 from jaxmop.run import engine
 from jaxmop.run.driver import Driver, begin
+from jaxmop.settings.load import to_toml
 
 SHORT = changed(
     CHANNEL,
@@ -139,7 +140,7 @@ def test_members_are_batched_to_fit_memory(swept, monkeypatch):
     monkeypatch.setattr(
         engine, "_memory_per_device", lambda: 5 * engine._working_memory(program, system)
     )
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    program = replace(program, layout=replace(program.layout, device=Device(accelerator=True)))
     assert [engine.members_per_device(program, system, n, None) for n in (1, 9, 12, 100)] == [
         1,
         5,

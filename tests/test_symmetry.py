@@ -7,7 +7,7 @@ from helpers import ARGON, changed, jostled_lattice
 
 import jaxmop
 from jaxmop.analysis.measurement import Channel
-from jaxmop.run.blocks import total
+from jaxmop.measure.blocks import total
 
 
 def test_symmetrised_sums_are_the_mean_of_a_trajectory_and_its_half_turn():

@@ -13,7 +13,7 @@ from helpers import (
 from lammps_samples import analysed
 
 import jaxmop
-from jaxmop.io.load import to_toml
+from jaxmop.settings.load import to_toml
 
 TYPES = {"lammps_units": "metal", "species.argon.lammps_type": 1, "species.platinum.lammps_type": 2}
 

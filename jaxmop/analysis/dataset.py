@@ -8,8 +8,8 @@ import xarray as xr
 
 from jaxmop.analysis.measurement import Measurement
 from jaxmop.constants import AXES
+from jaxmop.measure.blocks import Block
 from jaxmop.mop.fields import VARIABLES, derive, group_name
-from jaxmop.run.blocks import Block
 
 
 def with_error(

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxmop.run.blocks import Block, total
+from jaxmop.measure.blocks import Block, total
 
 Key = TypeVar("Key", bound=Hashable)
 

@@ -8,7 +8,7 @@ import xarray as xr
 
 from jaxmop.analysis.errors import trend
 from jaxmop.constants import M_PER_S, MPA
-from jaxmop.run.blocks import Block, Blocks
+from jaxmop.measure.blocks import Block, Blocks
 
 SIGNALS = {
     "gap": ("gap", "nm"),

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from jaxmop.analysis.measurement import Measurement
+from jaxmop.measure.blocks import Block
 from jaxmop.mop.fields import derive
-from jaxmop.run.blocks import Block
 
 LAYERED = 1.0  # nm from each wall's surface that is left out of the fits
 

@@ -9,11 +9,11 @@ import numpy as np
 from scipy.ndimage import uniform_filter
 
 from jaxmop.analysis.errors import Key, jackknife
+from jaxmop.measure import regrid
+from jaxmop.measure.blocks import Block, total
 from jaxmop.mop.fields import Fields, derive
 from jaxmop.mop.grid import Axis, Grid
 from jaxmop.mop.sums import crossing_key, is_spatial, pair_key
-from jaxmop.run import regrid
-from jaxmop.run.blocks import Block, total
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from jaxmop.analysis.history import SIGNALS, signals
 from jaxmop.analysis.interface import Bridge, core_of, liquid_mask
 from jaxmop.analysis.measurement import Measurement
 from jaxmop.constants import AXES, MPA
+from jaxmop.measure.blocks import Block
 from jaxmop.mop.fields import Fields, derive, group_name
-from jaxmop.run.blocks import Block
 
 Numbers = dict[str, Any]
 UNITS = {name: units for name, (_, units) in SIGNALS.items()} | {

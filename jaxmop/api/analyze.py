@@ -10,24 +10,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmop.api.display import Display
 from jaxmop.api.result import Result
 from jaxmop.api.simulate import PathLike
-from jaxmop.api.start import provenance
 from jaxmop.errors import InputError, JaxmopWarning
-from jaxmop.io import rules
-from jaxmop.io.assemble import Assembler, Potentials, sampling
-from jaxmop.io.directory import Directory
-from jaxmop.io.lammps_data import read_data
-from jaxmop.io.lammps_dump import read_dump
-from jaxmop.io.lammps_import import arrange, species_of
-from jaxmop.io.load import Source, load_settings, to_toml
-from jaxmop.io.settings import Settings
-from jaxmop.md.box import Box
+from jaxmop.forces.box import Box
+from jaxmop.jobs.start import provenance
+from jaxmop.lammps.data import read_data
+from jaxmop.lammps.dump import read_dump
+from jaxmop.lammps.importing import arrange, species_of
 from jaxmop.md.system import State
-from jaxmop.run.checkpoint import Checkpoints
-from jaxmop.run.frames import FrameAnalyser, Snapshot
+from jaxmop.measure.frames import FrameAnalyser, Snapshot
+from jaxmop.run.display import Display
 from jaxmop.run.progress import Member, Progress, Saved
+from jaxmop.settings import rules
+from jaxmop.settings.assemble import Assembler, Potentials, sampling
+from jaxmop.settings.load import Source, load_settings, to_toml
+from jaxmop.settings.schema import Settings
+from jaxmop.store.checkpoint import Checkpoints
+from jaxmop.store.directory import Directory
 
 
 def _measure(
@@ -44,7 +44,7 @@ def _measure(
     structure, order = arrange(settings, box, ids, species, data)
     system, grid = Assembler(settings, structure, potentials).system(), sampling(settings)
     assert grid is not None
-    analyser = FrameAnalyser(system, grid.probe(grid.grid(box)), source)
+    analyser = FrameAnalyser(system, float(system.timestep), grid.probe(grid.grid(box)), source)
     dtype, display = system.masses.dtype, Display(progress)
     steps: list[int] = []  # the first and the last
 

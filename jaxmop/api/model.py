@@ -13,23 +13,24 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmop.api.start import prepare
 from jaxmop.constants import AXES
 from jaxmop.errors import InputError, RunError
-from jaxmop.io import rules
-from jaxmop.io.assemble import Potentials
-from jaxmop.io.load import Source, load_settings
+from jaxmop.forces.bonds import Bonds
+from jaxmop.forces.layout import Layout
+from jaxmop.forces.potentials import Custom
+from jaxmop.jobs.start import prepare
 from jaxmop.md.health import Status
-from jaxmop.md.layout import Layout
-from jaxmop.md.potentials import Custom
 from jaxmop.md.system import State, System
+from jaxmop.measure.follow import Frame, find_centre
+from jaxmop.measure.probe import Probe
 from jaxmop.mop.fields import VARIABLES, derive, group_name
 from jaxmop.run.driver import begin
-from jaxmop.run.follow import Frame, find_centre
 from jaxmop.run.loop import Outcome, Program, scan_steps
-from jaxmop.run.plan import Plan
-from jaxmop.run.probe import Probe
+from jaxmop.run.plan import Plan, grid_around
 from jaxmop.run.progress import Member
+from jaxmop.settings import rules
+from jaxmop.settings.assemble import Potentials
+from jaxmop.settings.load import Source, load_settings
 
 
 class Model(eqx.Module):
@@ -57,7 +58,8 @@ class Model(eqx.Module):
             for name in getattr(interaction.potential, "parameters", ("sigma", "epsilon")):
                 key = name if name in ("sigma", "epsilon") else f"parameters.{name}"
                 places[f"pair.{interaction.name}.{key}"] = partial(_pair_leaf, k, name, custom)
-        for k, bonds in enumerate(system.bonds):
+        for k, bonds in enumerate(system.terms):
+            assert isinstance(bonds, Bonds)
             for name in ("stiffness", "length"):
                 places[f"bond.{bonds.name}.{name}"] = partial(_bond_leaf, k, name)
         if system.thermostat is not None:
@@ -123,7 +125,7 @@ def _pair_leaf(number: int, name: str, custom: bool, model: Model) -> Any:
 
 
 def _bond_leaf(number: int, name: str, model: Model) -> Any:
-    return getattr(model._system.bonds[number], name)
+    return getattr(model._system.terms[number], name)
 
 
 def _require_types(model: Model) -> None:
@@ -141,14 +143,14 @@ def make_model(plan: Plan, state: State, stage: int) -> Model:
     probe = frame = None
     if sampling is not None:
         lengths = [i.potential.cutoff for i in system.interactions] + [
-            1.5 * b.length for b in system.bonds
+            1.5 * b.length for b in system.terms if isinstance(b, Bonds)
         ]
         probe = replace(
-            sampling.probe(sampling.grid_around(system.box, [state])),
+            sampling.probe(grid_around(sampling, system.box, [state])),
             longest=float(max(lengths, default=1)),
         )
         if sampling.follow is not None:
-            frame = find_centre(system, sampling.follow, state)
+            frame = find_centre(system, sampling.follow, state.position)
     layout = begin([plan], [Member(state)]).layout
     active = {
         "pressure": plan.stages[stage].has_piston,

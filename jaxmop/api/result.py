@@ -15,15 +15,15 @@ from jaxmop.analysis.interface import Bridge
 from jaxmop.analysis.measurement import Channel, Measurement
 from jaxmop.analysis.summary import Summary, summarise
 from jaxmop.api.model import Model, make_model
-from jaxmop.api.start import settings_of
 from jaxmop.constants import AXES
 from jaxmop.errors import InputError
-from jaxmop.io import rules
-from jaxmop.io.assemble import Assembler, Potentials
-from jaxmop.io.files import write_fields, write_json
-from jaxmop.io.settings import Settings
+from jaxmop.jobs.start import settings_of
 from jaxmop.run.driver import all_positions
 from jaxmop.run.progress import Saved
+from jaxmop.settings import rules
+from jaxmop.settings.assemble import Assembler, Potentials
+from jaxmop.settings.schema import Settings
+from jaxmop.store.files import write_fields, write_json
 
 FORMAT_VERSION = 1
 

@@ -7,19 +7,20 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxmop.api.display import Display
-from jaxmop.api.job import Job, extended
-from jaxmop.api.start import first_saved, prepare, settings_of
-from jaxmop.api.stopping import Stopper
 from jaxmop.errors import InputError
-from jaxmop.io.assemble import Potentials
-from jaxmop.io.directory import Directory, refuse_differences
-from jaxmop.io.files import write_atomically
-from jaxmop.io.lammps_write import data_file
-from jaxmop.io.load import Source, differences, load_settings
-from jaxmop.io.settings import Settings
-from jaxmop.run.checkpoint import Checkpoints
+from jaxmop.jobs.job import Job, extended
+from jaxmop.jobs.start import first_saved, prepare, settings_of
+from jaxmop.lammps.write import data_file
+from jaxmop.run.display import Display
 from jaxmop.run.progress import Saved
+from jaxmop.run.stopping import Stopper
+from jaxmop.settings.assemble import Potentials
+from jaxmop.settings.load import Source, differences, load_settings
+from jaxmop.settings.schema import Settings
+from jaxmop.settings.units import seconds
+from jaxmop.store.checkpoint import Checkpoints
+from jaxmop.store.directory import Directory, refuse_differences
+from jaxmop.store.files import write_atomically
 
 if TYPE_CHECKING:
     from jaxmop.api.result import Result
@@ -153,7 +154,7 @@ def simulate(
             passed. The result then has `finished == False`.
         progress: show progress on standard error.
     """
-    stopper, settings = Stopper(max_walltime), load_settings(system, set)
+    stopper, settings = Stopper(seconds(max_walltime)), load_settings(system, set)
     if out is not None:
         return run_in(Directory(Path(out)), settings, None, potentials, stopper, progress)
     if any(stage.trajectory_every for stage in settings.active_stages):

@@ -2,17 +2,18 @@
 
 from pathlib import Path
 
-from jaxmop.api.design import read_design
 from jaxmop.api.result import Result
 from jaxmop.api.simulate import PathLike, run_in
-from jaxmop.api.stopping import Stopper
 from jaxmop.api.sweep import group_checkpoints, sweep_in
 from jaxmop.api.sweep_result import SweepResult
 from jaxmop.errors import InputError
-from jaxmop.io.assemble import Potentials
-from jaxmop.io.directory import Directory
-from jaxmop.run.checkpoint import Checkpoints
+from jaxmop.jobs.design import read_design
 from jaxmop.run.progress import Saved
+from jaxmop.run.stopping import Stopper
+from jaxmop.settings.assemble import Potentials
+from jaxmop.settings.units import seconds
+from jaxmop.store.checkpoint import Checkpoints
+from jaxmop.store.directory import Directory
 
 
 def _latest(checkpoints: Checkpoints) -> Saved:
@@ -62,7 +63,7 @@ def resume(
     `extend`, such as "10 ns", makes the last stage longer. The other arguments are those of
     `simulate` and `sweep`.
     """
-    place, stopper = Directory(Path(directory)), Stopper(max_walltime)
+    place, stopper = Directory(Path(directory)), Stopper(seconds(max_walltime))
     if place.sweep.exists():
         return sweep_in(place, None, extend, potentials, stopper, progress, batch)
     return run_in(place, None, extend, potentials, stopper, progress)

@@ -6,23 +6,24 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from jaxmop.api.design import Design, group_members, read_design
-from jaxmop.api.display import Display
-from jaxmop.api.job import Job, extended
 from jaxmop.api.simulate import PathLike, check_unedited
-from jaxmop.api.start import first_saved, prepare, require_memory, settings_of
-from jaxmop.api.stopping import Stopper, on_leader
 from jaxmop.api.sweep_result import SweepResult
 from jaxmop.errors import JaxmopWarning
-from jaxmop.io import rules
-from jaxmop.io.assemble import Potentials
-from jaxmop.io.directory import Directory, refuse_differences
-from jaxmop.io.files import write_json
-from jaxmop.io.load import Source, load_settings
-from jaxmop.io.settings import Settings
-from jaxmop.run.checkpoint import Checkpoints
+from jaxmop.jobs.design import Design, group_members, read_design
+from jaxmop.jobs.job import Job, extended
+from jaxmop.jobs.start import first_saved, prepare, require_memory, settings_of
+from jaxmop.run.display import Display
 from jaxmop.run.engine import is_leader
 from jaxmop.run.progress import Saved
+from jaxmop.run.stopping import Stopper, on_leader
+from jaxmop.settings import rules
+from jaxmop.settings.assemble import Potentials
+from jaxmop.settings.load import Source, load_settings
+from jaxmop.settings.schema import Settings
+from jaxmop.settings.units import seconds
+from jaxmop.store.checkpoint import Checkpoints
+from jaxmop.store.directory import Directory, refuse_differences
+from jaxmop.store.files import write_json
 
 
 def _begin(
@@ -181,7 +182,7 @@ def sweep(
     After `jax.distributed.initialize`, every process must make the same call.
     """
     stopper, base, design = (
-        Stopper(max_walltime),
+        Stopper(seconds(max_walltime)),
         load_settings(system, set),
         Design.of(vary, replicas),
     )

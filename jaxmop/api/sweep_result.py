@@ -14,15 +14,15 @@ from jaxmop.analysis.errors import Estimate
 from jaxmop.analysis.measurement import pool
 from jaxmop.analysis.stacking import slopes, stack_trees
 from jaxmop.analysis.summary import summarise
-from jaxmop.api.design import Design
 from jaxmop.api.result import Result
 from jaxmop.errors import InputError
-from jaxmop.io import rules
-from jaxmop.io.assemble import Potentials
-from jaxmop.io.files import write_fields, write_json
-from jaxmop.io.load import to_toml
-from jaxmop.io.settings import Settings
+from jaxmop.jobs.design import Design
 from jaxmop.run.progress import Saved
+from jaxmop.settings import rules
+from jaxmop.settings.assemble import Potentials
+from jaxmop.settings.load import to_toml
+from jaxmop.settings.schema import Settings
+from jaxmop.store.files import write_fields, write_json
 
 
 class SweepResult:

@@ -1,1 +1,1 @@
-"""Molecular dynamics: state in, state out. Vectors are stored `[3, atoms]`."""
+"""Walls, thermostats, constraints and velocity Verlet: state in, state out."""

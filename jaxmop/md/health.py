@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmop.arrays import INT
-from jaxmop.md.layout import Layout
+from jaxmop.forces.layout import Layout
 from jaxmop.md.system import State, System
 
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxmop.md import precision
-from jaxmop.md.forces import Configuration, Forces
-from jaxmop.md.system import State
+from jaxmop.forces import precision
+from jaxmop.forces.configuration import Configuration, Forces
+from jaxmop.md.system import State, System
 from jaxmop.md.thermostat import noise
 from jaxmop.md.walls import WallStep
 
@@ -29,8 +29,7 @@ class Step(NamedTuple):
         return (self.before.velocity + self.after.velocity) / 2
 
 
-def advance(state: State, configuration: Configuration) -> Step:
-    system = configuration.system
+def advance(system: System, state: State, configuration: Configuration) -> Step:
     dt, mass = system.timestep, system.fluid_mass
     forces = configuration.forces()
     random_dtype = forces.internal.dtype

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmop.arrays import Leaf
-from jaxmop.md import precision
-from jaxmop.md.box import Box
+from jaxmop.forces import precision
+from jaxmop.forces.box import Box
 from jaxmop.md.springs import Springs
 from jaxmop.md.thermostat import Langevin
 

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import jinja2
 
 from jaxmop.analysis.errors import Estimate
-from jaxmop.io.files import write_atomically
 from jaxmop.report.style import Plate, style
+from jaxmop.store.files import write_atomically
 
 
 class Table(NamedTuple):

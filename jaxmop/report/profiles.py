@@ -9,6 +9,7 @@ import xarray as xr
 from jaxmop.analysis.dataset import fields_tree
 from jaxmop.analysis.measurement import Measurement
 from jaxmop.constants import AXES
+from jaxmop.measure.blocks import Block
 from jaxmop.mop.fields import derive
 from jaxmop.report.style import (
     BLUE,
@@ -27,7 +28,6 @@ from jaxmop.report.style import (
     panels,
     pick,
 )
-from jaxmop.run.blocks import Block
 
 
 class Profiles:

@@ -10,22 +10,23 @@ from functools import partial, reduce
 
 import numpy as np
 
+from jaxmop.device import Device
 from jaxmop.errors import RunError
+from jaxmop.forces.layout import choose_layout
 from jaxmop.md.health import Health, Status
-from jaxmop.md.layout import choose_layout
 from jaxmop.md.system import State
 from jaxmop.md.walls import Walls
-from jaxmop.run import engine, regrid
-from jaxmop.run.blocks import Blocks, total
+from jaxmop.measure import regrid
+from jaxmop.measure.blocks import ERROR_BLOCKS, Blocks, total
+from jaxmop.measure.follow import find_centre
+from jaxmop.run import engine
 from jaxmop.run.engine import Task
-from jaxmop.run.follow import find_centre
 from jaxmop.run.loop import Outcome, Program, snapshot
 from jaxmop.run.piston import hold_gap, settled_gap
-from jaxmop.run.plan import Plan, Stage
+from jaxmop.run.plan import Plan, Stage, grid_around
 from jaxmop.run.progress import Member, Progress
 from jaxmop.systems.structure import Crystal
 
-ERROR_BLOCKS = 40
 HISTORY_ROWS = 200
 _ATOM_STEPS_PER_CHUNK = 10_000_000  # a second or two on a CPU
 _RECORDED_ATOMS_PER_CHUNK = 1_000_000
@@ -51,10 +52,18 @@ def begin(plans: Sequence[Plan], members: Sequence[Member]) -> Progress:
 class Driver:
     """`plans` has one entry for each member. They differ only in the values of parameters."""
 
-    def __init__(self, plans: Sequence[Plan], progress: Progress, batch: int | None = None) -> None:
+    def __init__(
+        self,
+        plans: Sequence[Plan],
+        progress: Progress,
+        batch: int | None = None,
+        device: Device | None = None,
+    ) -> None:
         self.plans, self.plan, self.batch = plans, plans[0], batch
         extended = progress.step < self.plan.stages[progress.stage].steps
         self.progress = progress.rewind if extended and progress.rewind else progress
+        layout = replace(self.progress.layout, device=device or Device.default())
+        self.progress = replace(self.progress, layout=layout)
         self.recorded: list[tuple[int, np.ndarray]] = []  # the last chunk's frames, by step
 
     @property
@@ -137,7 +146,7 @@ class Driver:
             if stages[k].measure and sampling and sampling.follow is not None:
                 try:
                     member = replace(
-                        member, frame=find_centre(system, sampling.follow, member.state)
+                        member, frame=find_centre(system, sampling.follow, member.state.position)
                     )
                 except RunError as error:
                     member = replace(member, failure=str(error))
@@ -146,7 +155,7 @@ class Driver:
         if not (stages[0].measure and sampling and _alive(progress)):
             return progress
         states = [members[k].state for k in _alive(progress)]
-        return replace(progress, grid=sampling.grid_around(stages[0].system.box, states))
+        return replace(progress, grid=grid_around(sampling, stages[0].system.box, states))
 
     def _review(self, progress: Progress) -> Progress:
         """Trim lists that have proved too large, at ever longer intervals."""
@@ -212,16 +221,14 @@ class Driver:
         if health.status == Status.ESCAPED:
             return (
                 f"A fluid atom escaped through a wall {where}. The wall's epsilon or sigma is "
-                "likely "
-                f"too small for this pressure, temperature or force, or the timestep ({timestep}) "
-                "too long."
+                "likely too small for this pressure, temperature or force, "
+                f"or the timestep ({timestep}) too long."
             )
-        bonds = ", or a bond was overstretched" if stage.system.bonds else ""
+        bonds = ", or a bond was overstretched" if stage.system.terms else ""
         return (
             f"The simulation blew up {where}: an atom moved too far in one step. The likely cause "
-            "is "
-            f"too long a timestep ({timestep}); or atoms overlapped, or a force is too "
-            f"strong{bonds}."
+            f"is too long a timestep ({timestep}); or atoms overlapped, "
+            f"or a force is too strong{bonds}."
         )
 
     def _absorb(self, progress: Progress, outcomes: dict[int, Outcome], steps: int) -> Progress:

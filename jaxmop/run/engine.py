@@ -11,11 +11,12 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxmop.host import cores, host_memory
-from jaxmop.md.layout import GROUP, ROW, TILE
-from jaxmop.md.precision import Precision, force_dtype
+from jaxmop.device import compiler_options
+from jaxmop.forces.layout import GROUP, ROW, TILE
+from jaxmop.forces.precision import force_dtype, number_format
+from jaxmop.host import host_memory
 from jaxmop.md.system import State, System
-from jaxmop.run.follow import Frame
+from jaxmop.measure.follow import Frame
 from jaxmop.run.loop import Outcome, Program, run_chunk
 
 _MEMBERS = "members"
@@ -25,26 +26,6 @@ class Task(NamedTuple):
     system: System
     state: State
     frame: Frame | None
-
-
-def number_format(precision: Precision) -> Any:
-    """A context in which JAX has the types of this precision. The global setting is untouched."""
-    return jax.enable_x64(precision != "single")
-
-
-@cache
-def compiler_options() -> dict[str, Any]:
-    if jax.default_backend() != "cpu":
-        return {}
-    # XLA leaves half of each AVX-512 register unused unless it is asked. Other CPUs ignore it.
-    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-    if cores() <= 2:  # sharing a kernel with one more thread costs more than it saves
-        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
-    try:
-        jax.jit(lambda: 0, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:  # XLA's options are not a stable interface
-        return {}
-    return options
 
 
 @cache
@@ -79,7 +60,7 @@ def _memory_per_device() -> int:
 
 def members_per_device(program: Program, system: System, members: int, most: int | None) -> int:
     """As many as fit, evened out over the batches."""
-    if most is None and jax.default_backend() == "cpu":
+    if most is None and not program.layout.device.accelerator:
         most = 1  # one member already fills a core, and stays in its cache
     if most is None:
         fit = max(1, _memory_per_device() // _working_memory(program, system))

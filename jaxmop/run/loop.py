@@ -16,15 +16,16 @@ from equinox.internal import unvmap_all
 from jax import Array, lax
 
 from jaxmop.arrays import INT, Leaf
-from jaxmop.md import neighbours, verlet
-from jaxmop.md.forces import Configuration
+from jaxmop.forces import neighbours
+from jaxmop.forces.configuration import Configuration
+from jaxmop.forces.layout import Layout
+from jaxmop.forces.neighbours import Neighbours
+from jaxmop.md import verlet
 from jaxmop.md.health import Health
-from jaxmop.md.layout import Layout
-from jaxmop.md.neighbours import Neighbours
 from jaxmop.md.system import State, System
+from jaxmop.measure.follow import Frame
+from jaxmop.measure.probe import Motion, Probe, Tally, fluid_atoms
 from jaxmop.run import gauges
-from jaxmop.run.follow import Frame
-from jaxmop.run.probe import Probe, Tally
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ class _Carry(NamedTuple):
 
 
 def _begin(program: Program, system: System, state: State, frame: Frame | None) -> _Carry:
-    tally = program.probe.start(system, state, frame) if program.probe else None
+    tally = program.probe.start(system, state.position, frame) if program.probe else None
     shape = (program.record_slots, 2, 3, system.species[-1].stop)
     recording = jnp.zeros(shape, state.position.dtype) if program.record_every else None
     return _Carry(state, INT(0), gauges.start(system, state), tally, recording)
@@ -74,16 +75,46 @@ def snapshot(system: System, now: State, ahead: State) -> Array:
     return jnp.stack([system.box.wrap(coarse + fine)[0], velocity])
 
 
-def _step(program: Program, carry: _Carry, configuration: Configuration, phase: Array) -> _Carry:
-    step = verlet.advance(carry.state, configuration)
+def _motion(system: System, step: verlet.Step) -> Motion:
+    return Motion(
+        step.configuration,
+        step.before.position,
+        step.after.position,
+        step.after.velocity,
+        step.velocity,
+        step.forces.internal,
+        step.external,
+        system.timestep,
+    )
+
+
+def _content(
+    probe: Probe, system: System, layout: Layout, state: State, frame: Frame | None
+) -> Array:
+    """What each cell holds: mass, momentum half a step ago, and energy now."""
+    drift = 0 if frame is None else frame.velocity
+    atoms = fluid_atoms(system, state.velocity - drift)
+    if probe.energy:
+        where = system.coordinates(state)
+        configuration = Configuration.of(system, neighbours.build(system, layout, where), where)
+        velocity = verlet.advance(system, state, configuration).velocity - drift
+        now = fluid_atoms(system, velocity, probe.potential(configuration))
+        atoms = atoms._replace(energy=now.energy)
+    return probe.content(state.position, atoms, frame)
+
+
+def _step(
+    program: Program, system: System, carry: _Carry, configuration: Configuration, phase: Array
+) -> _Carry:
+    step = verlet.advance(system, carry.state, configuration)
     tally, recording = carry.tally, carry.recording
     if program.probe is not None and tally is not None:
-        tally = program.probe.observe(tally, step, carry.done)
+        tally = program.probe.observe(tally, _motion(system, step), carry.done)
     if recording is not None:
         # Steps between frames write to the next frame's slot, and are overwritten in turn.
         every = program.record_every
         slot = (carry.done - (-phase % every) + every - 1) // every
-        frame = snapshot(configuration.system, step.before, step.after)
+        frame = snapshot(system, step.before, step.after)
         recording = lax.dynamic_update_index_in_dim(recording, frame, slot, 0)
     readings = gauges.observe(carry.readings, step)
     return _Carry(step.after, carry.done + 1, readings, tally, recording)
@@ -94,7 +125,7 @@ def _end(program: Program, system: System, carry: _Carry, health: Health) -> Out
     signals = gauges.finish(carry.readings, system, carry.done)
     if program.probe is None or carry.tally is None:
         return Outcome(carry.state, None, health, signals, {}, carry.recording)
-    sums = program.probe.finish(carry.tally, system, carry.done)
+    sums = program.probe.finish(carry.tally, system, carry.done, system.timestep)
     return Outcome(carry.state, carry.tally.frame, health, signals, sums, carry.recording)
 
 
@@ -124,7 +155,7 @@ def run_chunk(
         def one_step(inner: tuple[_Carry, Array, Array]) -> tuple[_Carry, Array, Array]:
             carry, moved, _ = inner
             configuration = Configuration(system, lists, system.coordinates(carry.state), moved)
-            carry = _step(program, carry, configuration, phase)
+            carry = _step(program, system, carry, configuration, phase)
             moved = moved_in(carry.state)
             fresh = unvmap_all(neighbours.is_fresh(system, program.layout, moved))
             return carry, moved, fresh & (carry.done < steps)
@@ -139,7 +170,7 @@ def run_chunk(
         return outcome
     # Mapped over the two ends, so that it is compiled once.
     ends = jax.tree.map(lambda *pair: jnp.stack(pair), (state, frame), outcome[:2])
-    content = partial(program.probe.content, system, program.layout)
+    content = partial(_content, program.probe, system, program.layout)
     before, after = lax.map(lambda end: content(*end), ends)
     return outcome._replace(sums=outcome.sums | program.probe.shaped({"gain": after - before}))
 
@@ -160,7 +191,7 @@ def scan_steps(
         lists, health = lax.cond(
             fresh, lambda: (lists, health), lambda: _rebuild(layout, *frozen, health)
         )
-        carry = _step(program, carry, Configuration.of(system, lists, where), INT(0))
+        carry = _step(program, system, carry, Configuration.of(system, lists, where), INT(0))
         return (carry, lists, health), None
 
     def stretch(loop: Loop, _: None, length: int) -> tuple[Loop, None]:

@@ -3,9 +3,9 @@
 import equinox as eqx
 import numpy as np
 
-from jaxmop.md.precision import Precision
+from jaxmop.forces.precision import Precision
 from jaxmop.md.system import State
-from jaxmop.run.blocks import Blocks
+from jaxmop.measure.blocks import Blocks
 from jaxmop.systems.build import in_precision
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxmop.errors import InputError
-from jaxmop.md.box import Box
-from jaxmop.md.precision import Precision, state_dtype
+from jaxmop.forces.box import Box
+from jaxmop.forces.precision import Precision, state_dtype
 from jaxmop.md.system import State
 from jaxmop.md.walls import WallState
 from jaxmop.systems import fluid as placing

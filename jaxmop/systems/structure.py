@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from jaxmop.md.box import Box
+from jaxmop.forces.box import Box
+from jaxmop.forces.field import Species
 from jaxmop.md.springs import Springs
-from jaxmop.md.system import Species
 
 
 @dataclass(frozen=True)

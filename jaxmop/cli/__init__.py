@@ -1,0 +1,58 @@
+"""The `jaxmop` command: arguments, messages and exit codes."""
+
+import io
+import math
+import os
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import jaxmop
+from jaxmop.cli import lammps, runs
+from jaxmop.cli.common import warn
+from jaxmop.errors import InputError, RunError, Stopped
+from jaxmop.host import cores
+from jaxmop.settings import load, rules
+
+app = typer.Typer(
+    help="Molecular dynamics with stress on finite faces, by the Method of Planes.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+for command in (*lammps.COMMANDS, *runs.COMMANDS):
+    app.command()(command)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"jaxmop {jaxmop.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    warnings.showwarning = warn
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a batch job's locale may lack "±"
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="jaxmop")
+    except Stopped as stop:
+        typer.echo(f"{stop} Repeat the command, or use jaxmop resume, to go on.", err=True)
+        sys.exit(128 + stop.signal)
+    except (InputError, RunError) as error:
+        typer.echo(f"Error: {error}", err=True)
+        sys.exit(2 if isinstance(error, InputError) else 1)

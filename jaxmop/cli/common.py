@@ -1,0 +1,83 @@
+"""The options and the closing words that the commands share."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import jaxmop
+from jaxmop.errors import RunError
+from jaxmop.settings import load, rules
+
+System = Annotated[
+    str, typer.Argument(help=f"A TOML file, or one of: {', '.join(load.preset_names())}.")
+]
+Folder = Annotated[Path, typer.Argument(help="The output directory of a run or a sweep.")]
+Out = Annotated[Path, typer.Option(help="The directory for checkpoints and results.")]
+Set = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set", metavar="KEY=VALUE", help='Change a setting: stage.sample.duration="2 ns".'
+    ),
+]
+From = Annotated[
+    Path | None,
+    typer.Option("--from", help="Start from the final state of the run in this directory."),
+]
+Walltime = Annotated[
+    str | None, typer.Option(help='Stop cleanly within this time: "11.5 h" or 11:30:00.')
+]
+Batch = Annotated[
+    int | None, typer.Option(min=1, help="The most members that a device takes at once.")
+]
+Distributed = Annotated[
+    bool, typer.Option("--distributed", help="Join other processes through jax.distributed.")
+]
+
+
+def assignments(texts: list[str] | None, option: str) -> dict[str, str]:
+    found = {}
+    for text in texts or ():
+        key, equals, value = text.partition("=")
+        rules.require(equals and key.strip(), f'{option}: expected KEY=VALUE, got "{text}"')
+        rules.require(
+            option == "--set" or key.strip() not in found, f"{option}: {key} is given twice"
+        )
+        found[key.strip()] = value
+    return found
+
+
+def settings_from(
+    system: str, changes: list[str] | None, start: Path | None = None
+) -> "jaxmop.Settings":
+    values = {key: load.parse_value(text) for key, text in assignments(changes, "--set").items()}
+    return load.load_settings(system, values | ({"start_from": str(start)} if start else {}))
+
+
+def conclude(
+    result: "jaxmop.Result | jaxmop.SweepResult", out: Path, stopping: bool = True
+) -> None:
+    from jaxmop.run.engine import is_leader
+    from jaxmop.run.stopping import OUT_OF_TIME
+
+    if stopping and not result.finished:
+        typer.echo(f"Stopped at the wall-time limit. To go on: jaxmop resume {out}", err=True)
+        raise typer.Exit(128 + OUT_OF_TIME)
+    if is_leader():
+        if isinstance(result, jaxmop.Result):
+            for name, estimate in result.summary.items():
+                typer.echo(f"{name:24} {estimate}")
+        for text in result.warnings:
+            warn(text)
+        typer.echo(f"Report: {out / 'report.html'}")
+    if stopping and isinstance(result, jaxmop.SweepResult) and result.failed.all():
+        raise RunError("Every member failed.")
+
+
+_warned: set[str] = set()
+
+
+def warn(message: object, *_: Any, **__: Any) -> None:
+    if str(message) not in _warned:
+        _warned.add(str(message))
+        typer.echo(f"Warning: {message}", err=True)

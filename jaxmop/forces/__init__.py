@@ -1,0 +1,1 @@
+"""The box, neighbour lists, and one file for each kind of force."""

@@ -1,0 +1,83 @@
+"""The atoms and the forces between them.
+
+Atoms are ordered by species, fluids first, and are never reordered.
+"""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmop.arrays import Leaf
+from jaxmop.forces.box import Box
+from jaxmop.forces.precision import Precision
+from jaxmop.forces.term import Term
+
+if TYPE_CHECKING:
+    from jaxmop.forces.pairs import Interaction
+
+
+class Species(NamedTuple):
+    name: str
+    start: int
+    stop: int
+    fluid: bool
+
+    @property
+    def atoms(self) -> int:
+        return self.stop - self.start
+
+
+class Coordinates(NamedTuple):
+    """The positions of all atoms, as the sum of a large part and a small one."""
+
+    coarse: Array
+    fine: Array
+
+
+class ForceField(eqx.Module):
+    """Physical parameters are array leaves: changing one does not recompile."""
+
+    masses: Leaf  # one for each species
+    interactions: "tuple[Interaction, ...]"  # the terms that need a neighbour list
+    terms: tuple[Term, ...]  # and the others
+    excluded: Leaf | None  # [slots, fluid atoms]: partners with no pair force, or -1
+    box: Box = eqx.field(static=True)
+    species: tuple[Species, ...] = eqx.field(static=True)
+    precision: Precision = eqx.field(static=True)
+
+    @property
+    def fluids(self) -> tuple[Species, ...]:
+        return tuple(species for species in self.species if species.fluid)
+
+    @property
+    def fluid_atoms(self) -> int:
+        return self.fluids[-1].stop
+
+    @property
+    def atom_species(self) -> np.ndarray:
+        counts = [species.atoms for species in self.species]
+        return np.repeat(np.arange(len(counts), dtype=np.int32), counts)
+
+    @property
+    def fluid_mass(self) -> Array:
+        return self._mass(fluid=True)
+
+    @property
+    def wall_mass(self) -> Array:
+        return self._mass(fluid=False)
+
+    def _mass(self, fluid: bool) -> Array:
+        chosen = [(k, s) for k, s in enumerate(self.species) if s.fluid == fluid]
+        return jnp.concatenate([jnp.full(s.atoms, self.masses[k]) for k, s in chosen])
+
+    @property
+    def has_walls(self) -> bool:
+        return not self.species[-1].fluid
+
+    @property
+    def listed(self) -> list[Species]:
+        """The ranges of atoms that take part in a neighbour list."""
+        return list(dict.fromkeys(s for i in self.interactions for s in (i.first, i.second)))

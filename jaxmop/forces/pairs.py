@@ -1,0 +1,140 @@
+"""The pair kernel. Only the scalar `F(r)/r` is stored for each pair, shaped `[8, 32, lanes]`.
+
+Each vector lane holds one row of the list. Sums over either partner are then plain additions of
+vectors, which XLA's CPU code does several times faster than reductions or small matrix products.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmop.arrays import INT, add_at, as_records, iota, stored, take
+from jaxmop.forces.configuration import Configuration
+from jaxmop.forces.conservative import conservative
+from jaxmop.forces.field import Species
+from jaxmop.forces.layout import GROUP, ROW
+from jaxmop.forces.neighbours import Rows
+from jaxmop.forces.potentials import Potential
+from jaxmop.forces.term import Term
+from jaxmop.mop.sharp import Pairs
+
+
+def _interleaved(moved: Array) -> Array:
+    return stored(moved.T.ravel())
+
+
+class Geometry(NamedTuple):
+    """Where the atoms of a list, or of one of its strips, are now, in local coordinates."""
+
+    rows: Rows
+    xi: Array  # [strips, 3, GROUP, lanes]
+    xj: Array  # [strips, 3, ROW, lanes]
+
+    @classmethod
+    def of(cls, rows: Rows, moved: Array) -> "Geometry":
+        """`moved` is `[3, atoms]`, or already interleaved."""
+        flat = moved if moved.ndim == 1 else _interleaved(moved)
+
+        def now(built: Array, atoms: Array) -> Array:
+            return stored(built + take(flat, 3 * atoms[..., None, :, :] + iota(3)[:, None, None]))
+
+        return cls(rows, now(rows.position_i, rows.i), now(rows.position_j, rows.j))
+
+    def line(self, axis: int) -> Array:
+        """From i to j."""
+        return self.xj[..., axis, None, :, :] - self.xi[..., axis, :, None, :]
+
+    def squared_distance(self, potential: Potential) -> Array:
+        """Spare slots lie beyond the cutoff, which also keeps their gradients finite."""
+        listed = self.rows.mask[..., None, :, :] & (1 << iota(GROUP))[:, None, None] != 0
+        r2 = self.line(0) ** 2 + self.line(1) ** 2 + self.line(2) ** 2
+        return jnp.where(listed, r2, jnp.asarray(4 * potential.cutoff**2, r2.dtype))
+
+    def strength(self, potential: Potential) -> Array:
+        return stored(potential.force_over_r(self.squared_distance(potential)))
+
+    def fetch(self, strength: Array, slots: Array) -> tuple[Array, Array, Array]:
+        """`i`, `j` and the force on `j` for flat indices into `strength`."""
+        lanes = strength.shape[-1]
+        line = lax.div(slots, INT(lanes))
+        lane, strip = slots - line * lanes, lax.div(line, INT(GROUP * ROW))
+
+        def end(atoms: Array, position: Array, rank: Array) -> tuple[Array, list[Array]]:
+            size, offset = atoms[0].size, rank * lanes + lane
+            where = [take(position.ravel(), (3 * strip + k) * size + offset) for k in range(3)]
+            return take(atoms.ravel(), strip * size + offset), where
+
+        i, xi = end(self.rows.i, self.xi, lax.div(line, INT(ROW)) & (GROUP - 1))
+        j, xj = end(self.rows.j, self.xj, line & (ROW - 1))
+        f = take(strength.ravel(), slots)
+        return i, j, jnp.stack([stored(f * (xj[k] - xi[k])) for k in range(3)])
+
+
+def _add_strip(rows: Rows, potential: Potential, moved: Array, strip: Array, total: Array) -> Array:
+    pick = partial(lax.dynamic_index_in_dim, index=strip, keepdims=False)
+    rows = jax.tree.map(pick, rows._replace(filled=None))
+    _, xi, xj = geometry = Geometry.of(rows, moved)
+    f = geometry.strength(potential)
+    action = sum(f[:, n] * (xi - xj[:, n, None]) for n in range(ROW))
+    reaction = sum(f[m] * (xj - xi[:, m, None]) for m in range(GROUP))
+    for atoms, force in ((rows.i, action), (rows.j, reaction)):
+        total = add_at(total, atoms, as_records(stored(jnp.asarray(force))))
+    return total
+
+
+@conservative
+def forces(listed: tuple[Rows, Potential], moved: Array) -> Array:
+    """The forces and reactions of a list on the atoms of `moved`, `[3, atoms]`."""
+    rows, potential = listed
+    add = partial(_add_strip, rows, potential, _interleaved(moved))
+    filled = len(rows.i) if rows.filled is None else rows.filled
+    # XLA's CPU runtime gives independent loops to different cores.
+    loops = 2 if len(rows.i) >= 8 else 1
+
+    def loop(first: int) -> Array:
+        count = (filled - first + loops - 1) // loops
+        zero = jnp.zeros((moved.shape[1], 4), moved.dtype)
+        total: Array = lax.fori_loop(0, count, lambda n, sums: add(first + n * loops, sums), zero)
+        return total
+
+    return sum(map(loop, range(1, loops)), loop(0))[:, :3].T
+
+
+class Interaction(Term):
+    """A potential between two species, of which the first is a fluid."""
+
+    potential: Potential
+    first: Species = eqx.field(static=True)
+    second: Species = eqx.field(static=True)
+    name: str = eqx.field(static=True)
+
+    @property
+    def internal(self) -> bool:
+        return self.second.fluid
+
+    def _geometry(self, at: Configuration) -> Geometry:
+        return Geometry.of(at.rows(self.name), at.moved)
+
+    def add_forces(self, at: Configuration, force: Array) -> Array:
+        return force + forces((at.rows(self.name), self.potential), at.moved[:, : force.shape[1]])
+
+    def add_energies(self, at: Configuration, energy: Array) -> Array:
+        geometry = self._geometry(at)
+        half = stored(self.potential.energy(geometry.squared_distance(self.potential)) / 2)
+        energy = add_at(energy, geometry.rows.i, sum(half[:, :, n] for n in range(ROW)))
+        return add_at(energy, geometry.rows.j, sum(half[:, m] for m in range(GROUP)))
+
+    def virial(self, at: Configuration) -> Array:
+        geometry = self._geometry(at)
+        f = geometry.strength(self.potential)
+        return jnp.stack([(f * geometry.line(k) ** 2).sum() for k in range(3)])
+
+    def segments(self, at: Configuration) -> Iterator[Pairs]:
+        geometry = self._geometry(at)
+        strength = geometry.strength(self.potential)
+        yield Pairs(strength != 0, partial(geometry.fetch, strength))

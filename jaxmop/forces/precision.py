@@ -1,0 +1,34 @@
+"""The three precisions, and the compensated sum that makes `single` usable."""
+
+from typing import Any, Literal
+
+import jax
+import numpy as np
+from jax import Array
+
+Precision = Literal["mixed", "double", "single"]
+
+
+def state_dtype(precision: Precision) -> np.dtype:
+    """For positions, velocities and sums."""
+    return np.dtype(np.float32 if precision == "single" else np.float64)
+
+
+def force_dtype(precision: Precision) -> np.dtype:
+    """For forces, which are evaluated on local coordinates."""
+    return np.dtype(np.float64 if precision == "double" else np.float32)
+
+
+def add(value: Array, remainder: Array | None, change: Array) -> tuple[Array, Array | None]:
+    """`value + remainder + change`, with the rounding error as the new remainder (two-sum)."""
+    if remainder is None:
+        return value + change, None
+    change = change + remainder
+    total = value + change
+    taken = total - value
+    return total, (value - (total - taken)) + (change - taken)
+
+
+def number_format(precision: Precision) -> Any:
+    """A context in which JAX has the types of this precision. The global setting is untouched."""
+    return jax.enable_x64(precision != "single")

@@ -1,0 +1,38 @@
+"""What every kind of force provides."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import equinox as eqx
+from jax import Array
+
+from jaxmop.mop.sharp import Pairs
+
+if TYPE_CHECKING:
+    from jaxmop.forces.configuration import Configuration
+
+
+class Term(eqx.Module):
+    """One kind of force. A new kind is one file with one subclass."""
+
+    @property
+    def internal(self) -> bool:
+        """Whether it acts within the fluid, and so belongs in the stress."""
+        return True
+
+    @abstractmethod
+    def add_forces(self, at: "Configuration", force: Array) -> Array:
+        """To `force[3, atoms]`."""
+
+    @abstractmethod
+    def add_energies(self, at: "Configuration", energy: Array) -> Array:
+        """To `energy[atoms]`, shared equally among the atoms that take part."""
+
+    @abstractmethod
+    def virial(self, at: "Configuration") -> Array:
+        """The diagonal of `Σ r ⊗ F`."""
+
+    @abstractmethod
+    def segments(self, at: "Configuration") -> Iterator[Pairs]:
+        """The same forces, as equal and opposite ones at the ends of straight segments."""

@@ -1,1 +1,0 @@
-"""Settings and units, run directories, NetCDF and LAMMPS files."""

@@ -1,0 +1,1 @@
+"""What joins settings, a run and its directory."""

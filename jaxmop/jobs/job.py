@@ -1,0 +1,117 @@
+"""Members that advance together, with their checkpoints and trajectory."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from jaxmop.errors import InputError, RunError
+from jaxmop.jobs.start import fingerprints, provenance
+from jaxmop.lammps.write import append_frames
+from jaxmop.run.display import Display
+from jaxmop.run.driver import Driver
+from jaxmop.run.progress import Saved
+from jaxmop.run.stopping import Stopper
+from jaxmop.settings import rules, units
+from jaxmop.settings.assemble import Assembler, Potentials
+from jaxmop.settings.load import load_settings, to_toml
+from jaxmop.settings.schema import Settings
+from jaxmop.store.checkpoint import Checkpoints
+
+
+def extended(settings: Settings, by: str) -> Settings:
+    """With the last stage longer by a time such as "10 ns"."""
+    try:
+        more = units.parse(by, units.TIME)
+    except ValueError as error:
+        raise InputError(f"extend: {error}") from None
+    rules.require(more > 0, f'extend: expected a time above zero, got "{by}"')
+    stage = settings.active_stages[-1]
+    later = settings.stage[settings.stage.index(stage) :]
+    stage = next((s for s in reversed(later) if s.measure), stage)
+    longer = load_settings(
+        settings, {f"stage.{stage.name}.duration": f"{stage.duration + more:.12g} ps"}
+    )
+    rules.check_for_run(longer)
+    return longer
+
+
+class Job:
+    def __init__(
+        self,
+        saved: Saved,
+        settings: Sequence[Settings],
+        potentials: Potentials | None,
+        checkpoints: Checkpoints | None,
+        batch: int | None = None,
+    ) -> None:
+        """`settings` are those of `saved`, or the same with a longer last stage."""
+        self.settings, self.checkpoints = settings, checkpoints
+        plans = [Assembler(each, saved.structure, potentials).plan() for each in settings]
+        for name, samples in fingerprints(plans[0]).items():
+            same = np.allclose(samples, saved.notes["potentials"][name], rtol=1e-9, atol=0)
+            rules.require(
+                same,
+                f'potentials: the function for "{name}" is not the one that this run began with',
+            )
+        self.driver = Driver(plans, saved.progress, batch)
+        self._template = replace(saved, settings=tuple(map(to_toml, settings)))
+        self._saving = 0.0
+
+    @property
+    def saved(self) -> Saved:
+        return replace(self._template, progress=self.driver.progress)
+
+    def save(self) -> None:
+        if self.checkpoints is not None:
+            began = time.monotonic()
+            # The chunk in which the last member fails adds no step, but must be remembered.
+            failed = all(member.failure for member in self.driver.progress.members)
+            self.checkpoints.save(self.driver.steps_done + failed, self.saved)
+            self._saving = time.monotonic() - began
+
+    def record(self, path: Path, frames: Sequence[tuple[int, np.ndarray]]) -> None:
+        progress = self.driver.progress
+        kept = append_frames(
+            path, progress.trajectory, self.settings[0], self._template.structure, frames
+        )
+        self.driver.progress = replace(progress, trajectory=kept)
+
+    def run(
+        self, stopper: Stopper, display: Display, label: str = "", trajectory: Path | None = None
+    ) -> None:
+        """Until finished or stopped. A single run has no `label`, and raises its failure."""
+        driver, timestep = self.driver, self.settings[0].timestep
+        every = driver.plan.checkpoint_every
+        if not driver.finished:
+            self._template = replace(self._template, notes=self._template.notes | provenance())
+        while not driver.finished and not stopper.reason:
+            began, before = time.monotonic(), driver.steps_done
+            driver.advance()
+            if not label and (failure := driver.progress.members[0].failure):
+                if self.checkpoints is not None:  # if this was the first chunk, there is none yet
+                    self.checkpoints.save(0, self._template)
+                kept = (
+                    self.checkpoints
+                    and f" The last good checkpoint is kept in {self.checkpoints.folder}."
+                )
+                raise RunError(failure + (kept or ""))
+            if trajectory is not None and driver.recorded:
+                self.record(trajectory, driver.recorded)
+            done, elapsed = driver.steps_done, time.monotonic() - began
+            if done > before:
+                rate = (done - before) * timestep / elapsed
+                display.update(
+                    label + driver.stage.name, done * timestep, driver.plan.steps * timestep, rate
+                )
+            stop = stopper.after_chunk(elapsed, self._saving)
+            if (
+                stop
+                or before == 0
+                or driver.finished
+                or done // every > before // every
+                or driver.progress.step == driver.stage.steps
+            ):
+                self.save()

@@ -1,0 +1,152 @@
+"""Where a run starts: a lattice, a LAMMPS data file, or the end of another run."""
+
+import tomllib
+from collections.abc import Sequence
+from dataclasses import replace
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxmop.errors import InputError
+from jaxmop.host import host_memory
+from jaxmop.lammps.importing import start_from_data
+from jaxmop.md.system import State
+from jaxmop.run.driver import Driver, begin
+from jaxmop.run.plan import Plan, grid_around
+from jaxmop.run.progress import Member, Saved
+from jaxmop.settings import rules
+from jaxmop.settings.assemble import Assembler, Potentials, build_start
+from jaxmop.settings.load import differences, load_settings, show, to_toml
+from jaxmop.settings.schema import Settings
+from jaxmop.store.checkpoint import Checkpoints
+from jaxmop.store.directory import Directory
+from jaxmop.systems.build import in_precision
+from jaxmop.systems.structure import Structure
+
+_BYTES_PER_CELL = 20_000
+# These make the atoms and their starting state, so a run that starts from another must keep them.
+_STRUCTURAL = (
+    *("fluid.species", "fluid.count", "fluid.chain_length", "fluid.bond", "box.", "data."),
+    *("walls.species", "walls.cells", "walls.layers", "walls.bond_length"),
+    *("walls.gap", "fluid.width", "fluid.temperature"),
+)
+
+
+def settings_of(saved: Saved, member: int = 0) -> Settings:
+    return load_settings(tomllib.loads(saved.settings[member]))
+
+
+def provenance() -> dict[str, Any]:
+    packages = ("jaxmop", "jax", "jaxlib", "equinox", "orbax-checkpoint", "numpy", "xarray")
+    device = jax.devices()[0]
+    return {
+        "versions": ", ".join(f"{name} {version(name)}" for name in packages),
+        "device": device.platform
+        if device.platform == device.device_kind
+        else f"{device.platform} ({device.device_kind})",
+    }
+
+
+def fingerprints(plan: Plan) -> dict[str, list[float]]:
+    """Samples of each custom potential, by which a resumed run recognises its function."""
+    found = {}
+    with jax.enable_x64(True):
+        for interaction in plan.stages[0].system.interactions:
+            if hasattr(interaction.potential, "function"):
+                r = jax.numpy.linspace(0.3, 0.99, 7) * float(interaction.potential.cutoff)
+                found[interaction.name] = np.nan_to_num(interaction.potential.energy(r**2)).tolist()
+    return found
+
+
+def _from_run(settings: Settings, path: Path) -> tuple[Structure, Member]:
+    directory = Directory(path)
+    if directory.sweep.exists():
+        raise InputError(f"start_from: {path} is a sweep; start from a single run")
+    saved = Checkpoints(directory.checkpoints).latest()
+    if saved is None or saved.notes["kind"] != "run":
+        raise InputError(f"start_from: {path} holds no checkpoint of a run")
+    old = settings_of(saved)
+    for key, (before, after) in differences(old, settings).items():
+        rules.require(
+            not key.startswith(_STRUCTURAL),
+            f"{key}: is {show(after)}, but the run in {path} has {show(before)}; start_from keeps "
+            "its atoms",
+        )
+    for species in saved.structure.species:
+        kept = species.name in settings.species and settings.is_fluid(species.name) == species.fluid
+        rules.require(kept, f"species.{species.name}: must stay as in the run in {path}")
+    for name in saved.structure.bonds:
+        rules.require(
+            name in [bond.name for bond in settings.bond],
+            f"bond.{name}: missing, but the run in {path} has it",
+        )
+    rules.require(
+        saved.progress.step == old.steps(old.active_stages[saved.progress.stage].duration),
+        f"start_from: the run in {path} is in the middle of a stage; resume it first",
+    )
+    member = saved.progress.members[0]
+    return saved.structure, Member(member.state, settled_gap=member.settled_gap)
+
+
+def _half_step_back(plan: Plan, state: State) -> State:
+    """From velocities on the step, as files hold them, to those of half a step before."""
+    ahead = Driver([plan], begin([plan], [Member(state)])).peek().state
+
+    def velocities(state: Any) -> list[Any]:
+        return [state.velocity] + ([] if state.walls is None else [state.walls.velocity])
+
+    behind = [
+        now - (later - now) / 2
+        for now, later in zip(velocities(state), velocities(ahead), strict=True)
+    ]
+    result: State = eqx.tree_at(velocities, state, behind)
+    return result
+
+
+def require_memory(plan: Plan, state: State, members: int) -> None:
+    """Refuse now what would fail only once measuring begins."""
+    if plan.sampling is not None:
+        system = plan.stages[-1].system
+        cells = grid_around(plan.sampling, system.box, [state]).size
+        need = _BYTES_PER_CELL * cells * len(system.fluids) * members
+        rules.require(
+            need < host_memory(),
+            f"grid: the error blocks of {cells:,} cells and {members} member(s) need about "
+            f"{need / 1e9:.0f} GB; the limit is this machine's {host_memory() / 1e9:.0f} GB",
+        )
+
+
+def prepare(settings: Settings, potentials: Potentials | None) -> tuple[Structure, Member, Plan]:
+    """Check the settings and build the start. Nothing is written."""
+    rules.check_for_run(settings)
+    if settings.start_from is not None:
+        structure, member = _from_run(settings, Path(settings.start_from))
+    else:
+        structure, state = (start_from_data if settings.data else build_start)(settings)
+        member = Member(state)
+    plan, state = (
+        Assembler(settings, structure, potentials).plan(),
+        in_precision(member.state, settings.precision),
+    )
+    require_memory(plan, state, members=1)
+    if settings.data is not None and settings.start_from is None:
+        state = _half_step_back(plan, state)
+    return structure, replace(member, state=state), plan
+
+
+def first_saved(
+    settings: Sequence[Settings], prepared: Sequence[tuple[Structure, Member, Plan]]
+) -> Saved:
+    structures, members, plans = zip(*prepared, strict=True)
+    notes = {
+        "kind": "run",
+        "potentials": fingerprints(plans[0]),
+        "first_settings": to_toml(settings[0]),
+    }
+    return Saved(
+        tuple(map(to_toml, settings)), structures[0], begin(plans, members), notes | provenance()
+    )

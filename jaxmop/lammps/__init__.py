@@ -1,0 +1,1 @@
+"""The files of LAMMPS, and a running instance of it."""

@@ -1,0 +1,142 @@
+"""Trajectories as LAMMPS text dumps and snapshots as data files, in metal units."""
+
+import io
+import os
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from jaxmop.errors import JaxmopWarning, RunError
+from jaxmop.run.progress import Trajectory
+from jaxmop.settings.schema import Settings
+from jaxmop.systems.structure import Structure
+
+_PER_NM = 10.0
+
+
+def _species_types(settings: Settings) -> dict[str, int]:
+    """Its first `lammps_type` if every species has one; otherwise its place in the settings."""
+    if all(species.lammps_type for species in settings.species.values()):
+        return {name: species.lammps_type[0] for name, species in settings.species.items()}
+    return {name: k + 1 for k, name in enumerate(settings.species)}
+
+
+def _per_atom(structure: Structure, values: dict[str, int] | dict[str, float]) -> np.ndarray:
+    return np.repeat(
+        [values[s.name] for s in structure.species], [s.atoms for s in structure.species]
+    )
+
+
+def _rows(*columns: np.ndarray) -> str:
+    text = io.StringIO()
+    np.savetxt(text, np.vstack(columns).T, fmt="%.17g")
+    return text.getvalue()
+
+
+def z_bounds(structure: Structure, position: np.ndarray) -> tuple[float, float]:
+    """The box's own, or between walls a range with room for the channel to swell."""
+    box = structure.box
+    if box.periodic[2]:
+        return box.lower[2], box.lower[2] + box.length[2]
+    low, high = float(position[2].min()), float(position[2].max())
+    return float(np.floor(low - 0.5)), float(np.ceil(high + (high - low) / 4))
+
+
+def _bounds(structure: Structure, z: tuple[float, float]) -> np.ndarray:
+    box = structure.box
+    return _PER_NM * np.array(
+        [*((box.lower[k], box.lower[k] + box.length[k]) for k in range(2)), z]
+    )
+
+
+def append_frames(
+    path: Path,
+    kept: Trajectory | None,
+    settings: Settings,
+    structure: Structure,
+    frames: Sequence[tuple[int, np.ndarray]],
+) -> Trajectory:
+    """Write after the part that is `kept`, dropping whatever a killed run wrote beyond it."""
+    size, z = kept or (0, z_bounds(structure, frames[0][1][0]))
+    types = _per_atom(structure, _species_types(settings))
+    mass = _per_atom(structure, {name: species.mass for name, species in settings.species.items()})
+    box = f"ITEM: BOX BOUNDS pp pp {'pp' if structure.box.periodic[2] else 'ff'}\n" + _rows(
+        _bounds(structure, z).T
+    )
+    try:
+        if path.exists() and path.stat().st_size < size:
+            aside = path.rename(path.with_suffix(f".before-step-{frames[0][0]}{path.suffix}"))
+            message = f"{path.name} lacks frames that the checkpoint expects; it is kept as {aside}"
+            warnings.warn(message, JaxmopWarning, stacklevel=2)
+        with path.open("ab") as file:
+            file.truncate(min(size, file.tell()))
+            file.seek(0, os.SEEK_END)
+            for step, (position, velocity) in frames:
+                head = "" if file.tell() else "ITEM: UNITS\nmetal\n"
+                head += f"ITEM: TIMESTEP\n{step}\nITEM: NUMBER OF ATOMS\n{types.size}\n{box}"
+                rows = _rows(
+                    structure.ids,
+                    types,
+                    mass,
+                    _PER_NM * position.astype(float),
+                    _PER_NM * velocity.astype(float),
+                )
+                file.write(f"{head}ITEM: ATOMS id type mass x y z vx vy vz\n{rows}".encode())
+            file.flush()
+            os.fsync(file.fileno())
+            return Trajectory(file.tell(), z)
+    except OSError as error:
+        raise RunError(f"Cannot write {path}: {error.strerror or error}.") from error
+
+
+def data_file(
+    settings: Settings, structure: Structure, position: np.ndarray, velocity: np.ndarray
+) -> str:
+    """In the molecular style. Thermostatted and rigid wall atoms get types of their own."""
+    numbers = _species_types(settings)
+    types, fluid, crystal = _per_atom(structure, numbers), structure.fluid_atoms, structure.crystal
+    legend = {number: (name, "") for name, number in numbers.items()}
+    bonds = dict(structure.bonds)
+    molecules = np.zeros_like(types)
+    molecules[:fluid] = connected_components(structure.bond_graph)[1] + 1
+    if crystal is not None:
+        roles = {
+            "thermostat": crystal.bath,
+            "rigid bottom": ~crystal.mobile & ~crystal.top,
+            "rigid top": ~crystal.mobile & crystal.top,
+        }
+        for number in np.unique(types[fluid:]):
+            for role, chosen in roles.items():
+                if (atoms := chosen & (types[fluid:] == number)).any():
+                    types[fluid:][atoms] = new = max(legend) + 1
+                    legend[new] = (legend[number][0], f", {role}")
+        if crystal.springs.size:
+            bonds["wall springs"] = crystal.springs + fluid
+
+    kinds = np.repeat(np.arange(1, len(bonds) + 1), [ends.shape[1] for ends in bonds.values()])
+    key = ", ".join(f"{k}: {name}" for k, name in enumerate(bonds, start=1))
+    parts = [
+        "LAMMPS data file from jaxmop, units = metal\n\n",
+        f"{types.size} atoms\n{max(legend)} atom types\n",
+    ]
+    parts.append(f"{kinds.size} bonds\n{len(bonds)} bond types # {key}\n\n" if bonds else "\n")
+    for axis, (low, high) in zip(
+        "xyz", _bounds(structure, z_bounds(structure, position)), strict=True
+    ):
+        parts.append(f"{low:.17g} {high:.17g} {axis}lo {axis}hi\n")
+    parts.append("\nMasses\n\n")
+    for number in range(1, max(legend) + 1):
+        name, role = legend.get(number, (structure.species[0].name, ", unused"))
+        parts.append(f"{number} {settings.species[name].mass:.12g} # {name}{role}\n")
+    parts += [
+        "\nAtoms # molecular\n\n",
+        _rows(structure.ids, molecules, types, _PER_NM * position.astype(float)),
+    ]
+    parts += ["\nVelocities\n\n", _rows(structure.ids, _PER_NM * velocity.astype(float))]
+    if bonds:
+        ends = structure.ids[np.hstack(list(bonds.values()))]
+        parts += ["\nBonds\n\n", _rows(np.arange(1, kinds.size + 1), kinds, ends)]
+    return "".join(parts)

@@ -1,0 +1,1 @@
+"""Consecutive configurations in, blocks of sums out, whoever moves the atoms."""

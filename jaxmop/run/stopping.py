@@ -1,0 +1,67 @@
+"""Clean stops, on a signal or at a wall-clock limit. All processes stop at the same chunk."""
+
+import signal
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from types import FrameType
+from typing import TypeVar
+
+from jaxmop.errors import InputError, RunError, Stopped
+from jaxmop.run.engine import agree, is_leader
+
+T = TypeVar("T")
+OUT_OF_TIME = 14  # the number of SIGALRM
+
+
+class Stopper:
+    def __init__(self, seconds: float) -> None:
+        self.deadline = time.monotonic() + seconds
+        self.reason = 0  # the number of a signal, once agreed
+        self._caught = 0
+        self._chunks: deque[float] = deque(maxlen=3)
+
+    @contextmanager
+    def catching_signals(self) -> Iterator[None]:
+        """The first SIGINT or SIGTERM is noted. A second SIGINT interrupts at once."""
+
+        def note(number: int, _: FrameType | None) -> None:
+            if self._caught == number == signal.SIGINT:
+                raise KeyboardInterrupt
+            self._caught = number
+
+        main = threading.current_thread() is threading.main_thread()
+        before = {n: signal.signal(n, note) for n in (signal.SIGINT, signal.SIGTERM) if main}
+        try:
+            yield
+        finally:
+            for number, handler in before.items():
+                signal.signal(number, handler or signal.SIG_DFL)
+
+    def after_chunk(self, duration: float, saving: float) -> bool:
+        """Whether to stop now. Leaves time for a chunk twice as long, and its checkpoint."""
+        self._chunks.append(duration)
+        needed = 2 * min(self._chunks) * (len(self._chunks) > 1) + saving
+        late = time.monotonic() + needed > self.deadline
+        self.reason = agree(self._caught or OUT_OF_TIME * late)
+        return bool(self.reason)
+
+    def raise_if_signalled(self) -> None:
+        if self.reason not in (0, OUT_OF_TIME):
+            raise Stopped(self.reason)
+
+
+def on_leader(action: Callable[[], T]) -> T | None:
+    """Do this in the first process alone. If it fails there, it fails in all."""
+    result = None
+    try:
+        if is_leader():
+            result = action()
+    except (InputError, RunError) as error:
+        agree(2 if isinstance(error, InputError) else 1)
+        raise
+    if code := agree(0):
+        raise (InputError if code == 2 else RunError)("The first process stopped; see its message.")
+    return result

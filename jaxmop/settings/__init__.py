@@ -1,0 +1,1 @@
+"""Units, the schema and its rules; from settings to a system."""

@@ -1,0 +1,221 @@
+"""From a name, a TOML file or a dictionary, with overrides, to validated settings; and back."""
+
+import copy
+import math
+import os
+import tomllib
+import typing
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+from pydantic import BaseModel, ValidationError
+
+from jaxmop.errors import InputError
+from jaxmop.settings import rules
+from jaxmop.settings.schema import Settings
+from jaxmop.settings.unit_styles import resolve_reduced
+from jaxmop.settings.units import Quantity
+from jaxmop.text import UNDECODED, open_text
+
+Source = str | os.PathLike[str] | Mapping[str, Any] | Settings
+MAX_SETTINGS_BYTES = 1 << 20
+_PRESETS = resources.files("jaxmop") / "presets"
+_NAMED_LISTS = ("pair", "bond", "stage")
+_TYPOGRAPHY = str.maketrans("“”„‘’−\u00a0\u202f\u2009", '"""\'\'-   ', "\ufeff\u200b\x1a")
+
+
+def preset_names() -> list[str]:
+    return sorted(entry.name.removesuffix(".toml") for entry in _PRESETS.iterdir())
+
+
+def preset_text(name: str) -> str:
+    if name not in preset_names():
+        raise InputError(
+            f'No built-in system is called "{name}". {rules.nearest(name, preset_names())}'
+        )
+    return (_PRESETS / f"{name}.toml").read_text(encoding="utf-8")
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        with open_text(path) as file:
+            text = file.read(MAX_SETTINGS_BYTES + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"Cannot read {path}: {error}") from None
+    rules.require(len(text) <= MAX_SETTINGS_BYTES, f"{path}: a settings file may be at most 1 MiB")
+    for number, line in enumerate(text.split("\n"), start=1):
+        readable = UNDECODED not in line.partition("#")[0]
+        rules.require(readable, f"{path}, line {number}: this is not UTF-8; save the file as UTF-8")
+    try:
+        return tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        problem = error
+    try:  # a word processor may have changed quotes, dashes and spaces
+        return tomllib.loads(text.translate(_TYPOGRAPHY))
+    except (tomllib.TOMLDecodeError, RecursionError):
+        raise InputError(
+            f"{path} is not valid TOML: {problem}. A quantity goes in quotes, with a decimal point "
+            'and not a comma: sigma = "0.34 nm".'
+        ) from None
+
+
+def _document(source: Source) -> tuple[dict[str, Any], Path]:
+    """The raw tables, and the folder that their relative paths start from."""
+    if isinstance(source, Settings):
+        return source.to_document(), Path.cwd()
+    if isinstance(source, Mapping):
+        return copy.deepcopy(dict(source)), Path.cwd()
+    path = Path(source)
+    if isinstance(source, str) and source in preset_names() and not path.is_file():
+        return tomllib.loads(preset_text(source)), Path.cwd()
+    if not path.exists() and not path.suffix:
+        hint = rules.nearest(str(source), preset_names())
+        raise InputError(f'"{source}" is neither a file nor a built-in system. {hint}')
+    return _read(path), path.parent
+
+
+def parse_value(text: str) -> Any:
+    """A value typed on the command line: TOML if it is that, and otherwise a string."""
+    try:
+        return tomllib.loads(f"value = {text.translate(_TYPOGRAPHY)}")["value"]
+    except (tomllib.TOMLDecodeError, RecursionError):
+        return text.strip()
+
+
+def _override(document: dict[str, Any], key: str, value: Any) -> None:
+    """Set a dotted key. A pair, bond or stage is addressed by its name. None or "" removes."""
+    table, _, rest = key.strip().partition(".")
+    target: Any = document
+    if table in (*_NAMED_LISTS, "species") and rest:
+        name, _, rest = (
+            rest.rpartition(".") if ".parameters." not in rest else _around_parameters(rest)
+        )
+        rules.require(name, f"{key}: expected {table}.NAME.KEY")
+        entries = document.get(table, {})
+        if isinstance(entries, list):
+            entries = {e.get("name"): e for e in entries if isinstance(e, dict)}
+        if not isinstance(entries, dict) or name not in entries:
+            hint = rules.nearest(name, map(str, entries if isinstance(entries, dict) else ()))
+            raise InputError(f'{key}: no {table} is called "{name}". {hint}')
+        target = entries[name]
+    else:
+        rest = key.strip()
+    *parents, last = rest.split(".")
+    for part in parents:
+        target = target.setdefault(part, {}) if isinstance(target, dict) else None
+    rules.require(isinstance(target, dict), f"{key}: this is not a key of a table")
+    if value is None or (isinstance(value, str) and not value):
+        if last not in target:
+            raise InputError(
+                f"{key}: cannot be removed, as it is not set. {rules.nearest(last, target)}"
+            )
+        del target[last]
+    else:
+        target[last] = value.item() if hasattr(value, "item") else copy.deepcopy(value)
+
+
+def _around_parameters(path: str) -> tuple[str, str, str]:
+    name, _, parameter = path.partition(".parameters.")
+    return name, ".", f"parameters.{parameter}"
+
+
+def _table_type(annotation: Any) -> type[BaseModel] | None:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return annotation
+    return next(filter(None, map(_table_type, typing.get_args(annotation))), None)
+
+
+def _explain(error: Mapping[str, Any], document: dict[str, Any]) -> str:
+    where: Sequence[Any] = error["loc"]
+    parts = [str(part) for part in where if not isinstance(part, int)]
+    if len(where) > 1 and where[0] in _NAMED_LISTS and isinstance(where[1], int):
+        entry = document[where[0]][where[1]]
+        parts.insert(
+            1, str(entry.get("name", where[1] + 1) if isinstance(entry, dict) else where[1] + 1)
+        )
+    key = ".".join(parts)
+    if error["type"] == "extra_forbidden":
+        table = _table_type(Settings.model_fields[where[0]].annotation) if len(where) > 1 else None
+        return f"{key}: unknown key. {rules.nearest(parts[-1], (table or Settings).model_fields)}"
+    if error["type"] == "missing":
+        return f"{key}: {'too few entries' if isinstance(where[-1], int) else 'missing'}"
+    if key == "format_version":
+        return f"{key}: these settings come from a newer jaxmop; upgrade to open them"
+    if error["type"] == "value_error":
+        return f"{key}: {error['ctx']['error']}"
+    message = error["msg"].replace("Input should be", "expected").replace("a valid tuple", "a list")
+    return f"{key}: {message}, got {error['input']!r:.60}"
+
+
+def _anchor_paths(document: dict[str, Any], folder: Path) -> None:
+    for table, key in ((document, "start_from"), (document.get("data"), "file")):
+        if isinstance(table, dict) and isinstance(table.get(key), str | os.PathLike):
+            table[key] = str((folder / Path(table[key]).expanduser()).resolve())
+
+
+def load_settings(source: Source, set: Mapping[str, Any] | None = None) -> Settings:
+    """Validated settings from a built-in name, a TOML file, a dictionary or other settings.
+
+    `set` maps dotted keys, such as `"stage.sample.duration"`, to new values; None removes a key.
+    """
+    document, folder = _document(source)
+    _anchor_paths(document, folder)
+    for key, value in (set or {}).items():
+        _override(document, key, value)
+    _anchor_paths(document, Path.cwd())
+    resolve_reduced(document)
+    try:
+        settings = Settings.model_validate(document)
+    except ValidationError as failure:
+        errors = sorted(failure.errors(), key=lambda error: error["type"] == "missing")
+        raise InputError("\n".join(_explain(error, document) for error in errors[:20])) from None
+    rules.check_common(settings)
+    return settings
+
+
+def to_toml(settings: Settings) -> str:
+    document = settings.to_document()
+    lists = {name: document.pop(name, []) for name in _NAMED_LISTS}
+    parts = [tomli_w.dumps(document)]
+    for name, entries in lists.items():
+        for entry in entries:
+            parts.append(tomli_w.dumps({name: entry}).replace(f"[{name}]", f"[[{name}]]", 1))
+    return "\n".join(parts)
+
+
+def flatten(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
+    """Every setting under its dotted key."""
+    if isinstance(value, BaseModel):
+        value = dict(value)
+    elif key in _NAMED_LISTS:
+        yield f"{key} (order)", tuple(entry.name for entry in value)
+        value = {entry.name: entry for entry in value}
+    if isinstance(value, dict):
+        for name, part in value.items():
+            yield from flatten(part, f"{key}.{name}" if key else name)
+    elif value is not None:
+        yield key, value
+
+
+def show(value: Any) -> str:
+    if isinstance(value, tuple):
+        return ", ".join(map(show, value))
+    return "not set" if value is None else value.text if isinstance(value, Quantity) else str(value)
+
+
+def _same(a: Any, b: Any) -> bool:
+    if isinstance(a, tuple) and isinstance(b, tuple):
+        return len(a) == len(b) and all(map(_same, a, b))
+    if isinstance(a, float) and isinstance(b, float):
+        return math.isclose(a, b, rel_tol=1e-11)
+    return type(a) is type(b) and a == b
+
+
+def differences(old: Settings, new: Settings) -> dict[str, tuple[Any, Any]]:
+    """The keys whose values differ, however they were spelt."""
+    a, b = dict(flatten(old)), dict(flatten(new))
+    return {key: (a.get(key), b.get(key)) for key in a | b if not _same(a.get(key), b.get(key))}

@@ -1,0 +1,226 @@
+"""Checks that span several keys. They allocate nothing, and raise `InputError`."""
+
+import difflib
+import itertools
+import math
+from collections import Counter
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+from jaxmop.constants import AXES
+from jaxmop.errors import InputError
+from jaxmop.settings.schema import MAX_ATOMS, MAX_STEPS, Settings
+
+if TYPE_CHECKING:  # settings are checked without importing JAX
+    from jaxmop.forces.box import Box
+
+
+def nearest(word: str, choices: Iterable[str]) -> str:
+    """A hint that names the closest valid word, and the others."""
+    choices = list(choices)
+    if not choices:
+        return "There are none."
+    close = difflib.get_close_matches(word.lower(), choices, n=1, cutoff=0)[0]
+    return f'Did you mean "{close}"? Valid here: {", ".join(choices)}.'
+
+
+def require(condition: object, message: str) -> None:
+    if not condition:
+        raise InputError(message)
+
+
+def _known_species(settings: Settings, key: str, names: Iterable[str]) -> None:
+    for name in names:
+        if name not in settings.species:
+            raise InputError(
+                f'{key}: no species is called "{name}". {nearest(name, settings.species)}'
+            )
+
+
+def check_common(settings: Settings) -> None:
+    for table in ("pair", "bond", "stage"):
+        for name, count in Counter(entry.name for entry in getattr(settings, table)).items():
+            require(count == 1, f'{table}: {count} are called "{name}"; names must differ')
+    _check_pairs(settings)
+    for bond in settings.bond:
+        core = (bond.sigma is not None) + (bond.epsilon is not None)
+        require(
+            core == 0 or (core == 2 and bond.potential == "fene"),
+            f"bond.{bond.name}: sigma and epsilon go together, and only with a FENE bond",
+        )
+    for table, entries in (("species", settings.species.values()), ("bond", settings.bond)):
+        for number, count in Counter(t for entry in entries for t in entry.lammps_type).items():
+            require(count == 1, f"{table}: lammps_type {number} is given {count} times")
+    if settings.grid is not None:
+        require(any(settings.grid.divisions), "grid: give at least one of x, y and z")
+    require(any(map(settings.is_fluid, settings.species)), "species: at least one must be a fluid")
+
+
+def _check_pairs(settings: Settings) -> None:
+    seen: dict[frozenset[str], str] = {}
+    for pair in settings.pair:
+        key = f"pair.{pair.name}"
+        _known_species(settings, f"{key}.between", pair.between)
+        other = seen.setdefault(frozenset(pair.between), pair.name)
+        require(other == pair.name, f"{key}: pair.{other} is between the same species")
+        if pair.potential == "custom":
+            continue
+        require(
+            pair.sigma is not None, f'{key}.sigma: missing; expected a length such as "0.34 nm"'
+        )
+        require(
+            pair.epsilon is not None,
+            f'{key}.epsilon: missing; expected an energy such as "1 kJ/mol"',
+        )
+        require(not pair.parameters, f'{key}.parameters: only for potential = "custom"')
+        require(pair.cutoff >= (pair.sigma or 0), f"{key}.cutoff: must be at least sigma")
+
+
+def check_coverage(settings: Settings, present: Iterable[str]) -> None:
+    """Nothing is mixed implicitly, so a forgotten pair would silently not interact."""
+    given = {frozenset(pair.between) for pair in settings.pair}
+    for a, b in itertools.combinations_with_replacement(present, 2):
+        fluids = settings.is_fluid(a) + settings.is_fluid(b)
+        require(
+            frozenset((a, b)) in given or fluids == 0 or (fluids == 2 and not given),
+            f'pair: none is between "{a}" and "{b}". Add one; with epsilon = "0 J" they do not '
+            "interact.",
+        )
+
+
+def check_box(settings: Settings, box: "Box") -> None:
+    cutoff = max((pair.cutoff for pair in settings.pair), default=0.0)
+    for k, name in enumerate(AXES):
+        least = max(2 * cutoff, cutoff + (settings.skin or 0))
+        require(
+            not box.periodic[k] or box.length[k] >= least * (1 - 1e-12),
+            f"The box is {box.length[k]:.4g} nm along {name}; the minimum is {least:.4g} nm "
+            "(two cutoffs, and one cutoff plus the skin). Enlarge it or shorten the cutoff.",
+        )
+    if settings.grid and settings.grid.follow:
+        periodic = box.periodic[AXES.index(settings.grid.follow)]
+        require(periodic, "grid.follow: the axis must be periodic")
+
+
+def check_for_run(settings: Settings) -> None:
+    _check_stages(settings)
+    for pair in settings.pair:
+        require(
+            any(map(settings.is_fluid, pair.between)),
+            f"pair.{pair.name}: wall atoms interact only through their springs; remove this pair",
+        )
+    if settings.data is not None:
+        walls = settings.walls
+        built = (
+            settings.fluid
+            or settings.box
+            or (walls and (walls.cells or walls.gap or walls.species))
+        )
+        require(
+            not built,
+            "data: the file gives the atoms and the box, so remove [fluid], [box], walls.species, "
+            "walls.cells and walls.gap",
+        )
+        check_lammps(settings)
+    else:
+        _check_built(settings)
+
+
+def _check_built(settings: Settings) -> None:
+    fluid, walls = settings.fluid, settings.walls
+    if fluid is None:
+        raise InputError(
+            "fluid: missing; give [fluid] with species and count, or [data] with a file"
+        )
+    require(
+        (walls is None) != (settings.box is None),
+        "Give either [walls] or [box], not both or neither",
+    )
+    _known_species(settings, "fluid.species", fluid.species)
+    require(
+        len(set(fluid.species)) == len(fluid.count) == len(fluid.species),
+        "fluid.count: give one for each of fluid.species, which must differ",
+    )
+    require(all(map(settings.is_fluid, fluid.species)), "fluid.species: names a wall's species")
+    atoms = sum(fluid.count)
+    if walls is not None:
+        for key in ("species", "cells", "gap"):
+            require(getattr(walls, key) is not None, f"walls.{key}: missing")
+        _known_species(settings, "walls.species", [walls.species or ""])
+        atoms += 4 * math.prod(walls.cells or ()) * walls.layers
+    else:
+        known = fluid.temperature is not None or settings.active_stages[0].temperature is not None
+        require(known, 'fluid.temperature: missing; without walls it is needed, such as "100 K"')
+    require(
+        atoms <= MAX_ATOMS, f"fluid.count and walls: {atoms:,} atoms; the limit is {MAX_ATOMS:,}"
+    )
+
+    require(
+        (fluid.chain_length > 1) == (fluid.bond is not None),
+        "fluid.chain_length and fluid.bond go together",
+    )
+    if fluid.bond is not None:
+        names = [bond.name for bond in settings.bond]
+        require(
+            fluid.bond in names,
+            f'fluid.bond: no bond is called "{fluid.bond}". {nearest(fluid.bond, names)}',
+        )
+        whole = all(count % fluid.chain_length == 0 for count in fluid.count)
+        require(whole, f"fluid.count: counts atoms, so must be a multiple of {fluid.chain_length}")
+
+
+def _check_stages(settings: Settings) -> None:
+    stages = settings.active_stages
+    require(stages, "stage: a run needs a [[stage]] whose duration is above zero")
+    steps = sum(stage.duration for stage in stages) / settings.timestep
+    require(steps <= MAX_STEPS, f"stage: {steps:.3g} steps in all; the limit is {MAX_STEPS:,}")
+    for stage in stages:
+        key = f"stage.{stage.name}"
+        require(
+            not stage.measure or stage is stages[-1],
+            f"{key}.measure: only the last stage can measure. To go on afterwards, use start_from.",
+        )
+        require(not stage.measure or settings.grid, f"{key}.measure: needs a [grid]")
+        driven = stage.pressure is not None or stage.wall_speed is not None
+        require(not driven or settings.walls, f"{key}: pressure and wall_speed need [walls]")
+        require(
+            stage.friction is None or stage.temperature is not None,
+            f"{key}.friction: needs a temperature",
+        )
+    if settings.grid is not None and settings.grid.symmetric:
+        check_symmetric(settings)
+
+
+def check_symmetric(settings: Settings) -> None:
+    """Averaging with the half turn would erase whatever lacks that symmetry."""
+    grid, walls, stage = settings.grid, settings.walls, settings.active_stages[-1]
+    if not (grid and walls and isinstance(grid.z, int) and stage.pressure is None):
+        raise InputError(
+            "grid.symmetric: needs walls at a fixed gap and grid.z as a number of cells, so that "
+            "faces map onto faces"
+        )
+    pushes = [stage.body_force, stage.body_acceleration]
+    require(
+        not any(p[0] or p[2] if isinstance(p, tuple) else p for p in pushes)
+        and walls.top_temperature in (None, walls.temperature),
+        "grid.symmetric: a body force along x or z, or unequal wall temperatures, break the "
+        "symmetry",
+    )
+    bridge = settings.fluid and settings.fluid.width
+    require(not bridge or grid.follow == "x", 'grid.symmetric: a bridge needs grid.follow = "x"')
+
+
+def check_lammps(settings: Settings) -> None:
+    require(settings.lammps_units, 'lammps_units: missing; expected "metal", "real", "lj", ...')
+    for name, species in settings.species.items():
+        require(species.lammps_type, f"species.{name}.lammps_type: missing; expected its atom type")
+
+
+def check_for_analysis(settings: Settings) -> None:
+    require(settings.grid, "grid: missing; give [grid] with at least one of x, y and z")
+    assert settings.grid is not None
+    require(not settings.grid.follow, "grid.follow: only for runs; centre the frames beforehand")
+    require(not settings.grid.symmetric, "grid.symmetric: only for runs")
+    require(
+        not settings.bond or settings.data, "bond: give [data] with the file that lists the bonds"
+    )

@@ -1,0 +1,101 @@
+"""LAMMPS's unit styles."""
+
+import math
+import warnings
+from typing import Any, NamedTuple
+
+from jaxmop.constants import DALTON
+from jaxmop.errors import InputError, JaxmopWarning
+from jaxmop.settings import units
+from jaxmop.settings.schema import Settings
+
+
+class Scale(NamedTuple):
+    """One unit of a style, in nm, ps and u."""
+
+    length: float
+    time: float
+    mass: float
+
+    @property
+    def speed(self) -> float:
+        return self.length / self.time
+
+
+STYLES = {
+    "metal": Scale(0.1, 1.0, 1.0),
+    "real": Scale(0.1, 1e-3, 1.0),
+    "si": Scale(1e9, 1e12, 1 / DALTON),
+    "cgs": Scale(1e7, 1e12, 1e-3 / DALTON),
+    "micro": Scale(1e3, 1e6, 1e-15 / DALTON),
+    "nano": Scale(1.0, 1e3, 1e-21 / DALTON),
+}
+
+
+def _reduced_scale(sigma: float, epsilon: float, mass: float) -> Scale:
+    return Scale(sigma, sigma * math.sqrt(mass / epsilon), mass)
+
+
+def scale_of(settings: Settings) -> Scale:
+    reduced = settings.lj_units
+    if settings.lammps_units == "lj" and reduced is not None:
+        return _reduced_scale(reduced.sigma, reduced.epsilon, reduced.mass)
+    return STYLES[settings.lammps_units or "metal"]
+
+
+def _tables(document: dict[str, Any]) -> list[dict[str, Any]]:
+    species = document.get("species")
+    groups = [[document, document.get("grid")], document.get("pair"), document.get("bond")]
+    groups.append(list(species.values()) if isinstance(species, dict) else [])
+    return [t for group in groups if isinstance(group, list) for t in group if isinstance(t, dict)]
+
+
+def _reference(document: dict[str, Any], bare: bool) -> dict[str, Any]:
+    if bare:
+        return {"sigma": "1 nm", "epsilon": "1 u nm^2 / ps^2", "mass": "1 u"}
+    tables = _tables(document)
+    found = {
+        key: next((t[key] for t in tables if key in t), None)
+        for key in ("sigma", "epsilon", "mass")
+    }
+    warnings.warn(
+        f"Taking {found['sigma']}, {found['epsilon']} and {found['mass']} (the first pair and "
+        "species) as the reduced units. Give [lj_units] with sigma, epsilon and mass to choose.",
+        JaxmopWarning,
+        stacklevel=2,
+    )
+    return found
+
+
+def resolve_reduced(document: dict[str, Any]) -> None:
+    """With `lammps_units = "lj"`, fill in `[lj_units]` and give bare numbers their units."""
+    if str(document.get("lammps_units")).strip().lower() != "lj":
+        return
+    lengths = ("sigma", "cutoff", "length", "skin", "x", "y", "z")
+    keys = (*lengths, "epsilon", "mass", "timestep", "stiffness")
+    entries = [(t, key) for t in _tables(document) for key in keys if key in t]
+    entries = [(t, key) for t, key in entries if not (key in "xyz" and isinstance(t[key], int))]
+    bare = [(t, key) for t, key in entries if type(t[key]) in (int, float)]
+    if "lj_units" not in document:
+        if 0 < len(bare) < len(entries):
+            raise InputError(
+                "lj_units: missing; needed when some numbers are reduced and some have units"
+            )
+        document["lj_units"] = _reference(document, bool(bare))
+    try:
+        kinds = {"sigma": units.LENGTH, "epsilon": units.ENERGY, "mass": units.MASS}
+        sigma, epsilon, mass = (
+            units.parse(document["lj_units"][k], kind) for k, kind in kinds.items()
+        )
+        time = _reduced_scale(sigma, epsilon, mass).time
+    except (ValueError, KeyError, TypeError, ZeroDivisionError):
+        return  # validation names the key
+    scales = dict.fromkeys(lengths, (sigma, units.LENGTH)) | {
+        "epsilon": (epsilon, units.ENERGY),
+        "mass": (mass, units.MASS),
+        "timestep": (time, units.TIME),
+        "stiffness": (epsilon / sigma**2, units.STIFFNESS),
+    }
+    for table, key in bare:
+        size, kind = scales[key]
+        table[key] = f"{table[key] * size:.15g} {kind.unit}"

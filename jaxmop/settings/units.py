@@ -1,0 +1,189 @@
+"""Quantities: a number and a unit, never an expression. Pint is asked only about single names."""
+
+import math
+import re
+import unicodedata
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache, lru_cache
+from typing import Any
+
+from jaxmop.errors import InputError
+
+
+@dataclass(frozen=True)
+class Kind:
+    name: str
+    unit: str  # internal
+    example: str
+
+
+LENGTH = Kind("a length", "nm", "0.34 nm")
+TIME = Kind("a time", "ps", "250 ps")
+WALL_TIME = Kind("a time", "s", "11.5 h")
+MASS = Kind("a mass", "u", "39.95 u")
+ENERGY = Kind("an energy", "u nm^2 / ps^2", "1.67e-21 J")
+TEMPERATURE = Kind("a temperature", "K", "100 K")
+PRESSURE = Kind("a pressure", "u / nm / ps^2", "4 MPa")
+SPEED = Kind("a speed", "nm / ps", "100 m/s")
+STIFFNESS = Kind("a stiffness", "u / ps^2", "46.8 N/m")
+FORCE = Kind("a force", "u nm / ps^2", "0.05 pN")
+ACCELERATION = Kind("an acceleration", "nm / ps^2", "1e12 m/s^2")
+RATE = Kind("a rate", "/ ps", "16.4 / ps")
+DAMPING = Kind("a pressure per speed", "u / nm^2 / ps", "6.5e5 Pa s/m")
+
+
+class Quantity(float):
+    """A value in internal units that remembers how it was written."""
+
+    text: str
+
+    def __new__(cls, value: float, text: str = "") -> "Quantity":
+        # Rounded, so that every spelling of a value gives the same bits.
+        quantity = super().__new__(cls, f"{value:.12g}")
+        quantity.text = text
+        return quantity
+
+    @property
+    def unit(self) -> str:
+        """As written."""
+        return _NUMBER.sub("", self.text, count=1).strip()
+
+    @property
+    def number(self) -> float:
+        """As written."""
+        return float(_NUMBER.findall(self.text)[0])
+
+
+_NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?", re.ASCII)
+_FACTOR = re.compile(r"\s*([*/]?)\s*(°?[^\W\d]+)(?:(?:\^|\*\*)?([+-]?[1-9])(?!\d))?", re.UNICODE)
+_SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
+_MARKS = str.maketrans("−–‐‑·⋅", "----**")
+_ALIASES = {"Angstrom": "angstrom", "Ang": "angstrom", "Kcal": "kcal", "mole": "mol", "ev": "eV"}
+
+
+@cache
+def _registry() -> Any:
+    import pint
+
+    return pint.UnitRegistry()
+
+
+def _tidy(text: str) -> str:
+    raised = re.sub("[⁰¹²³⁴⁵⁶⁷⁸⁹⁻]+", lambda m: "^" + m[0].translate(_SUPERSCRIPTS), text)
+    plain = unicodedata.normalize("NFKC", raised.replace("º", "°")).translate(_MARKS)
+    return " ".join("".join(c for c in plain if unicodedata.category(c) != "Cf").split())
+
+
+def _unit(text: str) -> Any:
+    """A product of named units with small whole powers, such as `kcal/mol/Å^2`."""
+    registry, at = _registry(), 0
+    text = re.sub(r"^1\s*(?=/)", "", text)
+    unit = registry.Unit("")
+    while at < len(text):
+        factor = _FACTOR.match(text, at)
+        if factor is None:
+            raise ValueError("write one number and its unit, with no arithmetic or brackets")
+        name = _ALIASES.get(factor[2], factor[2])
+        if not registry.parse_unit_name(name.replace("°", "deg")):
+            raise ValueError(f'"{name}" is not a unit (capitals matter)')
+        power = int(factor[3] or 1) * (-1 if factor[1] == "/" else 1)
+        unit *= registry.Unit(name.replace("°", "deg")) ** power
+        at = factor.end()
+    return unit
+
+
+def _convert(number: float, unit: Any, kind: Kind) -> float:
+    registry, target = _registry(), _unit(kind.unit)
+    given = registry.Quantity(number, unit)
+    if given.is_compatible_with(target):
+        return float(given.to(target).magnitude)
+    if given.is_compatible_with(target / registry.mol):
+        return float((given / registry.avogadro_constant).to(target).magnitude)
+    if kind is ENERGY and unit == registry.kelvin:
+        return float((given * registry.boltzmann_constant).to(target).magnitude)
+    hint = (
+        ' ("A" is the ampere; write "Å" or "angstrom")'
+        if "[current]" in unit.dimensionality
+        else ""
+    )
+    raise ValueError(f"{unit} is not {kind.name}{hint}")
+
+
+@lru_cache(maxsize=1024)
+def _parse(text: str, kind: Kind) -> Quantity:
+    if len(text) > 100:
+        raise ValueError("it is longer than 100 characters")
+    text = _tidy(text)
+    if "," in text:
+        raise ValueError("it has a comma; use a point for decimals and no thousands separator")
+    number = _NUMBER.match(text)
+    if number is None:
+        raise ValueError("it does not start with a finite number")
+    rest = text[number.end() :].strip()
+    if not rest:
+        raise ValueError("it has no unit")
+    if rest[0].isdigit() and not re.match(r"1\s*/", rest):
+        raise ValueError("it has a space inside the number")
+    try:
+        value = _convert(float(number[0]), _unit(rest), kind)
+    except (TypeError, AttributeError) as error:  # Pint's own, such as for a product with °C
+        raise ValueError(f'"{rest}" cannot be used as a unit') from error
+    if not math.isfinite(value):
+        raise ValueError("it is too large")
+    return Quantity(value, text)
+
+
+def parse(value: object, kind: Kind) -> Quantity:
+    """The value in internal units. Raises `ValueError` saying what was expected."""
+    if isinstance(value, Quantity):
+        return value
+    expected = f'expected {kind.name} such as "{kind.example}"'
+    if not isinstance(value, str):
+        lack = ": it has no unit" if isinstance(value, int | float) else ""
+        raise ValueError(f"{expected}, got {value!r:.60}{lack}")
+    try:
+        return _parse(value, kind)
+    except ValueError as error:
+        raise ValueError(f'{expected}, got "{value[:60]}": {error}') from None
+
+
+def internal(text: str) -> float:
+    """A quantity such as `"0.646e-21 J"` in nm, ps, u, K and kJ/mol, for `Model.replace`."""
+    kinds = (
+        LENGTH,
+        TIME,
+        MASS,
+        TEMPERATURE,
+        ENERGY,
+        PRESSURE,
+        SPEED,
+        STIFFNESS,
+        FORCE,
+        ACCELERATION,
+        RATE,
+    )
+    for kind in kinds:
+        with suppress(ValueError):
+            return float(parse(text, kind))
+    raise InputError(f'expected a number and a unit, such as "100 m/s", got {text!r}')
+
+
+def seconds(limit: str | float | None) -> float:
+    """From seconds, a time such as "11.5 h", or a clock such as "11:30:00" or "1-00:00:00"."""
+    if limit is None:
+        return float("inf")
+    days, _, clock = str(limit).strip().rpartition("-")
+    parts = [days or "0", *clock.split(":")]
+    try:
+        if len(parts) == 4 and all(part.isdecimal() for part in parts):
+            value: float = sum(
+                int(p) * unit for p, unit in zip(parts, (86400, 3600, 60, 1), strict=True)
+            )
+        else:
+            value = parse(limit, WALL_TIME) if isinstance(limit, str) else limit
+    except ValueError as error:
+        raise InputError(f"max-walltime: {error}") from None
+    if not value > 0:
+        raise InputError(f"max-walltime: expected a time above zero, got {limit}")
+    return value

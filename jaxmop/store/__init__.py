@@ -1,0 +1,1 @@
+"""Directories, locks, checkpoints and the stored format."""

@@ -1,0 +1,98 @@
+"""The output directory: its lock, and the settings that it is bound to."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from jaxmop.errors import InputError
+from jaxmop.settings.load import differences, load_settings, show, to_toml
+from jaxmop.settings.schema import Settings
+from jaxmop.store.files import write_atomically
+
+RESULTS = ("fields.nc", "summary.json", "report.html")
+
+
+def refuse_differences(old: Settings, new: Settings, headline: str, advice: str) -> None:
+    if changed := differences(old, new):
+        lines = [
+            f"  {key}: {show(before)} -> {show(after)}" for key, (before, after) in changed.items()
+        ]
+        raise InputError("\n".join([headline, *lines, advice]))
+
+
+class Directory:
+    def __init__(self, path: Path) -> None:
+        self.path = path.expanduser().resolve()
+        self.config = self.path / "config.toml"
+        self.sweep = self.path / "sweep.json"
+        self.checkpoints = self.path / "checkpoints"
+        self._reported = self.checkpoints / "reported"
+
+    @contextmanager
+    def _lock(self, name: str, timeout: float) -> Iterator[None]:
+        """The operating system drops the lock with its process, so none is ever left behind."""
+        lock = FileLock(self.path / name, timeout=timeout)
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock.acquire()
+        except Timeout:
+            raise InputError(f"{self.path} is in use by another jaxmop process") from None
+        except OSError as error:
+            raise InputError(f"Cannot write in {self.path}: {error.strerror or error}") from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        with self._lock(".run.lock", 0):
+            yield
+
+    @contextmanager
+    def reporting(self) -> Iterator[None]:
+        """Held from reading a checkpoint to writing its results, so older never replace newer."""
+        with self._lock(".report.lock", 600):
+            yield
+
+    def settings(self) -> Settings:
+        if not self.config.is_file():
+            raise InputError(f"{self.path} holds no jaxmop run: it has no config.toml")
+        return load_settings(self.config)
+
+    def bind(self, settings: Settings) -> None:
+        write_atomically(self.config, to_toml(settings))
+
+    def require_free(self, settings: Settings) -> None:
+        """Refuse a directory in which new results would overwrite something."""
+        for name in (*RESULTS, "trajectory.lammpstrj", "snapshot.data", "sweep.json"):
+            if (self.path / name).exists():
+                raise InputError(
+                    f"{self.path} already holds {name}, which is never overwritten. Choose another "
+                    "--out."
+                )
+        if any(self.checkpoints.glob("*[0-9]")):
+            raise InputError(
+                f"{self.path} already holds checkpoints of another kind. Choose another --out."
+            )
+        if self.config.exists():
+            refuse_differences(
+                self.settings(),
+                settings,
+                f"{self.config} holds other settings:",
+                "Choose another --out.",
+            )
+
+    def claim(self, settings: Settings) -> None:
+        self.require_free(settings)
+        if not self.config.exists():
+            self.bind(settings)
+
+    def is_reported(self, steps: int) -> bool:
+        present = all((self.path / name).exists() for name in ("report.html", "summary.json"))
+        return present and self._reported.is_file() and self._reported.read_text() == str(steps)
+
+    def mark_reported(self, steps: int) -> None:
+        write_atomically(self._reported, str(steps))
