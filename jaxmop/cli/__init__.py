@@ -1,12 +1,9 @@
 """The `jaxmop` command: arguments, messages and exit codes."""
 
 import io
-import math
-import os
 import sys
 import warnings
-from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -14,8 +11,6 @@ import jaxmop
 from jaxmop.cli import lammps, runs
 from jaxmop.cli.common import warn
 from jaxmop.errors import InputError, RunError, Stopped
-from jaxmop.host import cores
-from jaxmop.settings import load, rules
 
 app = typer.Typer(
     help="Molecular dynamics with stress on finite faces, by the Method of Planes.",
