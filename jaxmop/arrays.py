@@ -1,6 +1,6 @@
 """Gather, scatter and compaction in the forms that XLA compiles well."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 # An array that is NumPy's on the host, between chunks, and JAX's inside one.
 Leaf = Any
+T = TypeVar("T")
 INT = jnp.int32
 _WORD = 32
 
@@ -42,12 +43,12 @@ _stored.def_impl(lambda values: values)
 _stored.def_abstract_eval(lambda values: values)
 ad.deflinear2(_stored, lambda cotangent, _: [_stored.bind(cotangent)])
 batching.defvectorized(_stored)
-mlir.register_lowering(_stored, mlir.lower_fun(lax.optimization_barrier, multiple_results=False))
+mlir.register_lowering(_stored, lambda _, values: [values])
 mlir.register_lowering(_stored, mlir.lower_fun(_keep_on_cpu, multiple_results=False), "cpu")
 
 
 def stored(values: Array) -> Array:
-    """`values`, computed once and kept in memory. XLA would repeat the work in each reader."""
+    """`values`, computed once and kept in memory on a CPU, where each reader would redo them."""
     return _stored.bind(values) if values.size else values
 
 
@@ -96,14 +97,20 @@ def count_bits(words: Array) -> Array:
     return lax.population_count(words).astype(INT)
 
 
-def place_set_bits(words: Array, starts: Array, values: Array, size: int, fill: int) -> Array:
+def place_set_bits(
+    words: Array, starts: Array, values: Array, size: int, fill: int, drop: bool = False
+) -> Array:
     """Write the values of row `k` whose bits are set to consecutive slots from `starts[k]`.
 
-    Counting bits replaces a running sum over all candidates, which is slow on CPU.
+    Counting bits replaces a running sum over all candidates, which is slow on CPU. There
+    the other values go to a spare slot, which needs no branch. An accelerator's threads would
+    queue for that slot, so it should `drop` them.
     """
     bits = jnp.uint32(1) << jnp.arange(values.shape[-1], dtype=jnp.uint32)
     slot = starts[:, None] + count_bits(words[:, None] & (bits - 1))
     slot = jnp.where(words[:, None] & bits != 0, jnp.minimum(slot, size), size)
+    if drop:
+        return jnp.full(size, fill, INT).at[slot].set(values, mode="drop")
     spare = jnp.full(size + 1, fill, INT).at[slot]
     return spare.set(values, mode="promise_in_bounds", wrap_negative_indices=False)[:size]
 
@@ -129,3 +136,18 @@ def stable_order(keys: Array, bound: int) -> Array:
             packed = (keys.astype(dtype) << shift) | jnp.arange(keys.size, dtype=dtype)
             return (jnp.sort(packed, stable=False) & ((1 << shift) - 1)).astype(INT)
     return lax.sort_key_val(keys, iota(keys.size))[1]
+
+
+def ranks(owner: np.ndarray) -> np.ndarray:
+    """On the host: for each item, how many before it have the same owner."""
+    order = np.argsort(owner, kind="stable")
+    rank = np.empty_like(order)
+    rank[order] = np.arange(owner.size) - np.searchsorted(owner[order], owner[order])
+    return rank
+
+
+def chosen(condition: Any, new: T, old: T) -> T:
+    """`where` over a tree. A plain `True` costs nothing."""
+    if condition is True:
+        return new
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)  # type: ignore[no-any-return]

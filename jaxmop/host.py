@@ -1,6 +1,10 @@
 """What the machine offers. The command line asks before JAX is loaded."""
 
 import os
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
 
 
 def cores() -> int:
@@ -8,7 +12,33 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def host_memory() -> int:
-    """In bytes; taken as plenty where the operating system does not say."""
+def _cgroup_limits(root: Path) -> Iterator[int]:
+    """Of this process's control group and of those above it, in either version."""
+    for line in (root / "proc/self/cgroup").read_text().splitlines():
+        _, controllers, path = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        mount, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+        for group in (Path(path), *Path(path).parents):
+            file = root / "sys/fs/cgroup" / mount / group.relative_to("/") / name
+            if file.is_file() and (text := file.read_text().strip()).isdecimal():
+                yield int(text)
+
+
+def _neighbours() -> int:
+    """The processes of this job on this machine, as its launcher tells."""
+    for name in ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "SLURM_STEP_TASKS_PER_NODE"):
+        if counts := re.findall(r"(?:^|,)(\d+)", os.environ.get(name, "")):
+            return max(1, *map(int, counts))
+    local = os.environ.get("JAX_COORDINATOR_ADDRESS", "").startswith(("localhost", "127."))
+    count = os.environ.get("JAXMOP_PROCESSES", "")
+    return max(int(count), 1) if local and count.isdecimal() else 1
+
+
+def host_memory(root: Path = Path("/")) -> int:
+    """This process's share, in bytes; taken as plenty where the operating system does not say."""
     known = hasattr(os, "sysconf")
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if known else 1 << 40
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if known else 1 << 40
+    with suppress(OSError, ValueError):
+        memory = min([memory, *_cgroup_limits(root)])
+    return memory // _neighbours()

@@ -2,6 +2,7 @@
 
 import copy
 import os
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -139,7 +140,7 @@ def assert_same_fields(a, b, rtol=0.0, skip=()):
             continue
         for name, value in a[group].data_vars.items():
             if not name.endswith("_error") and name not in skip:
-                scale = np.nanmax(np.abs(value))
+                scale = np.nan_to_num(np.abs(value)).max()
                 np.testing.assert_allclose(
                     b[group][name], value, rtol=0, atol=rtol * scale, err_msg=f"{group}/{name}"
                 )
@@ -167,3 +168,29 @@ def cli(*arguments, cwd=None, env=None, code=0):
     assert done.returncode == code, done.stdout + done.stderr
     assert "Traceback" not in done.stderr
     return done
+
+
+def distributed(arguments):
+    """What each of two processes prints, joined on a free port of this machine."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    shared = {k: v for k, v in os.environ.items() if "proxy" not in k.lower()}
+    shared |= dict.fromkeys(["JAX_COORDINATOR_ADDRESS", "JAX_COORDINATOR_BIND_ADDRESS"], address)
+    processes = [
+        subprocess.Popen(
+            arguments,
+            env=shared | {"JAXMOP_PROCESSES": "2", "JAXMOP_PROCESS": str(k)},
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+        )
+        for k in range(2)
+    ]
+    try:
+        printed = [process.communicate(timeout=300)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert not any(process.returncode for process in processes), printed
+    return printed

@@ -17,8 +17,9 @@ from jaxmop.jobs.start import prepare
 from jaxmop.md import verlet
 from jaxmop.md.thermostat import noise
 from jaxmop.run.driver import Driver, begin
-from jaxmop.run.loop import Program, run_chunk, scan_steps
+from jaxmop.run.loop import run_chunk, scan_steps
 from jaxmop.run.plan import grid_around
+from jaxmop.run.step import Program
 
 
 def driver_for(document):

@@ -105,10 +105,11 @@ def pair_sampler(shape):
     def sample(position):
         found = configuration(system, Layout((2, 2), (1.0,), (256,), (24,)), position)
         place = grid.locate(position)
-        direct = sharp.pair_sums(grid, place, found.internal_pairs())
-        return direct, sharp.pair_sums(
-            grid, place, found.internal_pairs(), net_force=found.forces().internal
-        )
+        net = sharp.net_sums(grid, place, found.forces().internal)
+        some, _ = sharp.segment_sums(grid, place, found.segments(), spare_last=True)
+        direct, _ = sharp.segment_sums(grid, place, found.segments())
+        fixed, _ = sharp.segment_sums(grid, place, found.segments(), longest=0.9)
+        return direct, fixed, sharp.by_force_balance(grid, some, net)
 
     return jax.jit(sample)
 
@@ -247,7 +248,7 @@ def test_smooth_sums_tend_to_the_sharp_ones(x64):
     shape, rng = (4, 1, 8), np.random.default_rng(4)
     grid, x = grid_of(shape), jnp.asarray(rng.uniform(0, 0.9, (3, 40)))
     i, j = (jnp.asarray(index, "int32") for index in np.triu_indices(40, 1))
-    pairs = sharp.Pairs(jnp.ones(i.size, bool), lambda s: (i[s], j[s], x[:, j[s]] - x[:, i[s]]))
+    pairs = sharp.Segments.listed(i, j, x[:, j] - x[:, i])
     line = rng.normal(size=(3, 40)) * 0.002
     start = (
         np.array([[0.5], [0.3], [0.5]])
@@ -256,7 +257,7 @@ def test_smooth_sums_tend_to_the_sharp_ones(x64):
     )
     atoms = Atoms(jnp.zeros(40, "int32"), jnp.ones(40), jnp.asarray(line))
 
-    exact_pairs = np.array(tables(grid, sharp.pair_sums(grid, grid.locate(x), [pairs])))
+    exact_pairs = np.array(tables(grid, sharp.segment_sums(grid, grid.locate(x), [pairs])[0]))
     exact_crossings = brute.crossing_sums(
         start, line, np.ones(40), 1.0, np.array(SIZE) / shape, shape
     )[[0, 2]]

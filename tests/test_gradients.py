@@ -10,7 +10,8 @@ from helpers import CHANNEL, changed
 
 import jaxmop
 from jaxmop.forces.conservative import conservative
-from jaxmop.run.loop import Program, scan_steps
+from jaxmop.run.loop import scan_steps
+from jaxmop.run.step import Program
 
 SYSTEM = changed(
     CHANNEL,

@@ -1,16 +1,12 @@
 """Members under vmap, on several devices and in several processes."""
 
 import json
-import os
-import socket
-import subprocess
 from dataclasses import replace
 
-import jax
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import CHANNEL, assert_same_fields, assert_within, changed, cli, command
+from helpers import CHANNEL, assert_same_fields, assert_within, changed, cli, command, distributed
 
 import jaxmop
 from jaxmop.device import Device
@@ -36,11 +32,10 @@ def stored(folder, name="fields.nc"):
 @pytest.fixture(scope="module")
 def swept(tmp_path_factory):
     out = tmp_path_factory.mktemp("sweep")
-    return jaxmop.sweep(SHORT, {EPSILON: VALUES}, out, replicas=2, batch=3), out
+    return jaxmop.sweep(SHORT, {EPSILON: VALUES}, out, replicas=2, batch=3, devices=2), out
 
 
 def test_a_member_equals_the_same_run_made_alone(swept):
-    assert jax.device_count() == 2
     alone = jaxmop.simulate(SHORT, set={EPSILON: VALUES[2], "seed": 2}).fields
     assert_same_fields(alone, swept[0].member(2, 1).fields, 1e-9)
     stress = stored(swept[1])["z_faces"]["stress"]
@@ -72,7 +67,11 @@ def test_other_values_compile_nothing_and_a_member_that_blows_up_is_marked(swept
     monkeypatch.setattr(engine, "run_chunk", lambda *a: traces.append(a))
     with pytest.warns(jaxmop.JaxmopWarning, match="1e9 pN, replica . failed.*blew up"):
         result = jaxmop.sweep(
-            SHORT, {"stage.sample.body_force": ["0 pN", "1e9 pN", "1 pN"]}, replicas=2, batch=3
+            SHORT,
+            {"stage.sample.body_force": ["0 pN", "1e9 pN", "1 pN"]},
+            replicas=2,
+            batch=3,
+            devices=2,
         )
     assert not traces
     assert result.failed.values.tolist() == [[False] * 2, [True] * 2, [False] * 2]
@@ -82,14 +81,21 @@ def test_other_values_compile_nothing_and_a_member_that_blows_up_is_marked(swept
 
 def test_a_batch_whose_members_all_fail_stays_failed_on_disk(swept, tmp_path):
     with pytest.warns(jaxmop.JaxmopWarning, match="blew up"):
-        jaxmop.sweep(SHORT, {"stage.sample.body_force": ["1e9 pN"]}, tmp_path, replicas=6, batch=3)
+        jaxmop.sweep(
+            SHORT, {"stage.sample.body_force": ["1e9 pN"]}, tmp_path, replicas=6, batch=3, devices=2
+        )
     assert jaxmop.load(tmp_path).failed.all()
 
 
 def test_the_sensitivity_of_the_external_force_to_the_body_force_is_the_number_density():
     key = "stage.sample.body_force"
     result = jaxmop.sweep(
-        SHORT, {key: ["-50 pN", "50 pN"]}, replicas=3, batch=3, set={EPSILON: "1e-9 kJ/mol"}
+        SHORT,
+        {key: ["-50 pN", "50 pN"]},
+        replicas=3,
+        batch=3,
+        devices=2,
+        set={EPSILON: "1e-9 kJ/mol"},
     )
     slope = result.sensitivity(key)["cells"].sel(component="x")
     assert slope["external_force"].units == "N m-3 / (pN)"
@@ -141,7 +147,7 @@ def test_members_are_batched_to_fit_memory(swept, monkeypatch):
         engine, "_memory_per_device", lambda: 5 * engine._working_memory(program, system)
     )
     program = replace(program, layout=replace(program.layout, device=Device(accelerator=True)))
-    assert [engine.members_per_device(program, system, n, None) for n in (1, 9, 12, 100)] == [
+    assert [engine.members_per_team(program, system, n, None) for n in (1, 5, 6, 50)] == [
         1,
         5,
         3,
@@ -158,35 +164,13 @@ def test_two_processes_then_one_device_give_what_one_process_gives(tmp_path):
     vary = {"fluid.width": ["78 nm", "15 nm", "70 nm"]}
     arguments = ["sweep", config, "--vary", "fluid.width=78 nm,15 nm,70 nm"]
     arguments += ["--out", tmp_path / "out", "--set", "stage.sample.duration=0.3 ps"]
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    shared = {k: v for k, v in os.environ.items() if "proxy" not in k.lower()}
-    shared |= {
-        "JAX_COORDINATOR_ADDRESS": address,
-        "JAX_COORDINATOR_BIND_ADDRESS": address,
-        "JAXMOP_PROCESSES": "2",
-    }
-    processes = [
-        subprocess.Popen(
-            command(*arguments, "--distributed"),
-            env=shared | {"JAXMOP_PROCESS": str(k)},
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            text=True,
-        )
-        for k in range(2)
-    ]
-    try:
-        for process in processes:
-            output = process.communicate(timeout=300)[0]
-            assert process.returncode == 0, output
-    finally:
-        for process in processes:
-            process.kill()
+    distributed(command(*arguments, "--distributed"))
+    parts = sorted(path.name for path in tmp_path.glob("out/checkpoints/batch-0/parts/60-*"))
+    assert parts == ["60-0", "60-1", "60-2"]
+    distributed(command("resume", tmp_path / "out", "--extend", "0.1 ps", "--distributed"))
     _, member, plan = prepare(jaxmop.load_settings(long, {"fluid.width": "78 nm"}), None)
     grown = jaxmop.load(tmp_path / "out").member(0)._saved.progress.layout
     assert grown.rows[0] > begin([plan], [member]).layout.rows[0]
 
-    cli("resume", tmp_path / "out", "--extend", "0.2 ps", env={"JAX_NUM_CPU_DEVICES": "1"})
-    assert_same_fields(jaxmop.sweep(long, vary).fields, stored(tmp_path / "out"), 1e-12)
+    cli("resume", tmp_path / "out", "--extend", "0.1 ps", env={"JAX_NUM_CPU_DEVICES": "1"})
+    assert_same_fields(jaxmop.sweep(long, vary, devices=3).fields, stored(tmp_path / "out"), 1e-12)

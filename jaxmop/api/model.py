@@ -25,9 +25,10 @@ from jaxmop.measure.follow import Frame, find_centre
 from jaxmop.measure.probe import Probe
 from jaxmop.mop.fields import VARIABLES, derive, group_name
 from jaxmop.run.driver import begin
-from jaxmop.run.loop import Outcome, Program, scan_steps
+from jaxmop.run.loop import scan_steps
 from jaxmop.run.plan import Plan, grid_around
 from jaxmop.run.progress import Member
+from jaxmop.run.step import Outcome, Program
 from jaxmop.settings import rules
 from jaxmop.settings.assemble import Potentials
 from jaxmop.settings.load import Source, load_settings

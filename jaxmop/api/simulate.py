@@ -7,11 +7,13 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from jaxmop.device import Device
 from jaxmop.errors import InputError
 from jaxmop.jobs.job import Job, extended
 from jaxmop.jobs.start import first_saved, prepare, settings_of
 from jaxmop.lammps.write import data_file
 from jaxmop.run.display import Display
+from jaxmop.run.processes import is_leader, on_all, on_leader
 from jaxmop.run.progress import Saved
 from jaxmop.run.stopping import Stopper
 from jaxmop.settings.assemble import Potentials
@@ -67,25 +69,27 @@ def _open(directory: Directory, saved: Saved, given: Settings | None) -> Setting
 def _result(job: Job, potentials: Potentials | None) -> "Result":
     from jaxmop.api.result import Result  # xarray is slow to load, and the run need not wait
 
-    return Result(job.saved, potentials=potentials)
+    return Result(job.gathered(), potentials=potentials)
 
 
 def _write_results(directory: Directory, job: Job, result: "Result") -> None:
     driver = job.driver
     position, velocity = frame = driver.snapshot()
-    write_atomically(
-        directory.path / "snapshot.data",
-        data_file(job.settings[0], job.saved.structure, position, velocity),
-    )
     # The closing frame is in no checkpoint, so an extension writes over it.
-    if driver.stage.record_every and driver.stage.steps % driver.stage.record_every == 0:
+    if driver.stage.record_every and driver.progress.step % driver.stage.record_every == 0:
         job.record(
             directory.path / "trajectory.lammpstrj",
             [(int(driver.progress.members[0].state.step), frame)],
         )
-    with directory.reporting():
-        result.save(directory.path)
-        directory.mark_reported(driver.steps_done)
+
+    def write() -> None:
+        snapshot = data_file(job.settings[0], job.saved.structure, position, velocity)
+        write_atomically(directory.path / "snapshot.data", snapshot)
+        with directory.reporting():
+            result.save(directory.path)
+            directory.mark_reported(driver.steps_done)
+
+    on_leader(write)
 
 
 def run_in(
@@ -95,39 +99,45 @@ def run_in(
     potentials: Potentials | None,
     stopper: Stopper,
     progress: bool,
+    devices: int | None = None,
 ) -> "Result":
-    if directory.sweep.exists():
-        raise InputError(f"{directory.path} holds a sweep, not a run. Choose another --out.")
+    """The first process alone touches the directory, and sends the others what it finds."""
     checkpoints = Checkpoints(directory.checkpoints)
-    # All is checked and built before the directory is touched.
-    if given is None and not checkpoints.steps():
-        given = directory.settings()
-    fresh = (
-        None
-        if given is None or checkpoints.steps()
-        else first_saved([given], [prepare(given, potentials)])
-    )
 
-    with ExitStack() as stack:
+    def unstarted() -> Settings | None:
+        if directory.sweep.exists():
+            raise InputError(f"{directory.path} holds a sweep, not a run. Choose another --out.")
+        return None if checkpoints.steps() else given or directory.settings()
+
+    # All is checked and built before the directory is touched.
+    Device.choose(0, devices=devices)
+    new = on_leader(unstarted)
+    fresh = new and on_all(lambda: first_saved([new], [prepare(new, potentials)]))
+
+    def take() -> tuple[Saved, Settings]:
         stack.enter_context(directory.running())
         saved = checkpoints.latest()
         if saved is None:
-            assert fresh is not None and given is not None
-            directory.claim(given)
+            assert fresh is not None and new is not None
+            directory.claim(new)
             saved = fresh
         settings = _open(directory, saved, given)
-        settings = extended(settings, extend) if extend else settings
-        job = Job(saved, [settings], potentials, checkpoints)
-        if extend or not directory.config.exists():
-            directory.bind(settings)
+        return saved, extended(settings, extend) if extend else settings
 
-        with stopper.catching_signals(), Display(progress) as display:
+    with ExitStack() as stack:
+        saved, settings = on_leader(take)
+        job = Job(saved, [settings], potentials, checkpoints, devices=devices)
+        on_leader(
+            lambda: directory.bind(settings) if extend or not directory.config.exists() else None
+        )
+        with stopper.catching_signals(), Display(progress and is_leader()) as display:
             if job.driver.finished:
                 display.say(f"The run in {directory.path} is already finished.")
             job.run(stopper, display, trajectory=directory.path / "trajectory.lammpstrj")
         result = _result(job, potentials)
         stopper.raise_if_signalled()
-        if job.driver.finished and not directory.is_reported(job.driver.steps_done):
+        steps = job.driver.steps_done
+        if job.driver.finished and not on_leader(lambda: directory.is_reported(steps)):
             _write_results(directory, job, result)
         return result
 
@@ -140,6 +150,7 @@ def simulate(
     potentials: Potentials | None = None,
     max_walltime: str | float | None = None,
     progress: bool = False,
+    devices: int | None = None,
 ) -> "Result":
     """Run a system through its stages.
 
@@ -153,15 +164,22 @@ def simulate(
         max_walltime: stop cleanly before this much time (seconds, or such as "11.5 h") has
             passed. The result then has `finished == False`.
         progress: show progress on standard error.
+        devices: how many of JAX's devices divide the run. By default, as many as help.
+
+    After `jax.distributed.initialize`, every process must make the same call.
     """
     stopper, settings = Stopper(seconds(max_walltime)), load_settings(system, set)
     if out is not None:
-        return run_in(Directory(Path(out)), settings, None, potentials, stopper, progress)
+        return run_in(Directory(Path(out)), settings, None, potentials, stopper, progress, devices)
     if any(stage.trajectory_every for stage in settings.active_stages):
         raise InputError("trajectory_every: a trajectory needs an output directory")
     job = Job(
-        first_saved([settings], [prepare(settings, potentials)]), [settings], potentials, None
+        first_saved([settings], [prepare(settings, potentials)]),
+        [settings],
+        potentials,
+        None,
+        devices=devices,
     )
-    with Display(progress) as display:
+    with Display(progress and is_leader()) as display:
         job.run(stopper, display)
     return _result(job, potentials)

@@ -8,14 +8,15 @@ from typing import Any
 
 from jaxmop.api.simulate import PathLike, check_unedited
 from jaxmop.api.sweep_result import SweepResult
+from jaxmop.device import Device
 from jaxmop.errors import JaxmopWarning
 from jaxmop.jobs.design import Design, group_members, read_design
 from jaxmop.jobs.job import Job, extended
 from jaxmop.jobs.start import first_saved, prepare, require_memory, settings_of
 from jaxmop.run.display import Display
-from jaxmop.run.engine import is_leader
+from jaxmop.run.processes import is_leader, on_all, on_leader
 from jaxmop.run.progress import Saved
-from jaxmop.run.stopping import Stopper, on_leader
+from jaxmop.run.stopping import Stopper
 from jaxmop.settings import rules
 from jaxmop.settings.assemble import Potentials
 from jaxmop.settings.load import Source, load_settings
@@ -73,7 +74,7 @@ def _result(
     jobs: list[Job],
     potentials: Potentials | None,
 ) -> SweepResult:
-    result = SweepResult(design, base, groups, [job.saved for job in jobs], potentials)
+    result = SweepResult(design, base, groups, [job.gathered() for job in jobs], potentials)
     for failure in result.failures if is_leader() else ():
         warnings.warn(failure, JaxmopWarning, stacklevel=3)
     return result
@@ -91,20 +92,23 @@ def sweep_in(
     stopper: Stopper,
     progress: bool,
     batch: int | None,
+    devices: int | None = None,
 ) -> SweepResult:
+    """The first process alone touches the directory, and sends the others what it finds."""
+    Device.choose(0, devices=devices)
     fresh = None
-    if given is not None and not directory.sweep.exists():
-        fresh = _begin(given[1], given[1].members(given[0]), potentials)
+    if given is not None and not on_leader(directory.sweep.exists):
+        fresh = on_all(lambda: _begin(given[1], given[1].members(given[0]), potentials))
 
-    def claim() -> None:
+    def claim() -> tuple[Settings, tuple[Design, list[list[int]], list[str]]]:
         stack.enter_context(directory.running())
         if given is not None and fresh is not None and not directory.sweep.exists():
             directory.claim(given[0])
             write_json(directory.sweep, given[1].to_document(fresh[0], []))
+        return directory.settings(), read_design(directory.sweep)
 
     with ExitStack() as stack:
-        on_leader(claim)
-        base, (design, groups, extensions) = directory.settings(), read_design(directory.sweep)
+        base, (design, groups, extensions) = on_leader(claim)
         if given is not None:
             refuse_differences(
                 base,
@@ -115,21 +119,19 @@ def sweep_in(
             rules.require(
                 design.same_as(given[1], base),
                 f"{directory.path} holds a sweep over {design.vary} with {design.replicas} "
-                "replica(s), "
-                f"not {given[1].vary} with {given[1].replicas}. Choose another --out.",
+                f"replica(s), not {given[1].vary} with {given[1].replicas}. Choose another --out.",
             )
         extensions += [extend] if extend else []
         members, jobs = _members(design, base, extensions), []
         for number, checkpoints in enumerate(group_checkpoints(directory, len(groups))):
-            saved = checkpoints.latest()
+            saved = on_leader(checkpoints.latest)
             if saved is None:
                 fresh = fresh or _begin(design, design.members(base), potentials)
                 saved = fresh[1][number]
-            for index, k in enumerate(groups[number]):
-                check_unedited(directory, settings_of(saved, index), members[k])
-            jobs.append(
-                Job(saved, [members[k] for k in groups[number]], potentials, checkpoints, batch)
-            )
+            own = [members[k] for k in groups[number]]
+            for index, settings in enumerate(own):
+                check_unedited(directory, settings_of(saved, index), settings)
+            jobs.append(Job(saved, own, potentials, checkpoints, batch, devices))
         on_leader(
             lambda: (
                 write_json(directory.sweep, design.to_document(groups, extensions))
@@ -169,6 +171,7 @@ def sweep(
     max_walltime: str | float | None = None,
     progress: bool = False,
     batch: int | None = None,
+    devices: int | None = None,
 ) -> SweepResult:
     """Run every combination of values, `replicas` times each, under `vmap` and on all devices.
 
@@ -189,12 +192,19 @@ def sweep(
     rules.require(batch is None or batch >= 1, f"batch: expected 1 or more, got {batch}")
     if out is not None:
         return sweep_in(
-            Directory(Path(out)), (base, design), None, potentials, stopper, progress, batch
+            Directory(Path(out)),
+            (base, design),
+            None,
+            potentials,
+            stopper,
+            progress,
+            batch,
+            devices,
         )
     members = design.members(base)
     groups, starts = _begin(design, members, potentials)
     jobs = [
-        Job(s, [members[k] for k in g], potentials, None, batch)
+        Job(s, [members[k] for k in g], potentials, None, batch, devices)
         for g, s in zip(groups, starts, strict=True)
     ]
     _run(jobs, stopper, progress)

@@ -1,6 +1,7 @@
 """The `jaxmop` command: arguments, messages and exit codes."""
 
 import io
+import os
 import sys
 import warnings
 from typing import Annotated
@@ -41,6 +42,8 @@ def _options(
 
 def main() -> None:
     warnings.showwarning = warn
+    # Figures go to files. A notebook's backend may not even exist in this environment.
+    os.environ["MPLBACKEND"] = "agg"
     if isinstance(sys.stdout, io.TextIOWrapper):  # a batch job's locale may lack "±"
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

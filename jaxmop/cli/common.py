@@ -30,6 +30,10 @@ Walltime = Annotated[
 Batch = Annotated[
     int | None, typer.Option(min=1, help="The most members that a device takes at once.")
 ]
+Devices = Annotated[
+    int | None,
+    typer.Option(min=1, help="CPU cores or accelerators to use. By default, as many as help."),
+]
 Distributed = Annotated[
     bool, typer.Option("--distributed", help="Join other processes through jax.distributed.")
 ]
@@ -57,7 +61,7 @@ def settings_from(
 def conclude(
     result: "jaxmop.Result | jaxmop.SweepResult", out: Path, stopping: bool = True
 ) -> None:
-    from jaxmop.run.engine import is_leader
+    from jaxmop.run.processes import is_leader
     from jaxmop.run.stopping import OUT_OF_TIME
 
     if stopping and not result.finished:

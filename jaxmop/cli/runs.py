@@ -1,6 +1,5 @@
 """The commands for our own engine."""
 
-import math
 from typing import Annotated, Any
 
 import typer
@@ -8,6 +7,7 @@ import typer
 import jaxmop
 from jaxmop.cli.common import (
     Batch,
+    Devices,
     Distributed,
     Folder,
     From,
@@ -20,6 +20,7 @@ from jaxmop.cli.common import (
     settings_from,
 )
 from jaxmop.cli.startup import start_jax
+from jaxmop.errors import RunError
 from jaxmop.settings import load, rules
 
 
@@ -31,13 +32,22 @@ def _values(text: str) -> list[Any]:
 
 
 def run(
-    system: System, out: Out, changes: Set = None, start: From = None, max_walltime: Walltime = None
+    system: System,
+    out: Out,
+    changes: Set = None,
+    start: From = None,
+    max_walltime: Walltime = None,
+    devices: Devices = None,
+    distributed: Distributed = False,
 ) -> None:
     """Run a system. Repeating the command goes on from its last checkpoint."""
     settings = settings_from(system, changes, start)
     rules.check_for_run(settings)
-    start_jax()
-    conclude(jaxmop.simulate(settings, out, max_walltime=max_walltime, progress=True), out)
+    start_jax(devices, distributed)
+    result = jaxmop.simulate(
+        settings, out, max_walltime=max_walltime, progress=True, devices=devices
+    )
+    conclude(result, out)
 
 
 def new(name: Annotated[str, typer.Argument(help=", ".join(load.preset_names()))]) -> None:
@@ -50,19 +60,19 @@ def resume(
     extend: Annotated[str | None, typer.Option(help='Sample this much further: "10 ns".')] = None,
     max_walltime: Walltime = None,
     batch: Batch = None,
+    devices: Devices = None,
     distributed: Distributed = False,
 ) -> None:
     """Go on with a run or a sweep."""
-    from jaxmop.jobs.design import read_design
-
-    design = directory / "sweep.json"
-    rules.require(
-        design.exists() or not distributed, "--distributed: only a sweep can use several processes"
-    )
-    start_jax(max(map(len, read_design(design)[1])) if design.exists() else 1, distributed)
+    start_jax(devices, distributed)
     conclude(
         jaxmop.resume(
-            directory, extend=extend, max_walltime=max_walltime, progress=True, batch=batch
+            directory,
+            extend=extend,
+            max_walltime=max_walltime,
+            progress=True,
+            batch=batch,
+            devices=devices,
         ),
         directory,
     )
@@ -89,12 +99,13 @@ def sweep(
     start: From = None,
     max_walltime: Walltime = None,
     batch: Batch = None,
+    devices: Devices = None,
     distributed: Distributed = False,
 ) -> None:
     """Run every combination of values at once, on all devices."""
     settings = settings_from(system, changes, start)
     values = {key: _values(text) for key, text in assignments(vary, "--vary").items()}
-    start_jax(replicas * math.prod(map(len, values.values())), distributed)
+    start_jax(devices, distributed)
     conclude(
         jaxmop.sweep(
             settings,
@@ -104,9 +115,28 @@ def sweep(
             max_walltime=max_walltime,
             progress=True,
             batch=batch,
+            devices=devices,
         ),
         out,
     )
 
 
-COMMANDS: tuple[Any, ...] = (run, new, resume, report, sweep)
+def check(system: System = "couette", changes: Set = None, devices: Devices = None) -> None:
+    """Compare this machine's devices with double precision on the CPU, and time them."""
+    settings = settings_from(system, changes)
+    start_jax(devices)
+    from jaxmop.jobs.check import check_device
+
+    found = check_device(settings, devices)
+    typer.echo(f"{found.hardware} Against double precision on one CPU core:")
+    for name, difference, limit in found.differences:
+        verdict = "ok" if difference <= limit else "WRONG"
+        typer.echo(f"  {name:14} differs by {difference:8.1e}, limit {limit:.0e}  {verdict}")
+    typer.echo(f"{found.ns_per_day:,.1f} ns/day in {settings.precision} precision, measuring.")
+    if not all(difference <= limit for _, difference, limit in found.differences):
+        raise RunError(
+            "The device disagrees with the CPU. Please report this, with the lines above."
+        )
+
+
+COMMANDS: tuple[Any, ...] = (run, new, resume, report, sweep, check)

@@ -1,38 +1,66 @@
-"""Setting JAX up for a command."""
+"""Setting JAX up for a command: what an application may configure and a library may not."""
 
 import os
 import warnings
+from contextlib import suppress
 from pathlib import Path
 
 from jaxmop.errors import InputError
 from jaxmop.host import cores
 
+_PATIENCE = 30 * 86400  # seconds for which a device waits for another, as in a suspended job
+_TIME_OUTS = ("call_terminate_timeout", "call_warn_stuck_timeout", "timeout")
 
-def start_jax(members: int = 1, distributed: bool = False) -> None:
-    """What an application may configure and a library may not."""
+
+def _use_cache() -> None:
     import jax
 
-    if not jax.config.values["jax_compilation_cache_dir"]:
-        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxmop"
-        jax.config.update("jax_compilation_cache_dir", str(cache))
-        jax.config.update("jax_compilation_cache_max_size", 1 << 29)
+    from jaxmop.run import programs
+
+    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    folder = jax.config.values["jax_compilation_cache_dir"] or str(home / "jaxmop")
+    jax.config.update("jax_compilation_cache_dir", folder)
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    chosen = jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in os.environ.get(
-        "XLA_FLAGS", ""
-    )
-    if members > 1 and not chosen:  # a member on each core is faster than all cores on each member
-        jax.config.update("jax_num_cpu_devices", 1 if distributed else min(members, cores()))
+    if "://" in folder or not jax.config.values["jax_enable_compilation_cache"]:
+        return
+    limit = int(os.environ.get("JAX_COMPILATION_CACHE_MAX_SIZE", 1 << 29))
+    jax.config.update("jax_compilation_cache_max_size", limit)
+    with suppress(OSError):
+        programs.keep_in(Path(folder), limit)
+
+
+def _join() -> None:
+    import jax
+
+    # Slurm and Open MPI are detected. Elsewhere these variables say who is who.
+    count, index = (os.environ.get(f"JAXMOP_{name}") for name in ("PROCESSES", "PROCESS"))
+    jax.config.update("jax_enable_preemption_service", False)  # it would take over SIGTERM
+    try:
+        jax.distributed.initialize(
+            num_processes=int(count) if count else None,
+            process_id=int(index) if index else None,
+            heartbeat_timeout_seconds=int(os.environ.get("JAXMOP_HEARTBEAT", 86400)),
+        )
+    except ValueError as error:
+        raise InputError(
+            f"--distributed: {error} Set JAX_COORDINATOR_ADDRESS, JAXMOP_PROCESSES and "
+            "JAXMOP_PROCESS."
+        ) from None
+
+
+def start_jax(devices: int | None = 1, distributed: bool = False) -> None:
+    """`devices` is the number of CPU devices to make; None makes one of each core."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    for name in (f"--xla_cpu_collective_{name}_seconds" for name in _TIME_OUTS):
+        flags += f" {name}={_PATIENCE}" * (name not in flags)
+    os.environ["XLA_FLAGS"] = flags.strip()
+    import jax
+
+    _use_cache()
+    chosen = jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in flags
     if distributed:
-        # Slurm and Open MPI are detected. Elsewhere these variables say who is who.
-        count, index = (os.environ.get(f"JAXMOP_{name}") for name in ("PROCESSES", "PROCESS"))
-        jax.config.update("jax_enable_preemption_service", False)  # it would take over SIGTERM
-        try:
-            jax.distributed.initialize(
-                num_processes=int(count) if count else None,
-                process_id=int(index) if index else None,
-            )
-        except ValueError as error:
-            raise InputError(
-                f"--distributed: {error} Set JAX_COORDINATOR_ADDRESS, JAXMOP_PROCESSES and "
-                "JAXMOP_PROCESS."
-            ) from None
+        if not chosen:
+            jax.config.update("jax_num_cpu_devices", 1)
+        _join()
+    elif not chosen or (devices or 0) > 1:
+        jax.config.update("jax_num_cpu_devices", devices or cores())

@@ -11,7 +11,7 @@ from jaxmop.arrays import Leaf
 from jaxmop.forces.configuration import Configuration
 from jaxmop.forces.potentials import LennardJones
 from jaxmop.forces.term import Term
-from jaxmop.mop.sharp import Pairs
+from jaxmop.mop.sharp import Segments
 
 
 class Bonds(Term):
@@ -41,25 +41,27 @@ class Bonds(Term):
         value = jnp.where(slack > 0, -self.stiffness / slack, jnp.nan)
         return value if self.core is None else value + self.core.force_over_r(r2)
 
-    def _evaluate(self, at: Configuration) -> tuple[Array, Array, Array]:
-        """The vectors from i to j, their squares, and the force on j."""
-        (i, j), (coarse, fine) = self.atoms, at.coordinates
+    def _evaluate(self, at: Configuration) -> tuple[Array, Array, Array, Array, Array]:
+        """This device's bonds: i, j, the vector between them, the force on j, and the energy."""
+        share = at.device.share(self.atoms.shape[1])
+        (i, j), (coarse, fine) = share.of(jnp.asarray(self.atoms)), at.coordinates
         line = at.field.box.shortest(coarse[:, i], coarse[:, j]) + (fine[:, j] - fine[:, i])
-        r2 = (line**2).sum(0)
-        return line, r2, (self.force_over_r(r2) * line).astype(at.moved.dtype)
+        r2, dtype = (line**2).sum(0), at.moved.dtype
+        force, energy = share.only(self.force_over_r(r2) * line), share.only(self.energy(r2))
+        return i, j, line, force.astype(dtype), energy.astype(dtype)
 
     def add_forces(self, at: Configuration, force: Array) -> Array:
-        pull = self._evaluate(at)[2]
-        return force.at[:, self.atoms[1]].add(pull).at[:, self.atoms[0]].add(-pull)
+        i, j, _, pull, _ = self._evaluate(at)
+        return force.at[:, j].add(pull).at[:, i].add(-pull)
 
     def add_energies(self, at: Configuration, energy: Array) -> Array:
-        half = self.energy(self._evaluate(at)[1]).astype(energy.dtype) / 2
-        return energy.at[self.atoms[0]].add(half).at[self.atoms[1]].add(half)
+        i, j, *_, each = self._evaluate(at)
+        return energy.at[i].add(each / 2).at[j].add(each / 2)
 
     def virial(self, at: Configuration) -> Array:
-        line, _, force = self._evaluate(at)
+        _, _, line, force, _ = self._evaluate(at)
         return (line * force).sum(1)
 
-    def segments(self, at: Configuration) -> Iterator[Pairs]:
-        (i, j), force = jnp.asarray(self.atoms), self._evaluate(at)[2]
-        yield Pairs(jnp.ones(i.size, bool), lambda slots: (i[slots], j[slots], force[:, slots]))
+    def segments(self, at: Configuration) -> Iterator[Segments]:
+        i, j, _, force, _ = self._evaluate(at)
+        yield Segments.listed(i, j, force)

@@ -6,7 +6,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmop.arrays import INT, add_at, expand, iota, parts, stable_order, starts_of, stored, take
+from jaxmop.arrays import (
+    INT,
+    Expansion,
+    add_at,
+    expand,
+    iota,
+    parts,
+    stable_order,
+    starts_of,
+    stored,
+    take,
+)
+from jaxmop.device import Device
 from jaxmop.forces.box import Box
 from jaxmop.forces.field import Species
 from jaxmop.forces.layout import GROUP, TILE, Layout
@@ -54,10 +66,15 @@ def sort_into_columns(box: Box, layout: Layout, species: Species, anchor: Array)
     return Columns(species.start + order, position, first, bins, bottom, scale)
 
 
-def cut_into_groups(columns: Columns) -> Groups:
+def cut_into_groups(columns: Columns, device: Device) -> Groups:
+    """This device's groups. They are dealt in turn, so that the shares stay even in any system."""
     edges = columns.first[:: columns.bins]
     atoms, count = columns.atom.size, edges.size - 1
-    groups = expand(parts(jnp.diff(edges), GROUP), atoms // GROUP + count)
+    each = -(-(atoms // GROUP + count) // device.shards)
+    groups = expand(parts(jnp.diff(edges), GROUP), each * device.shards)
+    if device.shards > 1:
+        own = device.index + device.shards * iota(each)
+        groups = Expansion(*(take(part, own) for part in groups[:3]), groups.starts)
     first = jnp.where(groups.live, take(edges, groups.owner) + groups.rank * GROUP, 0)
     size = jnp.where(groups.live, jnp.minimum(take(edges, groups.owner + 1) - first, GROUP), 0)
     slot = first[:, None] + jnp.minimum(iota(GROUP), jnp.maximum(size - 1, 0)[:, None])

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmop.device import Device
 from jaxmop.forces import neighbours as lists
 from jaxmop.forces.field import Coordinates, ForceField
 from jaxmop.forces.neighbours import Neighbours, Rows
 from jaxmop.forces.term import Term
-from jaxmop.mop.sharp import Pairs
+from jaxmop.mop.sharp import Segments
 
 
 class Forces(NamedTuple):
@@ -31,6 +32,10 @@ class Configuration(NamedTuple):
     def of(cls, field: ForceField, neighbours: Neighbours, where: Coordinates) -> "Configuration":
         return cls(field, neighbours, where, lists.displacement(field, neighbours, where))
 
+    @property
+    def device(self) -> Device:
+        return self.neighbours.device
+
     def rows(self, name: str) -> Rows:
         """The list of the interaction with this name."""
         return self.neighbours.lists[[each.name for each in self.field.interactions].index(name)]
@@ -45,10 +50,14 @@ class Configuration(NamedTuple):
             force = term.add_forces(self, force)
         return force
 
-    def forces(self) -> Forces:
+    def own_forces(self) -> Forces:
+        """This device's part."""
         fluid = self.field.fluid_atoms
         internal, external = self._forces(True, fluid), self._forces(False, self.moved.shape[1])
         return Forces(internal, external[:, :fluid], external[:, fluid:])
+
+    def forces(self) -> Forces:
+        return Forces(*self.device.totals(*self.own_forces()))
 
     def _energies(self, internal: bool, atoms: int) -> Array:
         energy = jnp.zeros(self.moved.shape[1], self.moved.dtype)
@@ -56,7 +65,7 @@ class Configuration(NamedTuple):
             for term in terms:
                 energy = term.add_energies(self, energy) if term.internal == internal else energy
             energy = energy[:atoms]
-        return energy
+        return self.device.total(energy)
 
     def internal_energies(self) -> Array:
         """Each fluid atom's share of the energy within the fluid."""
@@ -67,13 +76,13 @@ class Configuration(NamedTuple):
         return self._energies(False, self.moved.shape[1]).sum()
 
     def virial(self) -> Array:
-        """The diagonal of `Σ r ⊗ F` within the fluid."""
+        """The diagonal of `Σ r ⊗ F` within the fluid: this device's part."""
         total = jnp.zeros(3, self.moved.dtype)
         for term in self._terms(True):
             total += term.virial(self).astype(total.dtype)
         return total
 
-    def segments(self) -> Iterator[Pairs]:
-        """Every force within the fluid, as segments between atoms."""
+    def segments(self) -> Iterator[Segments]:
+        """Every force within the fluid, as segments between atoms: this device's part."""
         for term in self._terms(True):
             yield from term.segments(self)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from jaxmop.device import Device
+from jaxmop.errors import InputError
 from jaxmop.forces.field import ForceField
 
 GROUP = 8  # atoms that share a list
@@ -22,14 +23,17 @@ class Layout:
     tiles: tuple[int, ...]  # and its capacities
     rows: tuple[int, ...]
     device: Device = Device()  # noqa: RUF009
+    # For an accelerator: the most steps between builds, and the longest flight and segment in nm.
+    cadence: int = 20
+    longest: tuple[float, ...] = (0.0, 0.0)
 
     @property
     def capacity(self) -> np.ndarray:
         return np.array([self.tiles, self.rows], np.int32).reshape(2, -1)
 
     def strips(self, number: int) -> tuple[int, int]:
-        """The rows of an interaction as strips times lanes, which may add a few spare rows."""
-        rows = self.rows[number]
+        """One device's rows of an interaction as strips times lanes, perhaps with a few spare."""
+        rows = -(-self.rows[number] // self.device.shards)
         if self.device.accelerator or rows <= _LANES:
             return 1, rows
         # 128 is left out: its strides fall on the same cache sets.
@@ -37,9 +41,22 @@ class Layout:
         lanes = min(choices, key=lambda n: -rows % n)
         return math.ceil(rows / lanes), lanes
 
+    def own_tiles(self, number: int) -> int:
+        return -(-self.tiles[number] // self.device.shards)
+
+    def on(self, device: Device) -> "Layout":
+        """With room for the unevenness of another division among devices."""
+        moved = replace(self, device=device)
+        return moved.fitted(self.capacity, 1.0) if device.shards > self.device.shards else moved
+
     def fitted(self, need: np.ndarray, headroom: float = 1.02) -> "Layout":
         """With room for `need` (tiles and rows) and its usual fluctuation."""
-        size = need * np.array([[headroom + 0.1], [headroom]]) + 2.5 * np.sqrt(need) + 8
+        shards = self.device.shards
+        size = (
+            need * np.array([[headroom + 0.1], [headroom]])
+            + 2.5 * np.sqrt(need * shards)
+            + 8 * shards
+        )
         return self._with(8 * np.ceil(size / 8))
 
     def grown(self, need: np.ndarray) -> "Layout":
@@ -91,3 +108,16 @@ def choose_layout(
     return Layout(columns, tuple(map(float, reaches)), (), (), device or Device.default()).fitted(
         need + np.array([[64], [16]]), 1.08
     )
+
+
+def require_indexable(layout: Layout, atoms: int) -> None:
+    """Indices into a device's lists are 32-bit."""
+    for number in range(len(layout.rows)):
+        strips, lanes = layout.strips(number)
+        slots = max(layout.own_tiles(number) * TILE, strips * lanes * ROW, lanes * ROW * GROUP)
+        if slots >= 2**31:
+            raise InputError(
+                f"{atoms:,} atoms are too many for the neighbour lists: at this density and cutoff "
+                f"the limit is {int(atoms * 2**31 / slots):,} on {layout.device.shards} device(s). "
+                "Use more devices, fewer atoms or a shorter cutoff."
+            )

@@ -32,10 +32,11 @@ from jaxmop.arrays import (
     stored,
     take,
 )
+from jaxmop.device import Device
 from jaxmop.forces.box import Box
 from jaxmop.forces.columns import Columns, Groups, cut_into_groups, sort_into_columns
 from jaxmop.forces.field import Coordinates, ForceField, Species
-from jaxmop.forces.layout import GROUP, ROW, TILE, Layout
+from jaxmop.forces.layout import GROUP, ROW, TILE, Layout, require_indexable
 from jaxmop.forces.precision import force_dtype
 
 # A list entry is a sorted slot, with its periodic image (two bits an axis) above it.
@@ -59,6 +60,7 @@ class Neighbours(NamedTuple):
     anchor: Array  # all positions at the build
     lists: tuple[Rows, ...]
     need: Array  # [2, interactions]: tiles and rows. The lists are whole only if they fit.
+    device: Device
 
     def trimmed(self) -> "Neighbours":
         """Skip empty strips. The loop's length is then not known in advance, as `grad` needs."""
@@ -124,15 +126,19 @@ def _pack_rows(
 ) -> tuple[Array, Array, Array]:
     """The entries (-1 if spare), the group of each row, and the sizes needed."""
     per_group = runs.start.shape[1]
-    tiles = expand(parts(runs.stop - runs.start, TILE).ravel(), layout.tiles[number])
+    tiles = expand(parts(runs.stop - runs.start, TILE).ravel(), layout.own_tiles(number))
     owners = lax.broadcasted_iota(INT, runs.start.shape, 0)
     records = stored(jnp.stack([*runs, owners], axis=-1).reshape(-1, 4))
     start, stop, image, group = take(records, tiles.owner).T
     start = jnp.where(tiles.live, start + tiles.rank * TILE, 0)
     count = jnp.where(tiles.live, stop - start, 0)
 
+    whole = layout.device.accelerator  # a TPU would loop over the windows one by one
     window = jax.vmap(lambda row, at: lax.dynamic_slice_in_dim(row, at, TILE), (None, 0))
-    candidates = [window(part, start) for part in others.position]
+    candidates = [
+        take(part, start[:, None] + iota(TILE)) if whole else window(part, start)
+        for part in others.position
+    ]
     shifts = [_turns(image, k) * np.float32(box.length[k]) for k in range(3)]
     members = [stored(take(groups.position[k], group) - shifts[k][:, None]) for k in range(3)]
     distances = [
@@ -142,12 +148,12 @@ def _pack_rows(
     words = pack_bits(near & (iota(TILE) < count[:, None]))
 
     before = starts_of(count_bits(words))
-    group_before = take(before, jnp.minimum(tiles.starts[::per_group], layout.tiles[number]))
+    group_before = take(before, jnp.minimum(tiles.starts[::per_group], layout.own_tiles(number)))
     strips, lanes = layout.strips(number)
     rows = expand(parts(jnp.diff(group_before), ROW), strips * lanes)
     destination = before[:-1] + take(rows.starts * ROW - group_before, group)
     values = (start | image << _SLOT_BITS)[:, None] + iota(TILE)
-    entries = place_set_bits(words, destination, values, strips * lanes * ROW, -1)
+    entries = place_set_bits(words, destination, values, strips * lanes * ROW, -1, whole)
     return (
         stored(entries.reshape(strips, lanes, ROW).swapaxes(1, 2)),
         rows.owner.reshape(strips, 1, lanes),
@@ -161,7 +167,7 @@ def _build_one(
     interaction, box = field.interactions[number], field.box
     own, others = columns[interaction.first], columns[interaction.second]
     same = interaction.first == interaction.second
-    groups = cut_into_groups(own)
+    groups = cut_into_groups(own, layout.device)
     runs = _find_runs(box, layout, layout.reach[number], groups, others, same)
     entries, group, need = _pack_rows(box, layout, number, groups, others, runs)
 
@@ -197,11 +203,14 @@ def _build_one(
 
 
 def build(field: ForceField, layout: Layout, coordinates: Coordinates) -> Neighbours:
+    require_indexable(layout, coordinates.coarse.shape[1])
     anchor, _ = field.box.wrap(lax.stop_gradient(coordinates.coarse + coordinates.fine))
     columns = {s: sort_into_columns(field.box, layout, s, anchor) for s in field.listed}
     built = [_build_one(field, layout, n, anchor, columns) for n in range(len(layout.rows))]
     need = jnp.array([need for _, need in built], INT).reshape(-1, 2).T
-    return Neighbours(anchor, tuple(rows for rows, _ in built), need)
+    device = layout.device
+    need = device.shards * device.largest(need) if built else need
+    return Neighbours(anchor, tuple(rows for rows, _ in built), need, device)
 
 
 def displacement(field: ForceField, neighbours: Neighbours, coordinates: Coordinates) -> Array:
@@ -210,10 +219,19 @@ def displacement(field: ForceField, neighbours: Neighbours, coordinates: Coordin
     return moved.astype(force_dtype(field.precision))
 
 
-def is_fresh(field: ForceField, layout: Layout, moved: Array) -> Array:
-    """Whether no pair can have come within its cutoff unlisted. False if anything is NaN."""
+def travel(moved: Array) -> Array:
+    """The square of each atom's displacement."""
+    return moved[0] ** 2 + moved[1] ** 2 + moved[2] ** 2
+
+
+def allowance(field: ForceField, layout: Layout) -> Array:
+    """While no `travel` reaches this, no pair can have come within its cutoff unlisted."""
     skins = [r - i.potential.cutoff for r, i in zip(layout.reach, field.interactions, strict=True)]
     rounding = 1e-6 * max(field.box.length)  # of the build's float32 distances
-    allowed = jnp.maximum(jnp.array([*skins, min(field.box.length)]).min() - rounding, 0) / 2
-    outside = ~(moved[0] ** 2 + moved[1] ** 2 + moved[2] ** 2 < (allowed**2).astype(moved.dtype))
-    return ~outside.any()
+    half = jnp.maximum(jnp.array([*skins, min(field.box.length)]).min() - rounding, 0) / 2
+    return (half**2).astype(force_dtype(field.precision))
+
+
+def is_fresh(field: ForceField, layout: Layout, moved: Array) -> Array:
+    """False also if anything is NaN."""
+    return ~(~(travel(moved) < allowance(field, layout))).any()

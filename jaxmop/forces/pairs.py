@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmop.arrays import INT, add_at, as_records, iota, stored, take
+from jaxmop.device import Device
 from jaxmop.forces.configuration import Configuration
 from jaxmop.forces.conservative import conservative
 from jaxmop.forces.field import Species
@@ -21,7 +22,7 @@ from jaxmop.forces.layout import GROUP, ROW
 from jaxmop.forces.neighbours import Rows
 from jaxmop.forces.potentials import Potential
 from jaxmop.forces.term import Term
-from jaxmop.mop.sharp import Pairs
+from jaxmop.mop.sharp import Pairs, Segments
 
 
 def _interleaved(moved: Array) -> Array:
@@ -59,26 +60,30 @@ class Geometry(NamedTuple):
         return stored(potential.force_over_r(self.squared_distance(potential)))
 
     def fetch(self, strength: Array, slots: Array) -> tuple[Array, Array, Array]:
-        """`i`, `j` and the force on `j` for flat indices into `strength`."""
+        """`i`, `j` and the force on `j` for flat indices into the `strength` of one strip."""
         lanes = strength.shape[-1]
         line = lax.div(slots, INT(lanes))
-        lane, strip = slots - line * lanes, lax.div(line, INT(GROUP * ROW))
+        lane = slots - line * lanes
 
         def end(atoms: Array, position: Array, rank: Array) -> tuple[Array, list[Array]]:
-            size, offset = atoms[0].size, rank * lanes + lane
-            where = [take(position.ravel(), (3 * strip + k) * size + offset) for k in range(3)]
-            return take(atoms.ravel(), strip * size + offset), where
+            offset = rank * lanes + lane
+            return take(atoms.ravel(), offset), [take(x.ravel(), offset) for x in position]
 
-        i, xi = end(self.rows.i, self.xi, lax.div(line, INT(ROW)) & (GROUP - 1))
+        i, xi = end(self.rows.i, self.xi, lax.div(line, INT(ROW)))
         j, xj = end(self.rows.j, self.xj, line & (ROW - 1))
         f = take(strength.ravel(), slots)
         return i, j, jnp.stack([stored(f * (xj[k] - xi[k])) for k in range(3)])
 
 
-def _add_strip(rows: Rows, potential: Potential, moved: Array, strip: Array, total: Array) -> Array:
-    pick = partial(lax.dynamic_index_in_dim, index=strip, keepdims=False)
-    rows = jax.tree.map(pick, rows._replace(filled=None))
-    _, xi, xj = geometry = Geometry.of(rows, moved)
+def _strip(rows: Rows, number: Array | int) -> Rows:
+    pick = partial(lax.dynamic_index_in_dim, index=number, keepdims=False)
+    return jax.tree.map(pick, rows._replace(filled=None))  # type: ignore[no-any-return]
+
+
+def _add_strip(
+    rows: Rows, potential: Potential, moved: Array, strip: Array | int, total: Array
+) -> Array:
+    rows, xi, xj = geometry = Geometry.of(_strip(rows, strip), moved)
     f = geometry.strength(potential)
     action = sum(f[:, n] * (xi - xj[:, n, None]) for n in range(ROW))
     reaction = sum(f[m] * (xj - xi[:, m, None]) for m in range(GROUP))
@@ -87,14 +92,27 @@ def _add_strip(rows: Rows, potential: Potential, moved: Array, strip: Array, tot
     return total
 
 
+def _at_once(rows: Rows, potential: Potential, moved: Array) -> Array:
+    """For an accelerator: one gather, the pairs, and one scatter."""
+    rows = _strip(rows, 0)
+    atoms = jnp.concatenate([rows.i, rows.j])
+    x = jnp.concatenate([rows.position_i, rows.position_j], 1) + moved[:, atoms]
+    geometry = Geometry(rows, x[:, :GROUP], x[:, GROUP:])
+    force = geometry.strength(potential) * jnp.stack([geometry.line(k) for k in range(3)])
+    both = jnp.concatenate([-force.sum(2), force.sum(1)], 1)
+    return add_at(jnp.zeros_like(moved), (iota(3)[:, None, None], atoms), both)
+
+
 @conservative
-def forces(listed: tuple[Rows, Potential], moved: Array) -> Array:
+def forces(listed: tuple[Rows, Potential, Device], moved: Array) -> Array:
     """The forces and reactions of a list on the atoms of `moved`, `[3, atoms]`."""
-    rows, potential = listed
+    rows, potential, device = listed
+    if device.accelerator:
+        return _at_once(rows, potential, moved)
     add = partial(_add_strip, rows, potential, _interleaved(moved))
     filled = len(rows.i) if rows.filled is None else rows.filled
     # XLA's CPU runtime gives independent loops to different cores.
-    loops = 2 if len(rows.i) >= 8 else 1
+    loops = 2 if len(rows.i) >= 8 and device.shards == 1 else 1
 
     def loop(first: int) -> Array:
         count = (filled - first + loops - 1) // loops
@@ -121,7 +139,9 @@ class Interaction(Term):
         return Geometry.of(at.rows(self.name), at.moved)
 
     def add_forces(self, at: Configuration, force: Array) -> Array:
-        return force + forces((at.rows(self.name), self.potential), at.moved[:, : force.shape[1]])
+        return force + forces(
+            (at.rows(self.name), self.potential, at.device), at.moved[:, : force.shape[1]]
+        )
 
     def add_energies(self, at: Configuration, energy: Array) -> Array:
         geometry = self._geometry(at)
@@ -134,7 +154,12 @@ class Interaction(Term):
         f = geometry.strength(self.potential)
         return jnp.stack([(f * geometry.line(k) ** 2).sum() for k in range(3)])
 
-    def segments(self, at: Configuration) -> Iterator[Pairs]:
-        geometry = self._geometry(at)
-        strength = geometry.strength(self.potential)
-        yield Pairs(strength != 0, partial(geometry.fetch, strength))
+    def segments(self, at: Configuration) -> Iterator[Segments]:
+        rows, moved = at.rows(self.name), _interleaved(at.moved)
+
+        def piece(number: Array) -> Pairs:
+            geometry = Geometry.of(_strip(rows, number), moved)
+            strength = geometry.strength(self.potential)
+            return Pairs(strength != 0, partial(geometry.fetch, strength))
+
+        yield Segments(piece, len(rows.i), rows.filled)

@@ -7,14 +7,17 @@ from typing import TYPE_CHECKING
 import equinox as eqx
 from jax import Array
 
-from jaxmop.mop.sharp import Pairs
+from jaxmop.mop.sharp import Segments
 
 if TYPE_CHECKING:
     from jaxmop.forces.configuration import Configuration
 
 
 class Term(eqx.Module):
-    """One kind of force. A new kind is one file with one subclass."""
+    """One kind of force. A new kind is one file with one subclass.
+
+    Where devices divide a run, each method gives the part of the device that calls it.
+    """
 
     @property
     def internal(self) -> bool:
@@ -34,5 +37,5 @@ class Term(eqx.Module):
         """The diagonal of `Σ r ⊗ F`."""
 
     @abstractmethod
-    def segments(self, at: "Configuration") -> Iterator[Pairs]:
+    def segments(self, at: "Configuration") -> Iterator[Segments]:
         """The same forces, as equal and opposite ones at the ends of straight segments."""

@@ -4,21 +4,25 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
+import jax
 import numpy as np
 
 from jaxmop.errors import InputError, RunError
 from jaxmop.jobs.start import fingerprints, provenance
 from jaxmop.lammps.write import append_frames
+from jaxmop.run import hardware
 from jaxmop.run.display import Display
 from jaxmop.run.driver import Driver
+from jaxmop.run.processes import is_leader, on_leader, send
 from jaxmop.run.progress import Saved
 from jaxmop.run.stopping import Stopper
 from jaxmop.settings import rules, units
 from jaxmop.settings.assemble import Assembler, Potentials
 from jaxmop.settings.load import load_settings, to_toml
 from jaxmop.settings.schema import Settings
-from jaxmop.store.checkpoint import Checkpoints
+from jaxmop.store.checkpoint import Checkpoints, with_sums
 
 
 def extended(settings: Settings, by: str) -> Settings:
@@ -46,6 +50,7 @@ class Job:
         potentials: Potentials | None,
         checkpoints: Checkpoints | None,
         batch: int | None = None,
+        devices: int | None = None,
     ) -> None:
         """`settings` are those of `saved`, or the same with a longer last stage."""
         self.settings, self.checkpoints = settings, checkpoints
@@ -56,7 +61,7 @@ class Job:
                 same,
                 f'potentials: the function for "{name}" is not the one that this run began with',
             )
-        self.driver = Driver(plans, saved.progress, batch)
+        self.driver = Driver(plans, saved.progress, batch, devices)
         self._template = replace(saved, settings=tuple(map(to_toml, settings)))
         self._saving = 0.0
 
@@ -64,18 +69,38 @@ class Job:
     def saved(self) -> Saved:
         return replace(self._template, progress=self.driver.progress)
 
+    @property
+    def _number(self) -> int:
+        """Of the checkpoint. The chunk in which the last member fails adds no step, but counts."""
+        return self.driver.steps_done + all(m.failure for m in self.driver.progress.members)
+
+    def gathered(self) -> Saved:
+        """With every member's sums. Where they are on disk, only the first process holds all."""
+        progress, keepers = self.driver.progress, self.driver.keepers
+        if jax.process_count() == 1:
+            return self.saved
+        stored = None
+        if self.checkpoints is not None and len(keepers) > 1 and not is_leader():
+            stored = self.checkpoints.linked(self._number, progress)
+
+        def fetch(_: Any, k: int) -> Any:
+            sums = send(progress.members[k].sums, keepers[k])
+            return sums if stored is None else stored.members[k].sums
+
+        return replace(self.saved, progress=with_sums(replace(progress, rewind=None), fetch))
+
     def save(self) -> None:
         if self.checkpoints is not None:
             began = time.monotonic()
-            # The chunk in which the last member fails adds no step, but must be remembered.
-            failed = all(member.failure for member in self.driver.progress.members)
-            self.checkpoints.save(self.driver.steps_done + failed, self.saved)
+            self.checkpoints.save(self._number, self.saved)
             self._saving = time.monotonic() - began
 
     def record(self, path: Path, frames: Sequence[tuple[int, np.ndarray]]) -> None:
         progress = self.driver.progress
-        kept = append_frames(
-            path, progress.trajectory, self.settings[0], self._template.structure, frames
+        kept = on_leader(
+            lambda: append_frames(
+                path, progress.trajectory, self.settings[0], self._template.structure, frames
+            )
         )
         self.driver.progress = replace(progress, trajectory=kept)
 
@@ -87,11 +112,13 @@ class Job:
         every = driver.plan.checkpoint_every
         if not driver.finished:
             self._template = replace(self._template, notes=self._template.notes | provenance())
+            display.say(hardware.describe(driver.device, driver.team_count))
+            hardware.warn_of_waste(driver.plan.stages[0].system.precision)
         while not driver.finished and not stopper.reason:
             began, before = time.monotonic(), driver.steps_done
             driver.advance()
             if not label and (failure := driver.progress.members[0].failure):
-                if self.checkpoints is not None:  # if this was the first chunk, there is none yet
+                if self.checkpoints is not None and before == 0:  # there is none yet
                     self.checkpoints.save(0, self._template)
                 kept = (
                     self.checkpoints

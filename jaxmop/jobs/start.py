@@ -116,7 +116,7 @@ def require_memory(plan: Plan, state: State, members: int) -> None:
         rules.require(
             need < host_memory(),
             f"grid: the error blocks of {cells:,} cells and {members} member(s) need about "
-            f"{need / 1e9:.0f} GB; the limit is this machine's {host_memory() / 1e9:.0f} GB",
+            f"{need / 1e9:.0f} GB; the limit is this process's {host_memory() / 1e9:.0f} GB",
         )
 
 

@@ -16,6 +16,7 @@ class Status(IntEnum):
     OVERFLOW = 1  # a list is full: grow it and replay
     BLOWN_UP = 2
     ESCAPED = 3
+    STALE = 4  # a list was used for too long: build more often and replay
 
 
 class Health(NamedTuple):
@@ -23,10 +24,16 @@ class Health(NamedTuple):
     step: Array  # at which it was met
     need: Array  # the largest list sizes so far
     checks: Array
+    # In an accelerator's plan: the largest travel over its allowance, flight and segment.
+    strain: Array
+    longest: Array
 
     @classmethod
     def fresh(cls, layout: Layout) -> "Health":
-        return cls(INT(Status.OK), INT(0), jnp.zeros_like(layout.capacity), INT(0))
+        zeros = jnp.zeros(3, jnp.float32)
+        return cls(
+            INT(Status.OK), INT(0), jnp.zeros_like(layout.capacity), INT(0), zeros[0], zeros[1:]
+        )
 
     @property
     def ok(self) -> Array:
@@ -45,6 +52,15 @@ class Health(NamedTuple):
             jnp.where(self.ok, state.step, self.step),
             jnp.where(self.ok, jnp.maximum(self.need, need), self.need),
             self.checks + 1,
+            self.strain,
+            self.longest,
+        )
+
+    def strained(self, strain: Array) -> "Health":
+        """Called after each list's last use. A blow-up may be its fault, so this comes first."""
+        return self._replace(
+            status=jnp.where(self.ok & ~(strain < 1), INT(Status.STALE), self.status),
+            strain=jnp.maximum(self.strain, strain.astype(jnp.float32)),
         )
 
 

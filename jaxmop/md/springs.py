@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmop.arrays import Leaf, add_at, stored, take
+from jaxmop.arrays import Leaf, add_at, ranks, stored, take
+from jaxmop.device import Device
 
 _FULLNESS = 0.2  # below which a band costs more than listing its springs
 _FEWEST = 250  # springs that repay the time to compile a band
@@ -22,6 +23,8 @@ class Springs(eqx.Module):
     bands: tuple[Leaf, ...]  # each `[3, atoms + offset]`, by the spring's higher atom
     ends: Leaf  # [2, listed]
     listed: Leaf  # [3, listed]
+    partners: Leaf = None  # [most, atoms]: all springs again, padded with the atom itself
+    sites: Leaf = None  # [3, most, atoms]
 
     @classmethod
     def of(cls, ends: np.ndarray, vectors: np.ndarray, atoms: int) -> "Springs":
@@ -38,7 +41,12 @@ class Springs(eqx.Module):
         for each, band in zip(offsets, bands, strict=True):
             chosen = banded & (offset == each)
             band[:, ends[1, chosen]] = vectors[:, chosen]
-        return cls(tuple(offsets), bands, ends[:, ~banded], vectors[:, ~banded])
+        owner, other, both = ends.ravel(), ends[::-1].ravel(), np.hstack([vectors, -vectors])
+        rank = ranks(owner)
+        partners = np.tile(np.arange(atoms, dtype=np.int32), (rank.max(initial=0) + 1, 1))
+        sites = np.zeros((3, *partners.shape), vectors.dtype)
+        partners[rank, owner], sites[:, rank, owner] = other, both
+        return cls(tuple(offsets), bands, ends[:, ~banded], vectors[:, ~banded], partners, sites)
 
     def _padded(self, displacement: Array) -> list[Array]:
         margin = max(self.offsets, default=0)
@@ -75,22 +83,50 @@ class Springs(eqx.Module):
         ]
         return stiffness / 2 * (jnp.concatenate(stretches) ** 2).sum()
 
-    def force(self, displacement: Array, stiffness: Array, length: Array) -> Array:
-        u, atoms = self._padded(displacement), displacement.shape[1]
+    def force(
+        self, displacement: Array, stiffness: Array, length: Array, device: Device | None = None
+    ) -> Array:
+        """This device's part."""
+        device, atoms = device or Device(), displacement.shape[1]
         stiffness, length = (jnp.asarray(v, self.listed.dtype) for v in (stiffness, length))
-        listed = self._list(u)
+        if device.accelerator:
+            return self._gathered(displacement, stiffness, length, device)
+        u, share = self._padded(displacement), device.share(atoms)
+        margin, count = max(self.offsets, default=0), share.length
+
+        def window(values: Array, extra: int) -> Array:
+            return lax.dynamic_slice_in_dim(values, share.start, count + extra, values.ndim - 1)
+
+        listed = device.share(self.ends.shape[1])
+        own = Springs(
+            self.offsets,
+            tuple(map(window, self.bands, self.offsets)),
+            *listed.of((jnp.asarray(self.ends), jnp.asarray(self.listed))),
+        )
+        near, lines = [window(part, 2 * margin) for part in u], own._list(u)
         *pulls, listed_pull = (
             stored(jnp.where(real, stiffness * (1 - length * lax.rsqrt(r2)), 0))
-            for r2, real in self._squares(u, listed)
+            for r2, real in own._squares(near, lines)
         )
-        total = [jnp.zeros(atoms, self.listed.dtype)] * 3
+        total = [jnp.zeros(count, self.listed.dtype)] * 3
         for number, (offset, pull) in enumerate(zip(self.offsets, pulls, strict=True)):
-            up, down = (self._band(u, number, first, first + atoms) for first in (offset, 0))
-            total = [total[k] + pull[offset:] * up[k] - pull[:atoms] * down[k] for k in range(3)]
-        forces = [listed_pull * part for part in listed]
+            up, down = (own._band(near, number, first, first + count) for first in (offset, 0))
+            total = [total[k] + pull[offset:] * up[k] - pull[:count] * down[k] for k in range(3)]
+        forces = [listed.only(listed_pull) * part for part in lines]
         return jnp.stack(
             [
-                add_at(part, self.ends, jnp.stack([force, -force]))
+                add_at(share.placed(part), own.ends, jnp.stack([force, -force]))
                 for part, force in zip(total, forces, strict=True)
             ]
         )
+
+    def _gathered(
+        self, displacement: Array, stiffness: Array, length: Array, device: Device
+    ) -> Array:
+        """Each atom reads its partners: twice the arithmetic, in one kernel."""
+        share, u = device.share(displacement.shape[1]), displacement.astype(self.listed.dtype)
+        partners, sites = share.of((jnp.asarray(self.partners), jnp.asarray(self.sites)))
+        line = sites + (u[:, partners] - share.of(u)[:, None])
+        r2 = line[0] ** 2 + line[1] ** 2 + line[2] ** 2
+        pull = jnp.where(r2 > 0, stiffness * (1 - length * lax.rsqrt(jnp.where(r2 > 0, r2, 1))), 0)
+        return share.placed((pull * line).sum(1))

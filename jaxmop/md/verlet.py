@@ -31,7 +31,11 @@ class Step(NamedTuple):
 
 def advance(system: System, state: State, configuration: Configuration) -> Step:
     dt, mass = system.timestep, system.fluid_mass
-    forces = configuration.forces()
+    device, parts = configuration.device, [*configuration.own_forces()]
+    if system.walls is not None and state.walls is not None:
+        parts.append(system.walls.spring_force(state.walls, device))
+    parts = device.totals(*parts)
+    forces = Forces(*parts[:3])
     random_dtype = forces.internal.dtype
 
     body = system.body_force[:, None] + mass * system.body_acceleration[:, None]
@@ -50,7 +54,7 @@ def advance(system: System, state: State, configuration: Configuration) -> Step:
     if system.walls is not None and state.walls is not None:
         deviates = noise(system.key, state.step, _WALL_STREAM, system.walls.bath.size, random_dtype)
         walls = system.walls.advance(
-            state.walls, system.box, forces.on_walls, system.wall_mass, dt, deviates
+            state.walls, system.box, forces.on_walls + parts[3], system.wall_mass, dt, deviates
         )
     after = State(position, velocity, remainder, walls.state if walls else None, state.step + 1)
     return Step(state, after, configuration, forces, external, walls)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmop.arrays import Leaf
+from jaxmop.device import Device
 from jaxmop.forces import precision
 from jaxmop.forces.box import Box
 from jaxmop.md.springs import Springs
@@ -73,12 +74,14 @@ class Walls(eqx.Module):
     def spring_energy(self, displacement: Array) -> Array:
         return self.springs.energy(displacement, self.bond_stiffness, self.bond_length)
 
+    def spring_force(self, state: WallState, device: Device) -> Array:
+        return self.springs.force(state.displacement, self.bond_stiffness, self.bond_length, device)
+
     def advance(
         self, state: WallState, box: Box, load: Array, mass: Array, dt: Array, deviates: Array
     ) -> WallStep:
-        """One step, under the force `load` from the fluid."""
-        springs = self.springs.force(state.displacement, self.bond_stiffness, self.bond_length)
-        force = (load + springs).astype(state.velocity.dtype)
+        """One step, under the force `load` from the fluid and the springs."""
+        force = load.astype(state.velocity.dtype)
         bath = self.bath
         old, push = state.velocity[:, bath], force[:, bath] / mass[bath]
         thermostat = Langevin(self.per_atom(self.temperature)[bath], self.friction)

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxmop.arrays import chosen
+from jaxmop.device import Device
 from jaxmop.forces.configuration import Configuration
 from jaxmop.forces.field import Coordinates, ForceField
 from jaxmop.measure.follow import Frame, track
@@ -29,6 +31,7 @@ class Motion(NamedTuple):
     internal: Array  # the net force from within the fluid
     external: Array  # and all others
     timestep: Array
+    live: Any = True  # false for a step that only fills a fixed trip count
 
 
 class Tally(NamedTuple):
@@ -36,6 +39,7 @@ class Tally(NamedTuple):
     sampled: Tables
     place: Place  # carried, so that a step starts in exactly the cell where the last one ended
     frame: Frame | None
+    longest: Array  # the largest extent of a segment, where it is bound
 
 
 def fluid_atoms(field: ForceField, velocity: Array, potential: Array | None = None) -> Atoms:
@@ -54,6 +58,7 @@ class Probe:
     follow: int | None = None  # axis
     width: float | None = None  # of differentiable faces
     longest: float = 0.0  # the longest pair segment; needed with `width`
+    bounds: tuple[float, ...] | None = None  # on flights and segments, for fixed trip counts
 
     def _table(self, field: ForceField, columns: int, by_species: bool = False) -> Array:
         species = len(field.fluids) if by_species else 1
@@ -62,16 +67,60 @@ class Probe:
     def empty_crossings(self, field: ForceField) -> list[Array]:
         return [self._table(field, 7 + 2 * self.energy, True) for _ in self.grid.normals]
 
-    def start(self, field: ForceField, position: Array, frame: Frame | None) -> Tally:
+    def _by_balance(self, field: ForceField) -> bool:
+        """In double precision every family of faces is counted from the pairs themselves, so that
+        the momentum budget is an independent check."""
+        return self.width is None and field.precision != "double" and not self.energy
+
+    def start(
+        self, field: ForceField, position: Array, frame: Frame | None, device: Device | None = None
+    ) -> Tally:
         sampled = {pair_key(k): self._table(field, 4) for k in self.grid.normals}
         sampled["cells"] = self._table(field, 9 + 2 * self.energy, True)
+        if self._by_balance(field):
+            sampled["net"] = self._table(field, 4)
         if not field.has_walls:
             sampled["virial"] = jnp.zeros(3, field.masses.dtype)
-        place = self.grid.locate(_relative(position, frame))
-        return Tally(self.empty_crossings(field), sampled, place, frame)
+        own = (device or Device()).share(field.fluid_atoms).of(position)
+        place = self.grid.locate(_relative(own, frame))
+        return Tally(self.empty_crossings(field), sampled, place, frame, jnp.float32(0))
 
     def potential(self, configuration: Configuration) -> Array | None:
         return configuration.internal_energies() if self.energy else None
+
+    def _sample(
+        self,
+        configuration: Configuration,
+        position: Array,
+        place: Place,
+        atoms: Atoms,
+        external: Array,
+        net_force: Array | None,
+    ) -> tuple[Tables, Array]:
+        """This device's part of the pair and cell sums, and the extent of its segments."""
+        grid, field, width = self.grid, configuration.field, self.width
+        share, kinds = configuration.device.share(field.fluid_atoms), len(field.fluids)
+        own, tables, extent = share.of(atoms), {}, jnp.float32(0)
+        columns = share.only(cell_columns(own, share.of(external)).T).T
+        sources = configuration.segments()
+        if width is None:
+            tables["cells"] = sharp.cell_sums(grid, share.of(place), columns, own.species, kinds)
+            velocity = atoms.velocity if self.energy else None
+            local = Place(place.cell, place.fraction.astype(configuration.moved.dtype))
+            spare, bound = net_force is not None, self.bounds[1] if self.bounds else None
+            faces, extent = sharp.segment_sums(grid, local, sources, velocity, spare, bound)
+            if net_force is not None:
+                own_force = share.only(share.of(net_force))
+                tables["net"] = sharp.net_sums(grid, share.of(local), own_force)
+        else:
+            tables["cells"] = smooth.cell_sums(grid, width, position, columns, own.species, kinds)
+            faces = smooth.pair_sums(grid, width, position, sources, net_force, self.longest)
+        tables |= {pair_key(k): table for k, table in zip(grid.normals, faces, strict=True)}
+        if not field.has_walls:
+            momentum = atoms.mass * atoms.velocity
+            thermal = (momentum * atoms.velocity).sum(1) - momentum.sum(1) ** 2 / atoms.mass.sum()
+            tables["virial"] = thermal / configuration.device.shards + configuration.virial()
+        return tables, extent
 
     def sample(
         self,
@@ -82,30 +131,26 @@ class Probe:
         external: Array,
         net_force: Array | None,
     ) -> Tables:
-        """The pair and cell sums of one configuration. See `sharp.pair_sums` for `net_force`."""
-        grid, field, width = self.grid, configuration.field, self.width
-        columns, kinds = cell_columns(atoms, external), len(field.fluids)
-        pairs = configuration.segments()
-        if width is None:
-            cells = sharp.cell_sums(grid, place, columns, atoms.species, kinds)
-            velocity = atoms.velocity if self.energy else None
-            local = Place(place.cell, place.fraction.astype(configuration.moved.dtype))
-            faces = sharp.pair_sums(grid, local, pairs, velocity, net_force)
-        else:
-            cells = smooth.cell_sums(grid, width, position, columns, atoms.species, kinds)
-            faces = smooth.pair_sums(grid, width, position, pairs, net_force, self.longest)
-        tables = {pair_key(k): table for k, table in zip(grid.normals, faces, strict=True)}
-        tables["cells"] = cells
-        if not field.has_walls:
-            momentum = atoms.mass * atoms.velocity
-            thermal = (momentum * atoms.velocity).sum(1) - momentum.sum(1) ** 2 / atoms.mass.sum()
-            tables["virial"] = thermal + configuration.virial()
+        """The sums of one configuration. With each atom's `net_force` from within the fluid, one
+        family of faces follows from the others."""
+        found, _ = self._sample(configuration, position, place, atoms, external, net_force)
+        return self._completed(found)
+
+    def _completed(self, tables: Tables) -> Tables:
+        """What is linear in the sums needs doing only once."""
+        tables, keys = dict(tables), [pair_key(k) for k in self.grid.normals]
+        if "net" in tables:
+            faces = sharp.by_force_balance(self.grid, [tables[k] for k in keys], tables.pop("net"))
+            tables |= dict(zip(keys, faces, strict=True))
         return tables
 
-    def observe(self, tally: Tally, step: Motion, number: Array) -> Tally:
-        """Sample the configuration before the step if one is due, and count the crossings."""
+    def observe(self, tally: Tally, step: Motion, number: Array | int) -> Tally:
+        """Sample the configuration before the step if one is due, and count the crossings.
+
+        `number` counts the steps. As a Python integer it leaves no branch in the program.
+        """
         configuration = step.configuration
-        field, old = configuration.field, tally.frame
+        field, old, device = configuration.field, tally.frame, configuration.device
         dt, start = step.timestep, _relative(step.start, old)
         flight, velocity, external, frame = step.flight, step.velocity, step.external, old
         if old is not None and self.follow is not None:
@@ -114,28 +159,37 @@ class Probe:
             velocity = velocity - (old.velocity + frame.velocity) / 2
             external = external - field.fluid_mass * (frame.velocity - old.velocity) / dt
 
-        # In double precision every family of faces is counted from the pairs themselves, so that
-        # the momentum budget is an independent check.
-        direct = self.width is None and (field.precision == "double" or self.energy)
-
-        def add_sample(sampled: Tables) -> Tables:
+        def add_sample(before: tuple[Tables, Array]) -> tuple[Tables, Array]:
             atoms = fluid_atoms(field, velocity, self.potential(configuration))
-            net_force = None if direct else step.internal
-            new = self.sample(configuration, start, tally.place, atoms, external, net_force)
-            return jax.tree.map(jnp.add, sampled, new)
+            net_force = step.internal if self.width or self._by_balance(field) else None
+            place = tally.place if device.shards == 1 else self.grid.locate(start)
+            new, extent = self._sample(configuration, start, place, atoms, external, net_force)
+            after = jax.tree.map(jnp.add, before[0], new), jnp.maximum(before[1], extent)
+            return chosen(step.live, after, before)
 
-        if self.every == 1:
-            sampled = add_sample(tally.sampled)
-        else:
-            sampled = lax.cond(number % self.every == 0, add_sample, lambda old: old, tally.sampled)
+        sampled = tally.sampled, tally.longest
+        if self.every == 1 or (isinstance(number, int) and number % self.every == 0):
+            sampled = add_sample(sampled)
+        elif not isinstance(number, int):
+            sampled = lax.cond(number % self.every == 0, add_sample, lambda old: old, sampled)
 
         movers = fluid_atoms(field, flight, self.potential(_halfway(step)) if self.energy else None)
         if self.width is not None:
             new = smooth.crossing_sums(self.grid, self.width, start, movers, dt, len(field.fluids))
-            return Tally(jax.tree.map(jnp.add, tally.crossings, new), sampled, tally.place, frame)
-        place = self.grid.locate(_not_differentiable(_relative(step.end, frame)))
-        crossings = sharp.add_crossings(tally.crossings, self.grid, tally.place, place, movers)
-        return Tally(crossings, sampled, place, frame)
+            crossings, place = jax.tree.map(jnp.add, tally.crossings, new), tally.place
+        else:
+            share = device.share(field.fluid_atoms)
+            place = self.grid.locate(_not_differentiable(_relative(share.of(step.end), frame)))
+            crossings = sharp.add_crossings(
+                tally.crossings,
+                self.grid,
+                tally.place,
+                place,
+                share.of(movers),
+                share.live & step.live,
+                None if self.bounds is None else self.bounds[0],
+            )
+        return Tally(crossings, sampled[0], place, chosen(step.live, frame, old), sampled[1])
 
     def content(self, position: Array, atoms: Atoms, frame: Frame | None) -> Array:
         """What each cell holds."""
@@ -155,11 +209,18 @@ class Probe:
         return {crossing_key(k): t for k, t in zip(self.grid.normals, crossings, strict=True)}
 
     def finish(
-        self, tally: Tally, field: ForceField, steps: Array | int, timestep: Array
+        self,
+        tally: Tally,
+        field: ForceField,
+        steps: Array | int,
+        timestep: Array,
+        device: Device | None = None,
     ) -> Tables:
         samples = jnp.asarray((steps + self.every - 1) // self.every, field.masses.dtype)
         counters = {"time": steps * timestep, "samples": samples}
-        return counters | self.shaped(tally.sampled | self.named(tally.crossings))
+        own = tally.sampled | self.named(tally.crossings)
+        tables = dict(zip(own, (device or Device()).totals(*own.values()), strict=True))
+        return counters | self.shaped(self._completed(tables))
 
 
 def _relative(position: Array, frame: Frame | None) -> Array:

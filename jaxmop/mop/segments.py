@@ -8,6 +8,7 @@ A segment through an edge is treated as if moved by (ε, ε², ε³): the limit 
 half-open, and the same for either direction of travel.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -69,28 +70,55 @@ def _face(grid: Grid, segments: list[Span], row: int, number: Array) -> Array:
     return grid.flatten(cells)
 
 
-def _add(table: Array, face: Array, crossed: Array, weights: Array) -> Array:
+def _add(table: Array, face: Array, crossed: Array, weights: Array, drop: bool) -> Array:
+    if drop:
+        return table.at[jnp.where(crossed, face, len(table))].add(weights, mode="drop")
     spare = table.shape[0] - 1 - (iota(face.size) & (SPARE_ROWS - 1))
     return add_at(table, jnp.where(crossed, face, spare), weights)
 
 
+def extent(grid: Grid, segments: list[Span]) -> Array:
+    """How far each segment reaches along an axis whose planes it crosses, in nm."""
+    lengths = [
+        jnp.where(span.planes != 0, span.length * grid.axes[k].spacing, 0)
+        for k, span in zip(grid.normals, segments, strict=True)
+    ]
+    return reduce(jnp.maximum, lengths).astype(jnp.float32)
+
+
 def deposit(
-    table: Array, grid: Grid, segments: list[Span], row: int, weights: Array, base: Array | int = 0
+    table: Array,
+    grid: Grid,
+    segments: list[Span],
+    row: int,
+    weights: Array,
+    base: Array | int = 0,
+    longest: float | None = None,
 ) -> Array:
-    """Add each segment's row of `weights` to `table[base + face]` for every face it crosses."""
+    """Add each segment's row of `weights` to `table[base + face]` for every face it crosses.
+
+    With `longest`, which no `extent` may pass, the number of planes visited is fixed.
+    """
     count = jnp.abs(segments[row].planes)
 
     def plane(number: Array, table: Array) -> Array:
-        return _add(table, base + _face(grid, segments, row, number), number < count, weights)
+        face = base + _face(grid, segments, row, number)
+        return _add(table, face, number < count, weights, longest is not None)
 
-    return lax.fori_loop(INT(0), unvmap_max(count.max()), plane, table)
+    if longest is None:
+        return lax.fori_loop(INT(0), unvmap_max(count.max()), plane, table)
+    planes = int(1.001 * longest / grid.axes[grid.normals[row]].spacing) + 1
+    if planes == 1:
+        return plane(INT(0), table)
+    return lax.scan(lambda table, number: (plane(number, table), None), table, iota(planes))[0]
 
 
 def deposit_on_boundary(
-    table: Array, grid: Grid, segments: list[Span], row: int, weights: Array
+    table: Array, grid: Grid, segments: list[Span], row: int, weights: Array, drop: bool
 ) -> Array:
     """As `deposit`, for the faces in the periodic boundary alone."""
     own = segments[row]
     size = grid.axes[grid.normals[row]].cells
     number = jnp.where(own.planes > 0, size - 1 - own.cell, own.cell)
-    return _add(table, _face(grid, segments, row, number), number < jnp.abs(own.planes), weights)
+    face = _face(grid, segments, row, number)
+    return _add(table, face, number < jnp.abs(own.planes), weights, drop)

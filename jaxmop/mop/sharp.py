@@ -1,7 +1,8 @@
 """Sums on faces of zero width: the paper's method.
 
-Tables are flat, `[species × cell + spare rows, column]`. Work is compacted and done in batches
-whose number is known only at run time, so there is no buffer here that can overflow.
+Tables are flat, `[species × cell + spare rows, column]`. By default work is compacted and done in
+batches whose number is known only at run time, so nothing can overflow. Given the `longest`
+segment, all shapes and trip counts are fixed instead; the caller must then check the extent.
 """
 
 from collections.abc import Callable, Iterable
@@ -15,36 +16,58 @@ from jax import Array, lax
 
 from jaxmop.arrays import INT, add_at, compact, iota, parts, take
 from jaxmop.mop.grid import Grid, Place
-from jaxmop.mop.segments import SPARE_ROWS, deposit, deposit_on_boundary, spans
+from jaxmop.mop.segments import SPARE_ROWS, deposit, deposit_on_boundary, extent, spans
 from jaxmop.mop.sums import Atoms, crossing_columns
 
 T = TypeVar("T")
-_PAIR_BATCH = 16384
+_PAIR_BATCH = 2048
 
 
 class Pairs(NamedTuple):
-    """Candidate pairs. `fetch(slots)` gives `i`, `j` and the force `[3, slots]` on `j`."""
+    """Candidate pairs. `fetch(slots)` gives `i`, `j` and the force `[3, slots]` on `j`.
+
+    `power(slots, velocity)` is what passes from `i` to `j`, if not `F·(v_i + v_j)/2`.
+    """
 
     active: Array
     fetch: Callable[[Array], tuple[Array, Array, Array]]
+    power: Callable[[Array, Array], Array] | None = None
+
+
+class Segments(NamedTuple):
+    """Pairs in `count` pieces of one shape, of which only the first `filled` hold any."""
+
+    piece: Callable[[Any], Pairs]
+    count: int = 1
+    filled: Array | None = None
+
+    @classmethod
+    def listed(cls, i: Array, j: Array, force: Array, live: Any = True) -> "Segments":
+        """`force[3, segments]` acts on `j`, and its opposite on `i`."""
+        i, j = jnp.asarray(i), jnp.asarray(j)
+        pairs = Pairs(jnp.broadcast_to(live, i.shape), lambda slots: pick((i, j, force), slots))
+        return cls(lambda _: pairs)
 
 
 def empty_table(grid: Grid, columns: int, dtype: Any, species: int = 1) -> Array:
     return jnp.zeros((species * grid.size + SPARE_ROWS, columns), dtype)
 
 
-def _pick(tree: T, index: Array) -> T:
+def pick(tree: T, index: Array) -> T:
     """The entries `index` along the last dimension of every array."""
 
-    def pick(values: Array) -> Array:
+    def one(values: Array) -> Array:
         if values.ndim == 1:
             return take(values, index)
         return jnp.stack([take(row, index) for row in values])
 
-    return jax.tree.map(pick, tree)
+    return jax.tree.map(one, tree)
 
 
-def _in_batches(mask: Array, batch: int, work: Callable[[Array, Array, T], T], carry: T) -> T:
+def _over(mask: Array, batch: int | None, work: Callable[[Array, Array, T], T], carry: T) -> T:
+    """`work(slots, live, carry)` for the true entries in batches, or else for all at once."""
+    if batch is None:
+        return work(iota(mask.size), mask.ravel(), carry)
     index, count = compact(mask, batch)
 
     def one(number: Array, carry: T) -> T:
@@ -55,27 +78,34 @@ def _in_batches(mask: Array, batch: int, work: Callable[[Array, Array, T], T], c
 
 
 def add_crossings(
-    tables: list[Array], grid: Grid, start: Place, end: Place, atoms: Atoms
+    tables: list[Array],
+    grid: Grid,
+    start: Place,
+    end: Place,
+    atoms: Atoms,
+    live: Any = True,
+    longest: float | None = None,
 ) -> list[Array]:
     """Add the atoms that moved from `start` to `end` to one table for each family of faces."""
 
     def work(index: Array, live: Array, tables: list[Array]) -> list[Array]:
-        segments = spans(grid, _pick(start, index), _pick(end, index), live)
-        movers = _pick(atoms, index)
-        result = []
+        everything = (start, end, atoms)
+        *ends, movers = pick(everything, index) if longest is None else everything
+        segments, result = spans(grid, ends[0], ends[1], live), []
         for row, k in enumerate(grid.normals):
             speed = jnp.abs(movers.velocity[k])
             slowness = jnp.where(speed > 0, 1 / speed, 0)
             weights = crossing_columns(movers, slowness, jnp.sign(segments[row].planes))
             base = movers.species * grid.size
-            result.append(deposit(tables[row], grid, segments, row, weights, base))
+            result.append(deposit(tables[row], grid, segments, row, weights, base, longest))
         return result
 
     moved = grid.flatten(start.cell) != grid.flatten(end.cell)
     for row, k in enumerate(grid.normals):
         if grid.axes[k].cells == 1:  # an atom leaves such a cell only to enter it again
             moved |= jnp.abs(end.fraction[row] - start.fraction[row]) > 0.5
-    return _in_batches(moved, 32 * (1 + moved.size // 2048), work, tables)
+    batch = 32 * (1 + moved.size // 2048) if longest is None else None
+    return _over(moved & live, batch, work, tables)
 
 
 def cell_sums(
@@ -91,62 +121,77 @@ def _last_row(grid: Grid) -> int:
     return grid.normals.index((grid.open_normals or grid.normals)[-1])
 
 
-def pair_sums(
+def segment_sums(
     grid: Grid,
     place: Place,
-    sources: Iterable[Pairs],
+    sources: Iterable[Segments],
     velocity: Array | None = None,
-    net_force: Array | None = None,
-) -> list[Array]:
-    """One sample of the pair forces through each family of faces, in the dtype of `place`.
+    spare_last: bool = False,
+    longest: float | None = None,
+) -> tuple[list[Array], Array]:
+    """One sample of the forces through each family of faces, and the largest extent if it is bound.
 
-    The fourth column is the power if `velocity` is given, and otherwise zero.
-
-    With `net_force`, each atom's total pair force, one family follows from the others by the
-    force balance of each cell. That halves the work on a plane grid, and whole planes between
-    walls then need no pairs at all.
+    Tables have the dtype of `place`. The fourth column is the power if `velocity` is given.
+    With `spare_last`, one family is left to `by_force_balance`. That halves the work on a plane
+    grid, and whole planes between walls then need no segments at all.
     """
-    dtype = place.fraction.dtype
-    derived = None if net_force is None else _last_row(grid)
+    dtype, fixed = place.fraction.dtype, longest is not None
+    derived = _last_row(grid) if spare_last else None
+    Carry = tuple[list[Array], Array]
 
-    def work(pairs: Pairs, slots: Array, live: Array, tables: list[Array]) -> list[Array]:
+    def work(pairs: Pairs, slots: Array, live: Array, carry: Carry) -> Carry:
         i, j, force = pairs.fetch(slots)
-        segments = spans(grid, _pick(place, i), _pick(place, j), live)
+        segments = spans(grid, pick(place, i), pick(place, j), live)
         power = jnp.zeros_like(force[0])
-        if velocity is not None:
-            power = (force * (_pick(velocity, i) + _pick(velocity, j))).sum(0) / 2
+        if velocity is not None and pairs.power is not None:
+            power = pairs.power(slots, velocity)
+        elif velocity is not None:
+            power = (force * (pick(velocity, i) + pick(velocity, j))).sum(0) / 2
         columns = jnp.stack([*force, power], axis=-1).astype(dtype)
-        tables = list(tables)
+        tables = list(carry[0])
         for row, k in enumerate(grid.normals):
             weights = columns * jnp.sign(segments[row].planes)[:, None]
             if row != derived:
-                tables[row] = deposit(tables[row], grid, segments, row, weights)
+                tables[row] = deposit(tables[row], grid, segments, row, weights, 0, longest)
             elif grid.axes[k].periodic:
-                tables[row] = deposit_on_boundary(tables[row], grid, segments, row, weights)
-        return tables
+                tables[row] = deposit_on_boundary(tables[row], grid, segments, row, weights, fixed)
+        return tables, jnp.maximum(carry[1], extent(grid, segments).max()) if fixed else carry[1]
 
-    tables = [empty_table(grid, 4, dtype) for _ in grid.normals]
+    def piece(source: Segments, number: Any, carry: Carry) -> Carry:
+        pairs = source.piece(number)
+        batch = None if fixed else min(_PAIR_BATCH, 256 * (1 + pairs.active.size // 2048))
+        return _over(pairs.active, batch, partial(work, pairs), carry)
+
+    carry = [empty_table(grid, 4, dtype) for _ in grid.normals], jnp.float32(0)
     if derived is None or len(grid.normals) > 1 or not grid.open_normals:
-        for pairs in sources:
-            batch = min(_PAIR_BATCH, 256 * (1 + pairs.active.size // 2048))
-            tables = _in_batches(pairs.active, batch, partial(work, pairs), tables)
-    if derived is not None and net_force is not None:
-        net = cell_sums(grid, place, jnp.pad(net_force.astype(dtype).T, ((0, 0), (0, 1))))
-        tables[derived] = _by_force_balance(grid, tables, derived, net)
-    return tables
+        for source in sources:
+            if source.count == 1:
+                carry = piece(source, 0, carry)
+            else:
+                filled = INT(source.count) if source.filled is None else source.filled
+                carry = lax.fori_loop(INT(0), filled, partial(piece, source), carry)
+    return carry
 
 
-def _by_force_balance(grid: Grid, tables: list[Array], derived: int, net: Array) -> Array:
+def net_sums(grid: Grid, place: Place, net_force: Array) -> Array:
+    """The table that `by_force_balance` needs, from each atom's net force."""
+    return cell_sums(
+        grid, place, jnp.pad(net_force.astype(place.fraction.dtype).T, ((0, 0), (0, 1)))
+    )
+
+
+def by_force_balance(grid: Grid, tables: list[Array], net: Array) -> list[Array]:
     """What enters a cell through its faces is the net force on its atoms: solve for one family."""
 
     def shaped(table: Array) -> Array:
         return table[: grid.size].reshape(*grid.shape, -1)
 
-    rise = -shaped(net)
+    derived, rise = _last_row(grid), -shaped(net)
     for row, k in enumerate(grid.normals):
         if row != derived:
             rise += shaped(tables[row]) - jnp.roll(shaped(tables[row]), -1, axis=k)
     k = grid.normals[derived]
     boundary = lax.slice_in_dim(shaped(tables[derived]), 0, 1, axis=k)
     faces = boundary + jnp.cumsum(rise, axis=k) - rise
-    return jnp.pad(faces.reshape(grid.size, -1), ((0, SPARE_ROWS), (0, 0)))
+    solved = jnp.pad(faces.reshape(grid.size, -1), ((0, SPARE_ROWS), (0, 0)))
+    return [*tables[:derived], solved, *tables[derived + 1 :]]

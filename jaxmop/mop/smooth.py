@@ -9,15 +9,16 @@ The cost grows as points × cells, so this suits profiles and small grids.
 
 import math
 from collections.abc import Iterable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxmop.arrays import dot, take
+from jaxmop.arrays import dot, iota, take
 from jaxmop.mop.grid import Axis, Grid
 from jaxmop.mop.segments import SPARE_ROWS
-from jaxmop.mop.sharp import Pairs, empty_table
+from jaxmop.mop.sharp import Pairs, Segments, empty_table
 from jaxmop.mop.sums import Atoms, crossing_columns
 
 _PAIR_BATCH = 4096
@@ -103,7 +104,7 @@ def pair_sums(
     grid: Grid,
     width: float,
     x: Array,
-    sources: Iterable[Pairs],
+    sources: Iterable[Segments],
     net_force: Array | None,
     longest: float,
 ) -> list[Array]:
@@ -114,8 +115,12 @@ def pair_sums(
         columns = jnp.pad(net_force.astype(x.dtype).T, ((0, 0), (0, 1)))
         return [_table([_above(grid.axes[k], x[k], width)], columns, None, 1)]
     tables = [empty_table(grid, 4, x.dtype) for _ in grid.normals]
-    for pairs in sources:
-        tables = _add_pairs(tables, grid, width, x, pairs, longest)
+
+    def add(source: Segments, tables: list[Array], number: Array) -> tuple[list[Array], None]:
+        return _add_pairs(tables, grid, width, x, source.piece(number), longest), None
+
+    for source in sources:
+        tables, _ = lax.scan(partial(add, source), tables, iota(source.count))
     return tables
 
 

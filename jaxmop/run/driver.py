@@ -8,23 +8,26 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial, reduce
 
+import jax
 import numpy as np
 
 from jaxmop.device import Device
 from jaxmop.errors import RunError
 from jaxmop.forces.layout import choose_layout
+from jaxmop.forces.precision import number_format
 from jaxmop.md.health import Health, Status
 from jaxmop.md.system import State
 from jaxmop.md.walls import Walls
 from jaxmop.measure import regrid
 from jaxmop.measure.blocks import ERROR_BLOCKS, Blocks, total
 from jaxmop.measure.follow import find_centre
-from jaxmop.run import engine
+from jaxmop.run import cadence, engine
 from jaxmop.run.engine import Task
-from jaxmop.run.loop import Outcome, Program, snapshot
 from jaxmop.run.piston import hold_gap, settled_gap
 from jaxmop.run.plan import Plan, Stage, grid_around
+from jaxmop.run.processes import agree
 from jaxmop.run.progress import Member, Progress
+from jaxmop.run.step import Outcome, Program, snapshot
 from jaxmop.systems.structure import Crystal
 
 HISTORY_ROWS = 200
@@ -40,13 +43,15 @@ def all_positions(walls: Walls | Crystal | None, state: State) -> np.ndarray:
     return np.hstack([state.position, walls.site + origin + state.walls.displacement])
 
 
-def begin(plans: Sequence[Plan], members: Sequence[Member]) -> Progress:
-    system = plans[0].stages[0].system
+def begin(
+    plans: Sequence[Plan], members: Sequence[Member], device: Device | None = None
+) -> Progress:
+    system, device = plans[0].stages[0].system, device or Device.default()
     cutoffs = [[i.potential.cutoff for i in plan.stages[0].system.interactions] for plan in plans]
-    reach = np.max(cutoffs, axis=0) + plans[0].skin
-    return Progress(
-        tuple(members), choose_layout(system, all_positions(system.walls, members[0].state), reach)
-    )
+    skin = plans[0].skin or device.skin * float(max(cutoffs[0], default=1.0))
+    position = all_positions(system.walls, members[0].state)
+    layout = choose_layout(system, position, np.max(cutoffs, axis=0) + skin, device)
+    return Progress(tuple(members), layout)
 
 
 class Driver:
@@ -57,14 +62,35 @@ class Driver:
         plans: Sequence[Plan],
         progress: Progress,
         batch: int | None = None,
+        devices: int | None = None,
         device: Device | None = None,
     ) -> None:
-        self.plans, self.plan, self.batch = plans, plans[0], batch
+        """`device` is for those who would rather choose the plan than the number of `devices`."""
+        self.plans, self.plan, self.batch, self.devices = plans, plans[0], batch, devices
+        system = self.plan.stages[0].system
+        self.device = device or Device.choose(system.fluid_atoms, len(plans), devices)
+        self.keepers = engine.keepers(self.device, len(plans))
         extended = progress.step < self.plan.stages[progress.stage].steps
-        self.progress = progress.rewind if extended and progress.rewind else progress
-        layout = replace(self.progress.layout, device=device or Device.default())
-        self.progress = replace(self.progress, layout=layout)
+        self.progress = self._here(progress.rewind if extended and progress.rewind else progress)
         self.recorded: list[tuple[int, np.ndarray]] = []  # the last chunk's frames, by step
+
+    @property
+    def team_count(self) -> int:
+        return len(engine.teams(self.device, len(self.plans), self.devices))
+
+    def _keeps(self, member: int) -> bool:
+        return self.keepers[member] == jax.process_index()
+
+    def _here(self, progress: Progress) -> Progress:
+        """On this job's devices, and with this process's sums alone."""
+        members = [
+            replace(m, sums=m.sums.map(dict) if m.sums and self._keeps(k) else None)
+            for k, m in enumerate(progress.members)
+        ]
+        layout, rewind = progress.layout.on(self.device), progress.rewind
+        return replace(
+            progress, members=tuple(members), layout=layout, rewind=rewind and self._here(rewind)
+        )
 
     @property
     def stage(self) -> Stage:
@@ -94,22 +120,25 @@ class Driver:
         self.progress = replace(progress, rewind=start if steps < whole and last else None)
         self.recorded = self._frames(stage, start.step, steps, outcomes)
 
-    def peek(self) -> Outcome:
-        """One more step of a single run, which is not kept."""
-        progress, outcomes = self._run_until_sound(self.progress, 1)
+    def peek(self, steps: int = 1) -> Outcome:
+        """More steps of a single run, which are not kept. Buffers that grow for them are."""
+        progress, outcomes = self._run_until_sound(self.progress, steps)
         if not outcomes:
             raise RunError(progress.members[0].failure)
+        self.progress = replace(self.progress, layout=progress.layout)
         return outcomes[0]
 
     def snapshot(self) -> np.ndarray:
         """The positions and velocities of all atoms, `[2, 3, atoms]`, both on the current step."""
         system, now, ahead = self.stage.system, self.progress.members[0].state, self.peek().state
-        with engine.number_format(system.precision):
+        with number_format(system.precision):
             return np.asarray(snapshot(system, now, ahead))
 
-    def _longest_chunk(self, stage: Stage) -> int:
+    def longest_chunk(self, stage: Stage) -> int:
         atoms = stage.system.species[-1].stop
-        limit = int(np.clip(_ATOM_STEPS_PER_CHUNK // (atoms * len(self.plans)), 80, 2560))
+        fast = 30 if self.device.accelerator else 1
+        limit = fast * _ATOM_STEPS_PER_CHUNK // (atoms * len(self.plans))
+        limit = int(np.clip(limit, 80, 2560))
         limit = min(limit, self.plan.checkpoint_every)
         if stage.record_every:
             limit = min(limit, stage.record_every * (_RECORDED_ATOMS_PER_CHUNK // atoms))
@@ -118,14 +147,17 @@ class Driver:
     def _chunk_length(self, stage: Stage, step: int) -> int:
         """Chunks start short and double with the error blocks, so that a short run has errors."""
         block = _doubled_up_to(self.plan.shortest_block, 2 * step // ERROR_BLOCKS)
-        return min(block, self._longest_chunk(stage))
+        return min(block, self.longest_chunk(stage))
+
+    def _every(self, progress: Progress) -> int | None:
+        return self.plan.sampling.every if self.plan.sampling and progress.grid else None
 
     def _program(self, progress: Progress) -> Program:
         stage, sampling = self.plan.stages[progress.stage], self.plan.sampling
         probe = sampling.probe(progress.grid) if sampling and progress.grid else None
         if not stage.record_every:
             return Program(progress.layout, probe)
-        slots = self._longest_chunk(stage) // stage.record_every + 2
+        slots = self.longest_chunk(stage) // stage.record_every + 2
         return Program(progress.layout, probe, stage.record_every, slots)
 
     def _enter(self, progress: Progress) -> Progress:
@@ -141,7 +173,7 @@ class Driver:
                 )
             history = (*member.history, Blocks(shortest, HISTORY_ROWS))
             member = replace(member, history=history, settled_gap=None)
-            if stages[k].measure:
+            if stages[k].measure and self._keeps(k):
                 member = replace(member, sums=Blocks(shortest, ERROR_BLOCKS))
             if stages[k].measure and sampling and sampling.follow is not None:
                 try:
@@ -155,7 +187,8 @@ class Driver:
         if not (stages[0].measure and sampling and _alive(progress)):
             return progress
         states = [members[k].state for k in _alive(progress)]
-        return replace(progress, grid=grid_around(sampling, stages[0].system.box, states))
+        grid = grid_around(sampling, stages[0].system.box, states)
+        return replace(progress, grid=grid, layout=cadence.bounded(progress.layout, grid))
 
     def _review(self, progress: Progress) -> Progress:
         """Trim lists that have proved too large, at ever longer intervals."""
@@ -182,7 +215,9 @@ class Driver:
                 for k in stand_ins
                 for m in [progress.members[k]]
             ]
-            results = engine.run(self._program(progress), tasks, steps, progress.step, self.batch)
+            results = engine.run(
+                self._program(progress), tasks, steps, progress.step, self.batch, self.devices
+            )
             outcomes = {k: results[k] for k in alive}
             mended = self._mend(progress, outcomes)
             if mended is None:
@@ -192,21 +227,32 @@ class Driver:
 
     def _mend(self, progress: Progress, outcomes: dict[int, Outcome]) -> Progress | None:
         """What to replay the chunk from, or None if it was sound."""
-        layout = progress.layout
+        layout, every = progress.layout, self._every(progress)
         members = list(progress.members)
         troubled = {k: o.health for k, o in outcomes.items() if o.health.status != Status.OK}
         for k, health in troubled.items():
             if health.status == Status.OVERFLOW:
                 layout = layout.grown(np.asarray(health.need))
+            elif health.status == Status.STALE:
+                layout = replace(layout, cadence=cadence.shortened(progress.layout, every))
             else:
                 members[k] = replace(members[k], failure=self._explain(progress, k, health))
-        if troubled:
+        if not troubled and progress.grid is not None:
+            layout = cadence.lengthened(
+                layout, progress.grid, [o.health for o in outcomes.values()]
+            )
+        if troubled or layout != progress.layout:
             return replace(progress, layout=layout, members=tuple(members))
 
         old = progress.grid
         if old is None:
             return None
-        grid = regrid.grown_to_fit(old, total(o.sums for o in outcomes.values()))
+        kept = [o.sums for o in outcomes.values() if o.sums]
+        grid = regrid.grown_to_fit(old, total(kept)) if kept else old
+        for k in old.open_normals:
+            axis = grid.axes[k]
+            first, stop = -agree(-axis.first), agree(axis.first + axis.cells)
+            grid = grid.with_axis(k, replace(axis, first=first, cells=stop - first))
         if grid == old:
             return None
         move = partial(regrid.moved_to, old=old, new=grid)
@@ -251,7 +297,11 @@ class Driver:
             0 * progress.layout.capacity if progress.peak is None else progress.peak,
         )
         step = progress.step + steps * bool(outcomes)
-        return replace(progress, members=tuple(members), step=step, peak=peak)
+        layout, blocks = progress.layout, step // self.plan.shortest_block
+        if steps >= 160 and blocks.bit_count() == 1:
+            strain = max((float(o.health.strain) for o in outcomes.values()), default=0)
+            layout = cadence.relaxed(layout, self._every(progress), strain)
+        return replace(progress, members=tuple(members), layout=layout, step=step, peak=peak)
 
     def _frames(
         self, stage: Stage, first: int, steps: int, outcomes: dict[int, Outcome]

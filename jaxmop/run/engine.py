@@ -1,8 +1,8 @@
-"""Runs one chunk of many members: `vmap` on each device, and sharding over all devices."""
+"""Runs one chunk of many members: a team of devices divides each, and takes several by `vmap`."""
 
 import math
 from collections.abc import Sequence
-from functools import cache, lru_cache, partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,38 +11,24 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxmop.device import compiler_options
+from jaxmop.device import SHARDS, Device, compiler_options
 from jaxmop.forces.layout import GROUP, ROW, TILE
 from jaxmop.forces.precision import force_dtype, number_format
 from jaxmop.host import host_memory
 from jaxmop.md.system import State, System
 from jaxmop.measure.follow import Frame
-from jaxmop.run.loop import Outcome, Program, run_chunk
+from jaxmop.run import programs
+from jaxmop.run.loop import run_chunk
+from jaxmop.run.processes import agree
+from jaxmop.run.step import Outcome, Program
 
-_MEMBERS = "members"
+MEMBERS = "members"
 
 
 class Task(NamedTuple):
     system: System
     state: State
     frame: Frame | None
-
-
-@cache
-def jitted_chunk() -> Any:
-    return jax.jit(run_chunk, static_argnums=0, compiler_options=compiler_options())
-
-
-def is_leader() -> bool:
-    """Whether this is the process that writes files."""
-    return jax.process_index() == 0
-
-
-def agree(value: int) -> int:
-    """The largest of the processes' values. Every process must call this."""
-    if jax.process_count() == 1:
-        return value
-    return int(multihost_utils.process_allgather(np.int32(value)).max())
 
 
 def _working_memory(program: Program, system: System) -> int:
@@ -58,19 +44,30 @@ def _memory_per_device() -> int:
     return int((jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", share)) // 2
 
 
-def members_per_device(program: Program, system: System, members: int, most: int | None) -> int:
-    """As many as fit, evened out over the batches."""
+def teams(device: Device, members: int, devices: int | None) -> np.ndarray:
+    """`[teams, shards]` devices. Member `k` goes to team `k` modulo their number."""
+    count = (devices or jax.device_count()) // device.shards
+    count = min(count, members) if jax.process_count() == 1 else jax.device_count() // device.shards
+    return np.array(jax.devices()[: count * device.shards]).reshape(count, device.shards)
+
+
+def keepers(device: Device, members: int) -> list[int]:
+    """For each member, the process that keeps its sums."""
+    found = teams(device, members, None)
+    return [found[k % len(found), 0].process_index for k in range(members)]
+
+
+def members_per_team(program: Program, system: System, waiting: int, most: int | None) -> int:
+    """As many of those that wait for a team as fit, evened out over the batches."""
     if most is None and not program.layout.device.accelerator:
         most = 1  # one member already fills a core, and stays in its cache
     if most is None:
         fit = max(1, _memory_per_device() // _working_memory(program, system))
-        most = -agree(-min(fit, members))
-    each = math.ceil(members / jax.device_count())
-    return math.ceil(each / math.ceil(each / most))
+        most = -agree(-min(fit, waiting))
+    return math.ceil(waiting / math.ceil(waiting / most))
 
 
-@lru_cache(maxsize=16)
-def _batched(program: Program, mesh: Mesh, structure: Any, shared: tuple[bool, ...]) -> Any:
+def batched(program: Program, mesh: Mesh, structure: Any, shared: tuple[bool, ...]) -> Any:
     """`run_chunk` over the leading dimension of the leaves that are not `shared`."""
 
     def one(leaves: list[Any], steps: Any, phase: Any) -> Outcome:
@@ -84,57 +81,83 @@ def _batched(program: Program, mesh: Mesh, structure: Any, shared: tuple[bool, .
         alone = [leaf if same else leaf[0] for leaf, same in zip(leaves, shared, strict=True)]
         return jax.tree.map(lambda leaf: jnp.expand_dims(leaf, 0), one(alone, steps, phase))
 
-    whole, split = PartitionSpec(), PartitionSpec(_MEMBERS)
+    whole, split = PartitionSpec(), PartitionSpec(MEMBERS)
     specs = ([whole if same else split for same in shared], whole, whole)
-    return jax.jit(
-        jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False),
-        compiler_options=compiler_options(),
-    )
+    return jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
 
 
-def _run_batch(program: Program, mesh: Mesh, tasks: list[Task], counters: list[Any]) -> Outcome:
-    def place(value: np.ndarray, *spec: str) -> jax.Array:
-        sharding = NamedSharding(mesh, PartitionSpec(*spec))
-        return jax.make_array_from_callback(value.shape, sharding, lambda index: value[index])
+@lru_cache(maxsize=32)
+def compiled(
+    program: Program, mesh: Mesh, structure: Any, shared: tuple[bool, ...], shapes: tuple[Any, ...]
+) -> Any:
+    def build() -> Any:
+        options = compiler_options(mesh.size)
+        function = jax.jit(batched(program, mesh, structure, shared), compiler_options=options)
+        return function.lower(list(shapes[:-2]), *shapes[-2:]).compile()
 
+    return programs.recalled((program, mesh, structure, shared, shapes), mesh, build)
+
+
+def arguments(tasks: Sequence[Task]) -> tuple[list[Any], tuple[bool, ...]]:
+    """The tasks' leaves, stacked; but tables that all have in common (lattice, bonds) once."""
     columns = list(zip(*(jax.tree.leaves(task) for task in tasks), strict=True))
-    # The system's tables (lattice, bonds) are sent once if all members have the same.
     tables = len(jax.tree.leaves(tasks[0].system))
     shared = tuple(
-        k < tables and column[0].size > 8 and all(np.array_equal(column[0], v) for v in column)
-        for k, column in enumerate(columns)
+        k < tables and first.size > 8 and all(v is first or np.array_equal(first, v) for v in rest)
+        for k, (first, *rest) in enumerate(columns)
     )
-    leaves = [
-        place(column[0]) if same else place(np.stack(column), _MEMBERS)
-        for column, same in zip(columns, shared, strict=True)
-    ]
-    function = _batched(program, mesh, jax.tree.structure(tasks[0]), shared)
-    outcome = function(leaves, *(place(np.asarray(counter)) for counter in counters))
+    return [c[0] if same else np.stack(c) for c, same in zip(columns, shared, strict=True)], shared
+
+
+def _run_batch(
+    program: Program, mesh: Mesh, tasks: list[Task], counters: list[Any]
+) -> list[Outcome]:
+    def place(value: np.ndarray, same: bool) -> jax.Array:
+        sharding = NamedSharding(mesh, PartitionSpec() if same else PartitionSpec(MEMBERS))
+        return jax.make_array_from_callback(value.shape, sharding, lambda index: value[index])
+
+    leaves, shared = arguments(tasks)
+    placed = list(map(place, [*leaves, *counters], [*shared, True, True]))
+    shapes = tuple(jax.ShapeDtypeStruct(v.shape, v.dtype, sharding=v.sharding) for v in placed)
+    function = compiled(program, mesh, jax.tree.structure(tasks[0]), shared, shapes)
+    outcome = function(placed[:-2], *placed[-2:])
+    rest = outcome._replace(sums={})
     if jax.process_count() > 1:
-        return multihost_utils.process_allgather(outcome, tiled=True)
-    return jax.device_get(outcome)
+        rest = multihost_utils.process_allgather(rest, tiled=True)
+    rest = jax.device_get(rest)
+
+    # Sums are large, so they stay with the process that made them.
+    sums: list[dict[str, np.ndarray]] = [{} for _ in tasks]
+    for key, values in outcome.sums.items():
+        for shard in values.addressable_shards:
+            if shard.device in mesh.devices[:, 0]:
+                for k, value in enumerate(np.asarray(shard.data), shard.index[0].start or 0):
+                    sums[k][key] = value
+    return [jax.tree.map(partial(_entry, k), rest)._replace(sums=own) for k, own in enumerate(sums)]
 
 
 def run(
-    program: Program, tasks: Sequence[Task], steps: int, phase: int, batch: int | None = None
+    program: Program,
+    tasks: Sequence[Task],
+    steps: int,
+    phase: int,
+    batch: int | None = None,
+    devices: int | None = None,
 ) -> list[Outcome]:
-    """Each task's outcome, on the host of every process. `batch` caps the members on a device."""
-    counters = [np.int32(steps), np.int32(phase)]
-    with number_format(tasks[0].system.precision):
-        if len(tasks) == 1 and jax.process_count() == 1:
-            return [jax.device_get(jitted_chunk()(program, *tasks[0], *counters))]
+    """Each task's outcome, on the host. Only its keeper has its sums.
 
-        each = members_per_device(program, tasks[0].system, len(tasks), batch)
-        devices = jax.devices()
-        if jax.process_count() == 1:
-            devices = devices[: math.ceil(len(tasks) / each)]
-        mesh, size = Mesh(np.array(devices), (_MEMBERS,)), each * len(devices)
-        outcomes = []
-        for first in range(0, len(tasks), size):
-            real = list(tasks[first : first + size])
-            stacked = _run_batch(program, mesh, real + real[-1:] * (size - len(real)), counters)
-            outcomes += [jax.tree.map(partial(_entry, k), stacked) for k in range(len(real))]
-        return outcomes
+    `batch` caps the members that a team takes at once, and `devices` the devices used in all.
+    """
+    counters = [np.asarray(steps, np.int32), np.asarray(phase, np.int32)]
+    found = teams(program.layout.device, len(tasks), devices)
+    mesh, count, outcomes = Mesh(found, (MEMBERS, SHARDS)), len(found), {}
+    each = members_per_team(program, tasks[0].system, math.ceil(len(tasks) / count), batch)
+    with number_format(tasks[0].system.precision):
+        for first in range(0, len(tasks), each * count):
+            numbers = [first + team + count * k for team in range(count) for k in range(each)]
+            filled = [tasks[min(k, len(tasks) - 1)] for k in numbers]
+            outcomes |= zip(numbers, _run_batch(program, mesh, filled, counters), strict=True)
+    return [outcomes[k] for k in range(len(tasks))]
 
 
 def _entry(index: int, stacked: np.ndarray) -> np.ndarray:

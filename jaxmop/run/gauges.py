@@ -7,44 +7,50 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmop.constants import BOLTZMANN
+from jaxmop.device import Device
 from jaxmop.md.system import State, System
 from jaxmop.md.verlet import Step
 
 Readings = dict[str, Array]
 
 
-def start(system: System, state: State) -> Readings:
-    readings = {name: jnp.zeros_like(state.velocity[1]) for name in ("drift", "square")}
-    if system.walls is not None and state.walls is not None:
-        velocity = state.walls.velocity
-        readings |= {
-            "gap": jnp.zeros_like(state.walls.gap),
-            "first_gap": state.walls.gap,
-            "load": jnp.zeros_like(velocity),
-            "shaking": jnp.zeros_like(velocity),
-            "heat": jnp.zeros(system.walls.bath.size, velocity.dtype),
-        }
+def _sizes(system: System) -> dict[str, tuple[int, ...]]:
+    sizes: dict[str, tuple[int, ...]] = dict.fromkeys(("drift", "square"), (system.fluid_atoms,))
+    if system.walls is not None:
+        sizes |= dict.fromkeys(("load", "shaking"), system.walls.site.shape)
+        sizes["heat"] = system.walls.bath.shape
+    return sizes
+
+
+def start(system: System, state: State, device: Device) -> Readings:
+    readings = {
+        name: jnp.zeros((*size[:-1], device.share(size[-1]).length), state.velocity.dtype)
+        for name, size in _sizes(system).items()
+    }
+    if state.walls is not None:
+        readings |= {"gap": jnp.zeros_like(state.walls.gap), "first_gap": state.walls.gap}
     return readings
 
 
 def observe(readings: Readings, step: Step) -> Readings:
     across = step.velocity[1]
-    changes = {"drift": across, "square": across**2}
+    each, changes = {"drift": across, "square": across**2}, {}
     if step.walls is not None and step.before.walls is not None:
-        changes |= {
-            "gap": step.before.walls.gap - readings["first_gap"],
-            "load": step.forces.on_walls,
-            "shaking": step.walls.velocity**2,
-            "heat": step.walls.heat,
-        }
+        changes["gap"] = step.before.walls.gap - readings["first_gap"]
+        each["load"], each["shaking"] = step.forces.on_walls, step.walls.velocity**2
+        each["heat"] = step.walls.heat
+    device = step.configuration.device
+    changes |= {name: device.share(v.shape[-1]).of(v) for name, v in each.items()}
     return readings | {name: readings[name] + change for name, change in changes.items()}
 
 
-def finish(readings: Readings, system: System, steps: Array) -> Readings:
+def finish(readings: Readings, system: System, steps: Array, device: Device) -> Readings:
     """Sums over steps; divide by `steps` for means.
 
     The fluid's temperature comes from the y velocities, which the flow leaves alone.
     """
+    own = {k: device.share(size[-1]).placed(readings[k]) for k, size in _sizes(system).items()}
+    readings = readings | dict(zip(own, device.totals(*own.values()), strict=True))
     mass = system.fluid_mass
     steps = jnp.asarray(steps, mass.dtype)
     streaming = (mass * readings["drift"]).sum() ** 2 / (mass.sum() * jnp.maximum(steps, 1))

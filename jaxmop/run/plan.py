@@ -31,7 +31,7 @@ class Plan:
 
     stages: tuple[Stage, ...]
     sampling: Sampling | None
-    skin: float  # of the neighbour lists
+    skin: float | None  # of the neighbour lists, if not the device's choice
     checkpoint_every: int
 
     @property

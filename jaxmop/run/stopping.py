@@ -4,15 +4,13 @@ import signal
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
-from typing import TypeVar
 
-from jaxmop.errors import InputError, RunError, Stopped
-from jaxmop.run.engine import agree, is_leader
+from jaxmop.errors import Stopped
+from jaxmop.run.processes import agree
 
-T = TypeVar("T")
 OUT_OF_TIME = 14  # the number of SIGALRM
 
 
@@ -51,17 +49,3 @@ class Stopper:
     def raise_if_signalled(self) -> None:
         if self.reason not in (0, OUT_OF_TIME):
             raise Stopped(self.reason)
-
-
-def on_leader(action: Callable[[], T]) -> T | None:
-    """Do this in the first process alone. If it fails there, it fails in all."""
-    result = None
-    try:
-        if is_leader():
-            result = action()
-    except (InputError, RunError) as error:
-        agree(2 if isinstance(error, InputError) else 1)
-        raise
-    if code := agree(0):
-        raise (InputError if code == 2 else RunError)("The first process stopped; see its message.")
-    return result

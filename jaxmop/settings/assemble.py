@@ -23,7 +23,6 @@ from jaxmop.systems import build
 from jaxmop.systems.structure import Structure
 
 Potentials = Mapping[str, Callable[..., Any]]
-SKIN = 0.12  # of the longest cutoff, unless set
 FLUID_FRICTION = 1.0  # 1/ps, unless set
 
 
@@ -97,10 +96,6 @@ def sampling(settings: Settings) -> Sampling | None:
     divisions = tuple(float(d) if isinstance(d, float) else d for d in grid.divisions)
     follow = AXES.index(grid.follow) if grid.follow else None
     return Sampling(divisions, grid.interaction_every, grid.energy, follow)
-
-
-def skin(settings: Settings) -> float:
-    return settings.skin or SKIN * max((pair.cutoff for pair in settings.pair), default=1.0)
 
 
 class Assembler:
@@ -227,5 +222,5 @@ class Assembler:
             for stage in settings.active_stages
         )
         return Plan(
-            stages, sampling(settings), skin(settings), settings.steps(settings.checkpoint_every)
+            stages, sampling(settings), settings.skin, settings.steps(settings.checkpoint_every)
         )

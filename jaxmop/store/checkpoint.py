@@ -1,7 +1,8 @@
 """A folder of Orbax checkpoints, one for each step number, of which the last few are kept.
 
 Only host arrays are stored, so a checkpoint opens on any number of devices. Orbax commits each by
-renaming it; a checksum catches later damage.
+renaming it; a checksum catches later damage. In a sweep over several processes, each writes the
+sums of its own members to `parts/` before the first process writes the rest.
 """
 
 import hashlib
@@ -9,19 +10,23 @@ import json
 import logging
 import shutil
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxmop.errors import InputError, JaxmopWarning, RunError
-from jaxmop.run.engine import agree, is_leader
-from jaxmop.run.progress import Saved
+from jaxmop.measure.blocks import Blocks
+from jaxmop.run.processes import agree, is_leader, on_all
+from jaxmop.run.progress import Progress, Saved
 from jaxmop.store.encoding import Arrays, decode, encode
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # it adds fields to version 1, whose files take their defaults
 KEPT = 3
 
 
@@ -33,8 +38,15 @@ def _orbax() -> Iterator[Any]:
     logger = logging.getLogger("absl")
     level = logger.level
     logger.setLevel(logging.CRITICAL)
+    # Each process reads and writes alone. Orbax would otherwise wait for all the others.
+    index, context = jax.process_index(), ocp.Context()
+    if jax.process_count() > 1:
+        context.multiprocessing.primary_host = index
+        context.multiprocessing.active_processes = {index}
+        context.multiprocessing.barrier_sync_key_prefix = f"process{index}"
     try:
-        yield ocp
+        with context:
+            yield ocp
     finally:
         logger.setLevel(level)
 
@@ -46,7 +58,7 @@ def _checksum(document: str, arrays: Arrays) -> str:
     return digest.hexdigest()
 
 
-def _read(path: Path) -> Saved:
+def _read(path: Path) -> Any:
     with _orbax() as ocp:
         parts = ocp.load_checkpointables(path, {"run": None})
         version = parts["run"]["format_version"]
@@ -56,8 +68,42 @@ def _read(path: Path) -> Saved:
     document = parts["run"]["document"]
     if _checksum(document, arrays) != parts["run"]["sha256"]:
         raise ValueError("its checksum is wrong")
-    saved: Saved = decode(json.loads(document), arrays)
-    return saved
+    return decode(json.loads(document), arrays)
+
+
+def _write(path: Path, value: Any) -> None:
+    arrays: Arrays = {"format_version": np.array([FORMAT_VERSION])}  # never empty, for Orbax
+    document = json.dumps(encode(value, arrays))
+    run = {
+        "format_version": FORMAT_VERSION,
+        "document": document,
+        "sha256": _checksum(document, arrays),
+    }
+    with _orbax() as ocp:
+        ocp.save_checkpointables(path, {"run": run, "arrays": arrays})
+
+
+class _Part:
+    """Stands for a member's blocks in `parts/`, and reads them when they are first wanted."""
+
+    def __init__(self, path: Path, rewound: bool) -> None:
+        self._path, self._rewound = path, rewound
+
+    @cached_property
+    def _blocks(self) -> Blocks:
+        return _read(self._path)[self._rewound]  # type: ignore[no-any-return]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self._blocks, name)
+
+
+def with_sums(progress: Progress, sums: Callable[[Progress, int], Any]) -> Progress:
+    """With `sums(progress, member)` for each member, in the rewind too."""
+    members = tuple(replace(m, sums=sums(progress, k)) for k, m in enumerate(progress.members))
+    rewind = progress.rewind and with_sums(progress.rewind, sums)
+    return replace(progress, members=members, rewind=rewind)
 
 
 class Checkpoints:
@@ -70,12 +116,30 @@ class Checkpoints:
         entries = self.folder.iterdir() if self.folder.is_dir() else ()
         return sorted(int(entry.name) for entry in entries if entry.name.isdecimal())
 
+    def _part(self, step: int, member: int) -> Path:
+        return self.folder / "parts" / f"{step}-{member}"
+
+    def linked(self, step: int, progress: Progress) -> Progress:
+        """With the sums that were saved apart at this step, each read only when it is wanted."""
+        return with_sums(
+            progress,
+            lambda at, k: _Part(self._part(step, k), at is not progress) if at.grid else None,
+        )
+
+    def _whole(self, step: int) -> Saved:
+        saved: Saved = _read(self.folder / str(step))
+        if not saved.notes.get("parts"):
+            return saved
+        for member in range(len(saved.progress.members)):
+            _read(self._part(step, member))
+        return replace(saved, progress=self.linked(step, saved.progress))
+
     def latest(self) -> Saved | None:
         """The newest checkpoint that is whole, or None if none was ever written."""
         problems: dict[int, str] = {}
         while untried := [step for step in self.steps() if step not in problems]:
             try:
-                saved = _read(self.folder / str(untried[-1]))
+                saved = self._whole(untried[-1])
             except (InputError, MemoryError):
                 raise
             except Exception as error:  # Orbax and TensorStore raise many kinds
@@ -99,22 +163,33 @@ class Checkpoints:
 
     def save(self, step: int, saved: Saved) -> None:
         """Every process of the run that holds the lock calls this. A step passed is skipped."""
-        arrays: Arrays = {"format_version": np.array([FORMAT_VERSION])}  # never empty, for Orbax
-        document = json.dumps(encode(saved, arrays))
-        run = {
-            "format_version": FORMAT_VERSION,
-            "document": document,
-            "sha256": _checksum(document, arrays),
-        }
+        progress = saved.progress
+        apart = jax.process_count() > 1 and len(progress.members) > 1 and progress.grid is not None
+        on_all(lambda: self._guarded(self._tidy))
+        if agree(is_leader() and step <= max(self.steps(), default=-1)):
+            return
+
+        def write_parts() -> None:
+            for k, member in enumerate(progress.members):
+                if member.sums is not None:
+                    earlier = progress.rewind and progress.rewind.members[k].sums
+                    _write(self._part(step, k), (member.sums, earlier))
+
+        def write_rest() -> None:
+            rest = with_sums(progress, lambda *_: None) if apart else progress
+            notes = saved.notes | {"parts": apart}
+            _write(self.folder / str(step), replace(saved, progress=rest, notes=notes))
+            self._tidy()
+
+        if apart:
+            on_all(lambda: self._guarded(write_parts))
+        on_all(lambda: self._guarded(write_rest) if is_leader() else None)
+
+    def _guarded(self, action: Callable[[], None]) -> None:
         try:
-            self._tidy()
-            if agree(is_leader() and step <= max(self.steps(), default=-1)):
-                return
-            with _orbax() as ocp:
-                ocp.save_checkpointables(self.folder / str(step), {"run": run, "arrays": arrays})
-            self._tidy()
+            action()
         except Exception as error:  # TensorStore reports a full disk as a ValueError
-            self._tidy()
+            self._tidy(parts=False)
             full = "No space left" in str(error) or "quota" in str(error)
             cause = "the disk is full" if full else str(error).partition("\n")[0][:300]
             raise RunError(f"Cannot write a checkpoint in {self.folder}: {cause}.") from error
@@ -123,7 +198,7 @@ class Checkpoints:
         shutil.rmtree(self.folder / name, ignore_errors=True)
         (self.folder / str(step)).rename(self.folder / name)
 
-    def _tidy(self) -> None:
+    def _tidy(self, parts: bool = True) -> None:
         """Clear away old and unfinished checkpoints, and move damaged ones aside."""
         if not is_leader():
             return
@@ -134,3 +209,7 @@ class Checkpoints:
             self._set_aside(old, "old.tmp")
         for entry in self.folder.glob("*tmp*"):
             shutil.rmtree(entry, ignore_errors=True)
+        kept = set(map(str, self.steps()))
+        for entry in self.folder.glob("parts/*") if parts else ():
+            if entry.name.partition("-")[0] not in kept:
+                shutil.rmtree(entry, ignore_errors=True)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmop.device import Device
 from jaxmop.forces.box import Box
 from jaxmop.forces.field import Species
 from jaxmop.forces.layout import Layout
@@ -30,7 +31,8 @@ _SCHEMA: dict[str, tuple[type, str]] = {
     "Frame": (Frame, "shift velocity"),
     "Grid": (Grid, "axes"),
     "Axis": (Axis, "origin spacing cells periodic resolved first"),
-    "Layout": (Layout, "columns reach tiles rows"),
+    "Layout": (Layout, "columns reach tiles rows device cadence longest"),
+    "Device": (Device, "accelerator shards"),
     "State": (State, "position velocity remainder walls step"),
     "WallState": (WallState, "displacement velocity origin remainder piston_velocity"),
     "Structure": (Structure, "box species ids bonds crystal"),

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from jaxmop.arrays import ranks
 from jaxmop.forces.box import Box
 from jaxmop.forces.field import Species
 from jaxmop.md.springs import Springs
@@ -57,9 +58,7 @@ class Structure:
 
 def _table(owner: np.ndarray, value: np.ndarray, fill: np.ndarray) -> np.ndarray:
     """Each owner's values in a column, padded with its `fill`."""
-    order = np.argsort(owner, kind="stable")
-    owner, value = owner[order], value[order]
-    slot = np.arange(owner.size) - np.searchsorted(owner, owner)
+    slot = ranks(owner)
     table = np.tile(fill, (slot.max(initial=0) + 1, 1)).astype(np.int32)
     table[slot, owner] = value
     return table

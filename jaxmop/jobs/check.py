@@ -1,0 +1,92 @@
+"""A device's results beside those of double precision on the CPU, and its speed."""
+
+import time
+from dataclasses import replace
+from statistics import median
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmop.device import Device
+from jaxmop.errors import RunError
+from jaxmop.jobs.start import prepare
+from jaxmop.run import hardware
+from jaxmop.run.driver import Driver, begin
+from jaxmop.run.loop import run_chunk
+from jaxmop.run.step import Outcome, Program
+from jaxmop.settings import rules
+from jaxmop.settings.assemble import Assembler
+from jaxmop.settings.load import load_settings
+from jaxmop.settings.schema import Settings
+from jaxmop.systems.build import in_precision
+
+_COMPARED_STEPS, _TIMED_CHUNKS = 20, 5
+# Of the kicks, and of the sums. An atom on the edge of a cell may fall either way in float32.
+_LIMITS = {"double": (1e-9, 1e-9), "mixed": (1e-4, 2e-2), "single": (1e-3, 5e-2)}
+
+
+class Check(NamedTuple):
+    hardware: str
+    differences: list[tuple[str, float, float]]  # name, rms difference over rms, and its limit
+    ns_per_day: float
+
+
+def _noiseless(settings: Settings) -> dict[str, Any]:
+    """The last stage alone, with idle thermostats, since their noise depends on the precision."""
+    *earlier, last = settings.active_stages
+    changes = {f"stage.{stage.name}.duration": "0 ps" for stage in earlier}
+    changes[f"stage.{last.name}.duration"] = f"{1e6 * settings.timestep:.12g} ps"
+    if last.temperature is not None:
+        changes[f"stage.{last.name}.friction"] = "0 / ps"
+    return changes | ({"walls.friction": "0 / ps"} if settings.walls else {})
+
+
+def _on_cpu(program: Program, *arguments: Any) -> Outcome:
+    with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
+        counters = np.int32(_COMPARED_STEPS), np.int32(0)
+        outcome = jax.jit(run_chunk, static_argnums=0)(program, *arguments, *counters)
+        return jax.device_get(outcome)  # type: ignore[no-any-return]
+
+
+def _difference(found: np.ndarray, expected: np.ndarray) -> float:
+    return float(np.linalg.norm(found - expected) / (np.linalg.norm(expected) or 1))
+
+
+def check_device(settings: Settings, devices: int | None = None) -> Check:
+    rules.check_for_run(settings)
+    rules.require(settings.active_stages[-1].measure, "check: the last stage must measure")
+    settings = load_settings(settings, _noiseless(settings))
+    structure, member, plan = prepare(settings, None)
+    driver = Driver([plan], begin([plan], [member]), devices=devices)
+    hardware.warn_of_waste(settings.precision)
+    while driver.progress.step < 200:  # the lattice melts
+        driver.advance()
+        if failure := driver.progress.members[0].failure:
+            raise RunError(failure)
+
+    member, found = driver.progress.members[0], driver.peek(_COMPARED_STEPS)
+    exact = Assembler(load_settings(settings, {"precision": "double"}), structure, None).plan()
+    layout = replace(driver.progress.layout, device=Device())
+    assert plan.sampling is not None and driver.progress.grid is not None
+    expected = _on_cpu(
+        Program(layout.fitted(layout.capacity, 1.2), plan.sampling.probe(driver.progress.grid)),
+        exact.stages[0].system,
+        in_precision(member.state, "double"),
+        jax.tree.map(lambda part: np.asarray(part, float), member.frame),
+    )
+    kicks, sums = _LIMITS[settings.precision]
+    changes = [outcome.state.velocity - member.state.velocity for outcome in (found, expected)]
+    differences = [("forces", _difference(*changes), kicks)]
+    for key, values in expected.sums.items():
+        if values.ndim > 1:  # 1/|v| has a heavy tail, so crossings are compared by their momentum
+            columns = slice(4, 7) if key.startswith("crossing") else slice(None)
+            difference = _difference(found.sums[key][..., columns], values[..., columns])
+            differences.append((key.replace("_", " "), difference, sums))
+
+    steps, rates = driver.longest_chunk(driver.stage), []
+    for _ in range(_TIMED_CHUNKS):
+        began = time.perf_counter()
+        driver.peek(steps)
+        rates.append(86.4 * steps * settings.timestep / (time.perf_counter() - began))
+    return Check(hardware.describe(driver.device, 1), differences, median(rates))

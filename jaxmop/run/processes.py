@@ -1,0 +1,54 @@
+"""Keeping the processes of one job in step. Every process must make the same calls."""
+
+import pickle
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from jaxmop.errors import InputError, RunError
+
+T = TypeVar("T")
+
+
+def is_leader() -> bool:
+    """Whether this is the process that writes files."""
+    return jax.process_index() == 0
+
+
+def agree(value: int) -> int:
+    """The largest of the processes' values."""
+    if jax.process_count() == 1:
+        return value
+    return int(multihost_utils.process_allgather(np.int32(value)).max())
+
+
+def send(value: T, source: int = 0) -> T:
+    """One process's value, in all. Others may not yet see a file that it has just written."""
+    if jax.process_count() == 1:
+        return value
+    sending = jax.process_index() == source
+    content = pickle.dumps(value) if sending else b""
+    words = np.zeros(agree(len(content) // 4 + 1), np.uint32)
+    words.view(np.uint8)[: len(content)] = np.frombuffer(content, np.uint8)
+    received = multihost_utils.broadcast_one_to_all(words, sending)
+    return value if sending else pickle.loads(np.asarray(received).tobytes())
+
+
+def on_all(action: Callable[[], T]) -> T:
+    """If this fails in one process, it fails in all."""
+    try:
+        result = action()
+    except (InputError, RunError) as error:
+        agree(2 if isinstance(error, InputError) else 1)
+        raise
+    if code := agree(0):
+        raise (InputError if code == 2 else RunError)("Another process stopped; see its message.")
+    return result
+
+
+def on_leader(action: Callable[[], T]) -> T:
+    """Do this in the first process alone, and give all its result."""
+    return send(on_all(lambda: action() if is_leader() else None))  # type: ignore[return-value]

@@ -1,0 +1,156 @@
+"""The one step that every loop shares, and how a chunk of steps begins and ends."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxmop.arrays import INT, Leaf, chosen
+from jaxmop.forces import neighbours
+from jaxmop.forces.configuration import Configuration
+from jaxmop.forces.layout import Layout
+from jaxmop.forces.neighbours import Neighbours
+from jaxmop.md import verlet
+from jaxmop.md.health import Health
+from jaxmop.md.system import State, System
+from jaxmop.measure.follow import Frame
+from jaxmop.measure.probe import Motion, Probe, Tally, fluid_atoms
+from jaxmop.run import gauges
+
+
+@dataclass(frozen=True)
+class Program:
+    """All that is fixed at compilation, besides the structure of the system."""
+
+    layout: Layout
+    probe: Probe | None = None
+    record_every: int = 0  # steps between trajectory frames
+    record_slots: int = 0
+
+
+class Outcome(NamedTuple):
+    state: State
+    frame: Frame | None
+    health: Health
+    signals: dict[str, Leaf]
+    sums: dict[str, Leaf]
+    recording: Leaf | None  # [slots, position or velocity, 3, all atoms]
+
+
+class Carry(NamedTuple):
+    state: State
+    done: Array
+    readings: gauges.Readings
+    tally: Tally | None
+    recording: Array | None
+
+
+def begin(program: Program, system: System, state: State, frame: Frame | None) -> Carry:
+    device = program.layout.device
+    tally = program.probe.start(system, state.position, frame, device) if program.probe else None
+    shape = (program.record_slots, 2, 3, system.species[-1].stop)
+    recording = jnp.zeros(shape, state.position.dtype) if program.record_every else None
+    return Carry(state, INT(0), gauges.start(system, state, device), tally, recording)
+
+
+def snapshot(system: System, now: State, ahead: State) -> Array:
+    """Positions and velocities of all atoms at `now`, given the state one step later."""
+    velocity = (now.velocity + ahead.velocity) / 2
+    if system.walls is not None and now.walls is not None and ahead.walls is not None:
+        carried = system.walls.frame_velocity(
+            (now.walls.piston_velocity + ahead.walls.piston_velocity) / 2
+        )
+        shaking = (now.walls.velocity + ahead.walls.velocity) / 2
+        velocity = jnp.hstack([velocity, shaking + system.walls.per_atom(carried)])
+    coarse, fine = system.coordinates(now)
+    return jnp.stack([system.box.wrap(coarse + fine)[0], velocity])
+
+
+def _motion(system: System, step: verlet.Step, live: Any) -> Motion:
+    return Motion(
+        step.configuration,
+        step.before.position,
+        step.after.position,
+        step.after.velocity,
+        step.velocity,
+        step.forces.internal,
+        step.external,
+        system.timestep,
+        live,
+    )
+
+
+def _content(
+    probe: Probe, system: System, layout: Layout, state: State, frame: Frame | None
+) -> Array:
+    """What each cell holds: mass, momentum half a step ago, and energy now."""
+    drift = 0 if frame is None else frame.velocity
+    atoms = fluid_atoms(system, state.velocity - drift)
+    if probe.energy:
+        where = system.coordinates(state)
+        configuration = Configuration.of(system, neighbours.build(system, layout, where), where)
+        velocity = verlet.advance(system, state, configuration).velocity - drift
+        now = fluid_atoms(system, velocity, probe.potential(configuration))
+        atoms = atoms._replace(energy=now.energy)
+    return probe.content(state.position, atoms, frame)
+
+
+def take_step(
+    program: Program,
+    system: System,
+    carry: Carry,
+    configuration: Configuration,
+    phase: Array,
+    number: int | None = None,
+    live: Any = True,
+) -> Carry:
+    """`number` is the step's place after a sample, if known now. One not `live` changes nothing."""
+    step = verlet.advance(system, carry.state, configuration)
+    tally, recording = carry.tally, carry.recording
+    if program.probe is not None and tally is not None:
+        tally = program.probe.observe(
+            tally, _motion(system, step, live), carry.done if number is None else number
+        )
+    if recording is not None:
+        # Steps between frames write to the next frame's slot, and are overwritten in turn.
+        every = program.record_every
+        slot = (carry.done - (-phase % every) + every - 1) // every
+        frame = snapshot(system, step.before, step.after)
+        recording = lax.dynamic_update_index_in_dim(recording, frame, slot, 0)
+    readings = gauges.observe(carry.readings, step)
+    after = chosen(live, (step.after, carry.done + 1, readings), carry[:3])
+    return Carry(*after, tally, recording)
+
+
+def end(program: Program, system: System, carry: Carry, health: Health) -> Outcome:
+    health = health.check(system, program.layout, carry.state, health.need)
+    device = program.layout.device
+    signals = gauges.finish(carry.readings, system, carry.done, device)
+    if program.probe is None or carry.tally is None:
+        return Outcome(carry.state, None, health, signals, {}, carry.recording)
+    sums = program.probe.finish(carry.tally, system, carry.done, system.timestep, device)
+    return Outcome(carry.state, carry.tally.frame, health, signals, sums, carry.recording)
+
+
+def rebuild(
+    layout: Layout, system: System, state: State, health: Health
+) -> tuple[Neighbours, Health]:
+    with jax.named_scope("list_build"):
+        lists = neighbours.build(system, layout, system.coordinates(state))
+        return lists, health.check(system, layout, state, lists.need)
+
+
+def with_gain(
+    program: Program, system: System, state: State, frame: Frame | None, outcome: Outcome
+) -> Outcome:
+    """With the change in each cell's content since `state`."""
+    if program.probe is None:
+        return outcome
+    # Mapped over the two ends, so that it is compiled once.
+    ends = jax.tree.map(lambda *pair: jnp.stack(pair), (state, frame), outcome[:2])
+    content = partial(_content, program.probe, system, program.layout)
+    before, after = lax.map(lambda end: content(*end), ends)
+    return outcome._replace(sums=outcome.sums | program.probe.shaped({"gain": after - before}))
