@@ -1,4 +1,4 @@
-"""Time jaxmop against LAMMPS and JAX MD, side by side. Needs an idle machine for 15 minutes.
+"""Time jaxmop against LAMMPS, side by side. Needs an idle machine for 10 minutes.
 
 Programs take turns, and each ratio is the median over the rounds. It runs on JAX's default device.
 """
@@ -24,10 +24,9 @@ from workloads import Workload, seconds
 import jaxmop
 from jaxmop.host import cores
 from jaxmop.run import engine
-from jaxmop.store.checkpoint import Checkpoints
 
 Timers = dict[str, Callable[[], float]]
-SECTIONS = ("couette", "parts", "contact-line", "sweep", "gradient", "start", "files")
+SECTIONS = ("couette", "planes", "tenfold", "contact-line", "serial", "sweep", "gradient", "start")
 
 
 def race(
@@ -54,82 +53,91 @@ def race(
     return table
 
 
+def lammps_timer(
+    load: Workload, folder: Path, steps: int, conditions: tuple[Any, ...], more: str = ""
+) -> Callable[[], float]:
+    script = peers.channel_input(load.write_data(folder / "start.data"), *conditions)
+    return lambda: peers.lammps_step(script + peers.PLAIN_LJ + more, steps, folder)
+
+
 def couette(args: Any, folder: Path) -> dict[str, Any]:
-    load, large = Workload("couette", args.precision), Workload("couette x10", args.precision)
+    load, lammps = Workload("couette", args.precision), "LAMMPS, no stress"
     cases = {
-        "x and z faces, pairs every 20 steps": (load, load.program(), 400),
-        "dynamics alone": (load, load.program(None), 400),
-        "whole z planes, every step": (load, load.program(1, planes=True), 400),
-        "x and z faces, every step": (load, load.program(1), 60),
-        "ten times the atoms": (large, large.program(), 80),
+        "Couette, x and z faces": (load.program(), 0.5),
+        "Couette, x and z faces, one device": (load.program(shards=1), None),
+        "Couette, dynamics alone": (load.program(None), None),
     }
-    timers, facts = {}, {}
-    for name, (workload, program, steps) in cases.items():
-        timers[name], facts[name] = workload.timer(program, steps)
-    faces, dynamics, planes, every, tenfold = cases
+    timers = {name: load.timer(program, 800)[0] for name, (program, _) in cases.items()}
     if peers.has_lammps():
-        script = (
-            peers.channel_input(load.write_data(folder / "couette.data"), 100, 100) + peers.PLAIN_LJ
-        )
-        timers["LAMMPS, no stress"] = lambda: peers.lammps_step(script, 400, folder)
-        timers["LAMMPS, planes every step"] = lambda: peers.lammps_step(
-            script + peers.PLANES_EVERY_STEP, 15, folder
-        )
-    if timer := peers.jax_md_timer(
-        load.state.position, load.state.velocity, [*load.system.box.length[:2], 16.6]
-    ):
-        timers["JAX MD, fluid alone"] = timer
-    rows = [
-        (faces, "LAMMPS, no stress", 0.8),
-        (dynamics, "LAMMPS, no stress", 0.6),
-        (planes, "LAMMPS, planes every step", 0.05),
-        (every, "LAMMPS, planes every step", 0.3),
-        (tenfold, faces, 12),
-        (dynamics, "JAX MD, fluid alone", None),
-    ]
-    return {
-        "table": race(timers, args.rounds, rows),
-        "programs": facts,
-        "tenfold_memory_ratio": facts[tenfold]["working_MB"] / facts[faces]["working_MB"],
+        timers[lammps] = lammps_timer(load, folder, 800, (100, 100))
+    rows = [(name, lammps, target) for name, (_, target) in cases.items()]
+    return {"table": race(timers, args.rounds, rows)}
+
+
+def planes(args: Any, folder: Path) -> dict[str, Any]:
+    load, lammps = Workload("couette", args.precision), "LAMMPS, planes every step"
+    timers = {
+        "Couette, whole z planes every step": load.timer(load.program(1, planes=True), 400)[0],
+        "Couette, x and z faces every step": load.timer(load.program(1), 100)[0],
     }
+    rows = [(name, lammps, None) for name in timers]
+    if peers.has_lammps():
+        timers[lammps] = lammps_timer(load, folder, 15, (100, 100), peers.PLANES_EVERY_STEP)
+    return {"table": race(timers, args.rounds, rows)}
 
 
-def parts(args: Any, folder: Path) -> dict[str, Any]:
-    return {"ms_per_step": Workload("couette", args.precision).parts()}
+def tenfold(args: Any, folder: Path) -> dict[str, Any]:
+    timers, facts = {}, {}
+    for name, steps in (("couette", 1000), ("couette x10", 200)):
+        load = Workload(name, args.precision)
+        timers[name], facts[name] = load.timer(load.program(), steps)
+    return {"table": race(timers, args.rounds, [("couette x10", "couette", 11)]), "facts": facts}
 
 
 def contact_line(args: Any, folder: Path) -> dict[str, Any]:
     load, work = Workload("contact-line", args.precision), "contact line, faces on"
-    timer, facts = load.timer(load.program(), 160)
-    timers = {work: timer}
+    timers = {work: load.timer(load.program(), 300)[0]}
     if peers.has_lammps():
-        script = (
-            peers.channel_input(load.write_data(folder / "bridge.data"), 85, 10, "* 1 1")
-            + peers.PLAIN_LJ
-        )
-        timers["LAMMPS, no stress"] = lambda: peers.lammps_step(script, 100, folder)
+        timers["LAMMPS, no stress"] = lammps_timer(load, folder, 200, (85, 10, "* 1 1"))
+    return {"table": race(timers, args.rounds, [(work, "LAMMPS, no stress", 0.55)])}
+
+
+def serial(args: Any, folder: Path) -> dict[str, Any]:
+    """What is not divided is done again by each device, so it is the growth of processor time.
+
+    That includes the exchanges.
+    """
+    load, count = Workload("contact-line", args.precision), 4
+    one, many = (load.timer(load.program(shards=n), 100, time.process_time)[0] for n in (1, count))
+    pairs = [(one(), many()) for _ in range(args.rounds)]
+    shares = [(b / a - 1) / (count - 1) for a, b in pairs]
+    row = {
+        "work": "contact line, not divided",
+        "ms": 1e3 * median(a * share for (a, _), share in zip(pairs, shares, strict=True)),
+        "against": "the step on one device",
+        "against_ms": 1e3 * median(a for a, _ in pairs),
+    }
     return {
-        "table": race(timers, args.rounds, [(work, "LAMMPS, no stress", 1.0)]),
-        "programs": {work: facts},
+        "table": [
+            row | {"ratio": median(shares), "range": [min(shares), max(shares)], "target": 0.1}
+        ]
     }
 
 
 def sweep(args: Any, folder: Path) -> dict[str, Any]:
-    """As the command line sets it up: on a CPU, a device for each core."""
-    jax.config.update("jax_num_cpu_devices", cores())
     load, steps = Workload("couette", args.precision), 100
-    program = load.program()
-    tasks = [load.task(program)] * 8
+    divided, whole = load.program(), load.program(shards=1)
+    tasks = [load.task(whole)] * 8
     runs = {
-        "eight runs in a row": lambda: [load.run(program, steps) for _ in tasks],
-        "eight members": lambda: engine.run(program, tasks, steps, 0),
-        "eight members, four to a vmap": lambda: engine.run(program, tasks, steps, 0, batch=4),
+        "eight runs in a row": lambda: [load.run(divided, steps) for _ in tasks],
+        "eight members": lambda: engine.run(whole, tasks, steps, 0),
+        "eight members, four to a vmap": lambda: engine.run(whole, tasks, steps, 0, batch=4),
     }
     for run in runs.values():
         run()
     timers = {name: lambda run=run: seconds(run) / steps for name, run in runs.items()}
     alone, default, mapped = runs
-    return {"table": race(timers, args.rounds, [(default, alone, 1.0), (mapped, alone, None)])}
+    return {"table": race(timers, args.rounds, [(default, alone, None), (mapped, alone, None)])}
 
 
 def gradient(args: Any, folder: Path) -> dict[str, Any]:
@@ -149,58 +157,31 @@ def gradient(args: Any, folder: Path) -> dict[str, Any]:
         name: lambda run=run: seconds(lambda: run(model.parameters[key])) / 200
         for name, run in runs.items()
     }
-    return {"table": race(timers, args.rounds, [("reverse-mode gradient", "forward rollout", 6)])}
+    return {"table": race(timers, args.rounds, [("reverse-mode gradient", "forward rollout", 5)])}
 
 
 def start(args: Any, folder: Path) -> dict[str, Any]:
     """From the command to the line that reports its first 20 steps."""
-    found = {}
-    for name in ("empty_cache_s", "warm_cache_s"):
-        command = [
-            sys.executable,
-            "-m",
-            "jaxmop",
-            "run",
-            "couette",
-            "--out",
-            folder / name,
-            "--set",
-            f"precision={args.precision}",
-        ]
+
+    def timer(python: str, cache: str) -> float:
+        command = [python, "-m", "jaxmop", "run", "couette", "--out", tempfile.mkdtemp(dir=folder)]
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(folder / cache)}
+        if python != sys.executable:
+            environment.pop("PYTHONPATH", None)
         began = time.perf_counter()
-        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(folder / "cache")}
         with subprocess.Popen(
-            command, stderr=subprocess.PIPE, text=True, env=environment
+            command, stderr=subprocess.PIPE, text=True, env=environment, cwd=folder
         ) as process:
             next(line for line in process.stderr if line.startswith("equilibrate:"))
-            found[name] = time.perf_counter() - began
             process.kill()
-    return found
+            return time.perf_counter() - began
 
-
-def files(args: Any, folder: Path) -> dict[str, Any]:
-    """A checkpoint with its most error blocks, against the 250 ps between two; and `analyze`."""
-    changes = {f"stage.{name}.duration": "0 ps" for name in ("equilibrate", "relax")}
-    changes |= {
-        "stage.sample.duration": "3.9 ps",
-        "stage.sample.trajectory_every": "5 fs",
-        "precision": args.precision,
-    }
-    result = jaxmop.simulate("couette", folder / "run", set=changes)
-    checkpoints = Checkpoints(folder / "timed")
-    saving = median(
-        seconds(lambda step=step: checkpoints.save(step, result._saved)) for step in range(5)
-    )
-
-    types = {
-        "lammps_units": "metal",
-        "species.argon.lammps_type": 1,
-        "species.platinum.lammps_type": 2,
-    }
-    analysing = seconds(
-        lambda: jaxmop.analyze(folder / "run" / "trajectory.lammpstrj", result.settings, set=types)
-    )
-    return {"checkpoint_s": saving, "analysis_s_per_frame_with_compilation": analysing / 781}
+    timers = {"command to first step": lambda: timer(sys.executable, "own")}
+    if args.baseline:
+        timers["the baseline"] = lambda: timer(args.baseline, "baseline")
+    cold = {name: run() for name, run in timers.items()}
+    rows = [("command to first step", "the baseline", 0.6)]
+    return {"table": race(timers, args.rounds, rows), "empty_cache_s": cold}
 
 
 def show(results: dict[str, Any]) -> None:
@@ -234,12 +215,16 @@ def main() -> None:
     parser = common.options(__doc__, "benchmark")
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
     parser.add_argument("--precision", choices=("mixed", "double", "single"), default="mixed")
+    parser.add_argument("--baseline", help="a Python with an earlier jaxmop, to compare start-up")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument(
         "--section", choices=SECTIONS, help="run one in this process and print JSON"
     )
     args = parser.parse_args()
     if args.section:
+        jax.config.update(
+            "jax_num_cpu_devices", {"serial": 4, "gradient": 1}.get(args.section, cores())
+        )
         with tempfile.TemporaryDirectory() as folder:
             found = globals()[args.section.replace("-", "_")](args, Path(folder))
         unit = 1 if sys.platform == "darwin" else 1024
@@ -257,6 +242,7 @@ def main() -> None:
     # A process for each section, so that peak memory is its own.
     stored = args.results / "summary.json"
     results = json.loads(stored.read_text())["sections"] if stored.exists() else {}
+    results = {name: found for name, found in results.items() if name in SECTIONS}
     for section in args.only:
         command = [sys.executable, __file__, *sys.argv[1:], "--section", section]
         results[section] = json.loads(

@@ -1,16 +1,10 @@
-"""LAMMPS and JAX MD, set up to do the same work as jaxmop."""
+"""LAMMPS, set up to do the same work as jaxmop."""
 
-import importlib.util
 import os
 import re
 import subprocess
 import sys
-import time
-from collections.abc import Callable
 from pathlib import Path
-
-import jax
-import numpy as np
 
 BIN = Path(sys.executable).parent
 EV = 1.602176634e-19
@@ -103,44 +97,3 @@ def lammps_step(script: str, steps: int, folder: Path) -> float:
     """Seconds a step, from LAMMPS's own loop time, which leaves its start-up out."""
     output = run_lammps(f"{script}\nrun {steps}\n", folder)
     return float(re.findall(r"Loop time of (\S+)", output)[-1]) / steps
-
-
-def jax_md_timer(
-    position: np.ndarray, velocity: np.ndarray, box: list[float]
-) -> Callable[[], float] | None:
-    """Seconds a step for the fluid alone in float32, with no stress. None if not installed."""
-    if importlib.util.find_spec("jax_md") is None:
-        return None
-    from jax_md import energy, partition, simulate, space
-
-    steps, side = 40, np.array(box, np.float32)
-    displacement, shift = space.periodic(side)
-    lists, potential = energy.lennard_jones_neighbor_list(
-        displacement,
-        side,
-        sigma=0.34,
-        epsilon=1.0057,
-        r_onset=3.4,
-        r_cutoff=3.5,
-        dr_threshold=0.12 / 0.34,
-        format=partition.OrderedSparse,
-    )
-    begin, advance = simulate.nve(potential, shift, 0.005)
-    points = jax.numpy.asarray(position.T % side, np.float32)
-    first = lists.allocate(points)
-    state = begin(jax.random.key(0), points, kT=1.0, mass=39.95, neighbor=first)
-    state = state.set(momentum=jax.numpy.asarray(39.95 * velocity.T, np.float32))
-
-    def step(_: int, carry: tuple) -> tuple:
-        state = advance(carry[0], neighbor=carry[1])
-        return state, carry[1].update(state.position)
-
-    run = jax.jit(lambda carry: jax.lax.fori_loop(0, steps, step, carry))
-    jax.block_until_ready(run((state, first)))
-
-    def timer() -> float:
-        began = time.perf_counter()
-        jax.block_until_ready(run((state, first)))
-        return (time.perf_counter() - began) / steps
-
-    return timer

@@ -14,8 +14,15 @@ from jaxmop.arrays import Leaf
 from jaxmop.device import Device
 from jaxmop.forces import precision
 from jaxmop.forces.box import Box
+from jaxmop.forces.conservative import conservative
 from jaxmop.md.springs import Springs
 from jaxmop.md.thermostat import Langevin
+
+
+@conservative
+def _spring_force(given: tuple[Springs, Array, Array, Device], displacement: Array) -> Array:
+    springs, *rest = given
+    return springs.force(displacement, *rest)  # type: ignore[arg-type]
 
 
 class WallState(eqx.Module):
@@ -75,7 +82,8 @@ class Walls(eqx.Module):
         return self.springs.energy(displacement, self.bond_stiffness, self.bond_length)
 
     def spring_force(self, state: WallState, device: Device) -> Array:
-        return self.springs.force(state.displacement, self.bond_stiffness, self.bond_length, device)
+        given = self.springs, self.bond_stiffness, self.bond_length, device
+        return _spring_force(given, state.displacement.astype(self.springs.listed.dtype))
 
     def advance(
         self, state: WallState, box: Box, load: Array, mass: Array, dt: Array, deviates: Array

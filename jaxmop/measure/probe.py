@@ -163,7 +163,10 @@ class Probe:
             atoms = fluid_atoms(field, velocity, self.potential(configuration))
             net_force = step.internal if self.width or self._by_balance(field) else None
             place = tally.place if device.shards == 1 else self.grid.locate(start)
-            new, extent = self._sample(configuration, start, place, atoms, external, net_force)
+            sample = self._sample
+            if self.width is not None:  # a branch keeps its residuals in every step, taken or not
+                sample = jax.checkpoint(sample, prevent_cse=False)
+            new, extent = sample(configuration, start, place, atoms, external, net_force)
             after = jax.tree.map(jnp.add, before[0], new), jnp.maximum(before[1], extent)
             return chosen(step.live, after, before)
 

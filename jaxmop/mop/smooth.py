@@ -8,8 +8,9 @@ The cost grows as points × cells, so this suits profiles and small grids.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +27,7 @@ _PAIR_BATCH = 4096
 
 def _scaled(axis: Axis, x: Array, width: float) -> tuple[Array, Array | float]:
     """Distance above each face's nearest image, in widths from -1/2, and the image's number."""
-    distance = x[:, None] - axis.faces.astype(x.dtype)
+    distance = x - axis.faces.astype(x.dtype)[:, None]
     image: Array | float = 0.0
     if axis.periodic:
         length = axis.spacing * axis.cells
@@ -36,7 +37,7 @@ def _scaled(axis: Axis, x: Array, width: float) -> tuple[Array, Array | float]:
 
 
 def _above(axis: Axis, x: Array, width: float) -> Array:
-    """`[points, faces]`: a smooth count of the face's images below each point."""
+    """`[faces, points]`: a smooth count of the face's images below each point."""
     s, image = _scaled(axis, x, width)
     return image + s * s * s * (10 + s * (6 * s - 15))
 
@@ -54,13 +55,13 @@ def _inside(axis: Axis, x: Array, width: float) -> Array:
 def _spread(factors: list[Array], columns: Array) -> Array:
     """The sum over points of the outer product of the factors and the columns."""
     for factor in factors[:0:-1]:
-        columns = (factor[:, :, None] * columns[:, None, :]).reshape(columns.shape[0], -1)
-    return dot("pa,pb->ab", factors[0], columns)
+        columns = (factor.T[:, :, None] * columns[:, None, :]).reshape(columns.shape[0], -1)
+    return dot("ap,pb->ab", factors[0], columns)
 
 
 def _table(factors: list[Array], columns: Array, species: Array | None, count: int) -> Array:
     if species is not None and count > 1:
-        factors = [jax.nn.one_hot(species, count, dtype=columns.dtype), *factors]
+        factors = [jax.nn.one_hot(species, count, dtype=columns.dtype, axis=0), *factors]
     rows = _spread(factors, columns).reshape(-1, columns.shape[-1])
     return jnp.pad(rows, ((0, SPARE_ROWS), (0, 0)))
 
@@ -69,6 +70,26 @@ def _on_faces(grid: Grid, normal: int, across: Array, middle: Array, width: floa
     return [
         across if k == normal else _inside(grid.axes[k], middle[k], width) for k in grid.normals
     ]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _profile(
+    factor: Callable[..., Array], count: int, points: Any, columns: Array, species: Array
+) -> Array:
+    """The table of one `factor(*points)`, which treats each point on its own."""
+    return _table([factor(*points)], columns, species, count)
+
+
+@_profile.defjvp
+def _profile_change(factor: Callable[..., Array], count: int, primals: Any, tangents: Any) -> Any:
+    """As tables of the same kind, reverse mode is matrix products, and not slow reductions."""
+    (points, columns, species), (moves, changes, _) = primals, tangents
+    change = _table([factor(*points)], changes, species, count)
+    for n, move in enumerate(moves):
+        unit = tuple(jnp.full_like(x, m == n) for m, x in enumerate(points))
+        slope = jax.jvp(factor, points, unit)[1]
+        change += _table([slope], columns * move[:, None], species, count)
+    return _profile(factor, count, points, columns, species), change
 
 
 def cell_sums(
@@ -85,18 +106,23 @@ def crossing_sums(
     shift = atoms.velocity * interval
     middle = start + shift / 2
     least = 0.1 * width * float(jnp.finfo(start.dtype).eps) ** 0.25
+
+    def across(axis: Axis, start: Array, shift: Array) -> Array:
+        """The kernel's mean over the flight, where the quotient does not lose its digits."""
+        slow = jnp.abs(shift) < least
+        passed = _above(axis, start + shift, width) - _above(axis, start, width)
+        quotient = passed * (1 / jnp.where(slow, 1, shift))
+        return jnp.where(slow, _kernel(axis, start + shift / 2, width), quotient)
+
     tables = []
     for k in grid.normals:
-        axis = grid.axes[k]
-        # The kernel's mean over the flight, where the quotient does not lose its digits.
-        slow = (jnp.abs(shift[k]) < least)[:, None]
-        passed = _above(axis, start[k] + shift[k], width) - _above(axis, start[k], width)
-        quotient = passed / jnp.where(slow, 1, shift[k][:, None])
-        mean = jnp.where(slow, _kernel(axis, middle[k], width), quotient)
-        columns = crossing_columns(atoms, interval, shift[k])
-        tables.append(
-            _table(_on_faces(grid, k, mean, middle, width), columns, atoms.species, count)
-        )
+        mean, columns = partial(across, grid.axes[k]), crossing_columns(atoms, interval, shift[k])
+        if len(grid.normals) == 1:
+            table = jax.checkpoint(partial(_profile, mean, count), prevent_cse=False)
+            tables.append(table((start[k], shift[k]), columns, atoms.species))
+        else:
+            factors = _on_faces(grid, k, mean(start[k], shift[k]), middle, width)
+            tables.append(_table(factors, columns, atoms.species, count))
     return tables
 
 

@@ -72,7 +72,9 @@ def batched(program: Program, mesh: Mesh, structure: Any, shared: tuple[bool, ..
 
     def one(leaves: list[Any], steps: Any, phase: Any) -> Outcome:
         task = jax.tree.unflatten(structure, leaves)
-        return run_chunk(program, task.system, task.state, task.frame, steps, phase)
+        outcome = run_chunk(program, task.system, task.state, task.frame, steps, phase)
+        # The structure of a module cannot be stored with a program.
+        return outcome._replace(state=jax.tree.leaves(outcome.state))  # type: ignore[arg-type]
 
     def on_device(leaves: list[Any], steps: Any, phase: Any) -> Outcome:
         if leaves[shared.index(False)].shape[0] > 1:
@@ -125,6 +127,7 @@ def _run_batch(
     if jax.process_count() > 1:
         rest = multihost_utils.process_allgather(rest, tiled=True)
     rest = jax.device_get(rest)
+    rest = rest._replace(state=jax.tree.unflatten(jax.tree.structure(tasks[0].state), rest.state))
 
     # Sums are large, so they stay with the process that made them.
     sums: list[dict[str, np.ndarray]] = [{} for _ in tasks]
