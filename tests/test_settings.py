@@ -44,6 +44,13 @@ def value(key, text):
         *(("stage.relax.pressure", t) for t in ("40 bar", "4e6 Pa", "4 N/mm²", "4 N mm^-2")),
         *(("walls.temperature", t) for t in ("-173.15 degC", "\u2212173.15 °C", "100 kelvin")),
         *(
+            ("walls.temperature", t)
+            for t in ("100 deg K", "100 degrees kelvin", "100 °K", "100 Kelvin", "100 degK")
+        ),
+        *(("walls.temperature", t) for t in ("-173.15 deg C", "-173.15 degrees Celsius")),
+        *(("stage.relax.pressure", t) for t in ("4 Mpa", "4000 KPa", "40 Bar")),
+        ("timestep", "5 FS"),
+        *(
             ("species.argon.mass", t)
             for t in ("39.95 g/mol", "39.95 amu", "39.95 Da", "0.03995 kg mol⁻¹")
         ),
@@ -87,7 +94,16 @@ def test_energies_are_converted_per_atom(text, kj_per_mol):
         ("pair.fluid.epsilon", "-150 degC", "not an energy"),
         ("stage.relax.duration", "1 000 ps", "space inside"),
         ("stage.relax.pressure", "4 kg", "stage.relax.pressure: expected a pressure"),
-        ("stage.relax.pressure", "4 mpa", "capitals"),
+        ("stage.relax.pressure", "4 mpa", 'capitals.*"mPa" or "MPa"'),
+        ("stage.relax.pressure", "4 pascel", '"pascel" is not a unit.*Did you mean "pascal"'),
+        ("walls.temperature", "100 k", 'Did you mean "K"'),
+        ("walls.temperature", "100 K deg", "not a temperature"),
+        ("walls.temperature", "100 percent K", '"percent" is a pure number'),
+        ("pair.fluid.sigma", "0.34 pi nm", '"pi" is a pure number'),
+        ("pair.fluid.sigma", "0.34 nm/rad", "not a length"),
+        ("walls.friction", "1e14 rpm", "not a rate"),
+        ("walls.bond_length", None, "walls.bond_length: missing"),
+        ("boundary", "p p", "three flags"),
         (
             "stage.relax.presure",
             "4 MPa",

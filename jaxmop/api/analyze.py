@@ -1,9 +1,9 @@
 """Fields from trajectories that something else has made."""
 
 import itertools
-import time
-import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,80 +12,27 @@ from numpy.typing import ArrayLike
 
 from jaxmop.api.result import Result
 from jaxmop.api.simulate import PathLike
-from jaxmop.errors import InputError, JaxmopWarning
+from jaxmop.errors import InputError
 from jaxmop.forces.box import Box
-from jaxmop.jobs.start import provenance
-from jaxmop.lammps.data import read_data
-from jaxmop.lammps.dump import read_dump
-from jaxmop.lammps.importing import arrange, species_of
-from jaxmop.md.system import State
-from jaxmop.measure.frames import FrameAnalyser, Snapshot
-from jaxmop.run.display import Display
-from jaxmop.run.progress import Member, Progress, Saved
+from jaxmop.jobs.stored_frames import Frames, noting_warnings, of_dumps, of_frames
+from jaxmop.lammps.dump import find_dumps
+from jaxmop.measure.flights import Snapshot
+from jaxmop.run.progress import Saved
 from jaxmop.settings import rules
-from jaxmop.settings.assemble import Assembler, Potentials, sampling
-from jaxmop.settings.load import Source, load_settings, to_toml
+from jaxmop.settings.assemble import Potentials
+from jaxmop.settings.load import Source, differences, load_settings
 from jaxmop.settings.schema import Settings
 from jaxmop.store.checkpoint import Checkpoints
 from jaxmop.store.directory import Directory
 
 
-def _measure(
-    settings: Settings,
-    source: str,
-    box: Box,
-    ids: np.ndarray,
-    species: np.ndarray,
-    frames: Iterable[Snapshot],
-    potentials: Potentials | None,
-    progress: bool,
-) -> Saved:
-    data = read_data(Path(settings.data.file), settings) if settings.data else None
-    structure, order = arrange(settings, box, ids, species, data)
-    system, grid = Assembler(settings, structure, potentials).system(), sampling(settings)
-    assert grid is not None
-    analyser = FrameAnalyser(system, float(system.timestep), grid.probe(grid.grid(box)), source)
-    dtype, display = system.masses.dtype, Display(progress)
-    steps: list[int] = []  # the first and the last
-
-    def arranged() -> Iterator[Snapshot]:
-        printed, corner = time.monotonic(), np.array(box.lower)[:, None]
-        for step, position, velocity in frames:
-            steps[1:] = [step]
-            if time.monotonic() - printed > 10:
-                display.say(f"frame {analyser.frames:,}, step {step:,}")
-                printed = time.monotonic()
-            outside = np.floor((position - corner) / np.array(box.length)[:, None]) * box.period
-            yield Snapshot(
-                step,
-                (position - outside)[:, order].astype(dtype),
-                None if velocity is None else velocity[:, order].astype(dtype),
-            )
-
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", JaxmopWarning)
-        analyser.consume(arranged())
-    assert analyser.last is not None and analyser.layout is not None
-    blocks, doubts = analyser.finish()
-    doubts = [str(w.message) for w in caught if w.category is JaxmopWarning] + doubts
-    for doubt in doubts:
-        warnings.warn(doubt, JaxmopWarning, stacklevel=4)
-    state = State(analyser.last.position, np.zeros((3, 0)), None, None, np.zeros((), np.int32))
-    notes = {
-        "kind": "analysis",
-        "span": (steps[-1] - steps[0]) * settings.timestep,
-        "warnings": doubts,
-    }
-    found = Progress((Member(state, sums=blocks),), analyser.layout, grid=analyser.probe.grid)
-    return Saved((to_toml(settings),), structure, found, notes | provenance())
-
-
-def _analyse(settings: Settings, out: PathLike | None, *source: Any) -> Result:
-    rules.check_for_analysis(settings)
+def _analyse(settings: Settings, out: PathLike | None, measure: Callable[[], Saved]) -> Result:
     directory = None if out is None else Directory(Path(out))
     if directory is not None:
+        if directory.config.exists() and not differences(_settings(directory.config), settings):
+            settings = directory.settings()  # they may be the user's own file
         directory.require_free(settings)
-    saved = _measure(settings, *source)
+    saved = noting_warnings(measure)
     result = Result(saved)
     if directory is not None:
         with directory.running():
@@ -95,8 +42,19 @@ def _analyse(settings: Settings, out: PathLike | None, *source: Any) -> Result:
     return result
 
 
+def _settings(config: Source, changes: Mapping[str, Any] | None = None) -> Settings:
+    """Every frame is sampled, unless the settings themselves give an interval."""
+    settings = load_settings(config, changes)
+    rules.check_for_analysis(settings)
+    grid = config.grid if isinstance(config, Settings) else settings.grid
+    stated = grid is not None and "interaction_every" in grid.model_fields_set
+    if stated or "grid.interaction_every" in (changes or {}):
+        return settings
+    return load_settings(settings, {"grid.interaction_every": 1})
+
+
 def analyze(
-    trajectory: PathLike,
+    trajectory: PathLike | Sequence[PathLike],
     config: Source,
     out: PathLike | None = None,
     *,
@@ -104,27 +62,20 @@ def analyze(
     potentials: Potentials | None = None,
     progress: bool = False,
 ) -> Result:
-    """Measure the fields of a LAMMPS text dump, which may be gzipped, a frame at a time.
+    """Measure the fields of LAMMPS text dumps, which may be compressed, a frame at a time.
 
-    `config` gives `timestep`, `lammps_units`, the species with their `lammps_type`, the pairs
-    and the grid. The other arguments are those of `simulate`.
+    Args:
+        trajectory: a dump, a pattern such as `"dump.*.gz"`, or several. They are read in the
+            order of their steps.
+        config: `timestep`, `lammps_units`, the species with their `lammps_type`, the pairs and
+            the grid.
+
+    The other arguments are those of `simulate`.
     """
-    settings = load_settings(config, set)
+    settings = _settings(config, set)
     rules.check_lammps(settings)
-    dump = read_dump(Path(trajectory), settings)
-    first = next(dump)
-    frames = (Snapshot(f.step, f.position, f.velocity) for f in itertools.chain([first], dump))
-    return _analyse(
-        settings,
-        out,
-        str(trajectory),
-        first.box,
-        first.ids,
-        species_of(settings, first.types),
-        frames,
-        potentials,
-        progress,
-    )
+    paths = find_dumps([trajectory] if isinstance(trajectory, str | os.PathLike) else trajectory)
+    return _analyse(settings, out, partial(of_dumps, paths, settings, potentials, progress))
 
 
 def _snapshots(frames: Iterable[Any], every: int, atoms: int | None) -> Iterator[Snapshot]:
@@ -167,7 +118,7 @@ def analyze_frames(
         species: each atom's species by name; not needed if there is only one.
         every: the number of time steps between frames.
     """
-    settings, bounds = load_settings(config, set), np.asarray(box, float)
+    settings, bounds = _settings(config, set), np.asarray(box, float)
     bounds = np.stack([0 * bounds, bounds], axis=1) if bounds.shape == (3,) else bounds
     sound = bounds.shape == (3, 2) and np.isfinite(bounds).all() and (np.diff(bounds) > 0).all()
     rules.require(
@@ -202,14 +153,11 @@ def analyze_frames(
         tuple(np.diff(bounds)[:, 0].tolist()),
         tuple(map(bool, periodic)),
     )
+    source = Frames(
+        "frames", container, np.arange(1, atoms + 1), kinds, itertools.chain([first], snapshots)
+    )
     return _analyse(
         settings,
         out,
-        "frames",
-        container,
-        np.arange(1, atoms + 1),
-        kinds,
-        itertools.chain([first], snapshots),
-        potentials,
-        progress,
+        partial(of_frames, source, settings, None, potentials, progress),
     )

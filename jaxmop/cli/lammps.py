@@ -11,7 +11,10 @@ from jaxmop.cli.startup import start_jax
 
 
 def analyze(
-    trajectory: Annotated[Path, typer.Argument(help="A LAMMPS text dump, which may be gzipped.")],
+    trajectory: Annotated[
+        list[Path],
+        typer.Argument(help="LAMMPS text dumps, compressed or not, or a quoted pattern."),
+    ],
     config: Annotated[Path, typer.Option(help="Settings: units, species, pairs and the grid.")],
     out: Out,
     changes: Set = None,

@@ -1,24 +1,51 @@
-"""LAMMPS data files of the atomic, bond and molecular styles."""
+"""LAMMPS data files of the atomic, charge, bond, angle, molecular and full styles."""
 
 import re
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmop.lammps.text import Lines
+from jaxmop.constants import AXES
+from jaxmop.forces.box import Box
+from jaxmop.lammps import matching
+from jaxmop.lammps.text import Lines, TypeNumbers, is_label
 from jaxmop.settings.schema import MAX_ATOMS, Settings
 from jaxmop.settings.unit_styles import scale_of
-from jaxmop.text import open_text
 
+KINDS = {"bond": 2, "angle": 3, "dihedral": 4, "improper": 4}  # and the atoms in each
 _COUNT = re.compile(
     r"(\d+) (atoms|bonds|angles|dihedrals|impropers|ellipsoids|lines|triangles|bodies|\w+ "
     r"types|extra \w+ per atom)",
     re.ASCII,
 )
 _BOUNDS = re.compile(r"(\S+ \S+) ([xyz])lo \2hi")
-_SECTION = re.compile(r"Atoms|Velocities|Bonds|Masses|\w+ Coeffs|\w+ Type Labels")
-_UNSUPPORTED = ("angles", "dihedrals", "impropers", "ellipsoids", "lines", "triangles", "bodies")
+_EDGE = re.compile(r"(\S+ \S+ \S+) (xy xz yz|avec|bvec|cvec|abc origin)")
+_SECTION = re.compile(
+    r"Atoms|Velocities|Masses|Bonds|Angles|Dihedrals|Impropers|[A-Za-z0-9]{1,20} Coeffs|"
+    r"(Atom|Bond|Angle|Dihedral|Improper) Type Labels"
+)
+_UNSUPPORTED = ("ellipsoids", "lines", "triangles", "bodies")
+_STYLES = {
+    "atomic": "id type x y z",
+    "charge": "id type q x y z",
+    "full": "id molecule type q x y z",
+} | dict.fromkeys(("bond", "angle", "molecular"), "id molecule type x y z")
+_BATCH = 4096
+_MOST_COEFFICIENTS = 50_000
+
+
+class Topology(NamedTuple):
+    """The bonds, angles, dihedrals or impropers."""
+
+    types: np.ndarray
+    atoms: np.ndarray  # [atoms in each, terms], indices
+
+
+class Coefficients(NamedTuple):
+    style: str
+    rows: list[tuple[int, list[str]]]  # each line's number and words
 
 
 class DataFile(NamedTuple):
@@ -27,17 +54,28 @@ class DataFile(NamedTuple):
     bounds: np.ndarray  # [3, 2]
     ids: np.ndarray
     types: np.ndarray
+    species: np.ndarray  # positions in the settings
     position: np.ndarray
     velocity: np.ndarray | None
-    bond_types: np.ndarray
-    bonds: np.ndarray  # [2, bonds], indices
+    topology: dict[str, Topology]  # for each of `KINDS`
+    labels: dict[str, dict[int, str]]  # for "atom" and each of `KINDS`
+    coefficients: dict[str, Coefficients]  # "Pair", "PairIJ" and "Bond", as written
+
+    @property
+    def bonds(self) -> np.ndarray:
+        return self.topology["bond"].atoms
 
 
-class _Section(NamedTuple):
+@dataclass
+class _Section:
+    name: str
     line: int
     comment: str
-    rows: list[str]
-    lines: list[int]
+    counted: str  # the header's entry that gives its length
+    size: int = 0
+    columns: list[str] = field(default_factory=list)
+    waiting: list[tuple[int, str]] = field(default_factory=list)
+    parts: list[dict[str, np.ndarray]] = field(default_factory=list)
 
 
 class _Reader:
@@ -45,147 +83,217 @@ class _Reader:
         self.lines, self.settings, self.scale = lines, settings, scale_of(settings)
         self.counts: dict[str, int] = {}
         self.bounds: dict[str, list[float]] = {}
+        self.edges: dict[str, list[float]] = {}
         self.sections: dict[str, _Section] = {}
+        self.types = {kind: TypeNumbers(lines) for kind in ("atom", *KINDS)}
+        self.coefficients: dict[str, Coefficients] = {}
 
     def scan(self) -> None:
         lines, section = self.lines, None
-        stated = re.search(r"units = (\w+)", lines.next())
+        stated = re.search(r"units = (\w+)", next(lines, ""))
         if stated and stated[1] != self.settings.lammps_units:
             raise lines.error(
-                f'the file is in "{stated[1]}" units, but lammps_units is '
+                f'the file is in "{stated[1][:20]}" units, but lammps_units is '
                 f'"{self.settings.lammps_units}"'
             )
-        for line in iter(lines.next, ""):
+        for line in lines:
             content, _, comment = line.partition("#")
             text = " ".join(content.split())
             if not text:
                 continue
-            if _SECTION.fullmatch(text):
-                if text in self.sections:
-                    raise lines.error(f"a second {text} section")
-                section = self.sections[text] = _Section(lines.number, comment.strip(), [], [])
+            if len(text) > 1000:
+                raise lines.error("this line is too long; is it a text file?")
+            if text[0].isalpha() and _SECTION.fullmatch(text):
+                self._parse(section)
+                section = self._begin(text, comment.strip()[:100])
             elif section is None:
                 self._header(text)
-            elif text[0].isalpha():
-                raise lines.error(f'"{text[:60]}" is not a section that jaxmop can use')
-            elif len(section.rows) > 12 * MAX_ATOMS:
-                raise lines.error(f"a section may have at most {12 * MAX_ATOMS:,} rows")
             else:
-                section.rows.append(text)
-                section.lines.append(lines.number)
+                self._row(section, text)
+        if lines.cut:
+            raise lines.error("the archive is cut off after this line")
+        self._parse(section)
 
     def _header(self, text: str) -> None:
         lines = self.lines
-        if count := _COUNT.fullmatch(text):
+        if (count := _COUNT.fullmatch(text)) and len(self.counts) < 100:
             self.counts[count[2]] = number = int(count[1][:20])
             if number and count[2] in _UNSUPPORTED:
-                raise lines.error(f"{count[2]} are not supported; only pair forces and bonds are")
-            if count[2] == "atoms" and number > MAX_ATOMS:
-                raise lines.error(f"{number:,} atoms; the limit is {MAX_ATOMS:,}")
+                raise lines.error(f"{count[2]} are not supported; only point particles are")
+            limit = 12 * MAX_ATOMS if count[2][:-1] in KINDS else MAX_ATOMS
+            if number > limit:
+                raise lines.error(f"{number:,} {count[2]}; the limit is {limit:,}")
         elif bounds := _BOUNDS.fullmatch(text):
             low, high = self.bounds[bounds[2]] = lines.numbers(bounds[1], 2)
             if high <= low:
                 raise lines.error("the box has no volume")
-        elif text.endswith(("xy xz yz", "avec", "bvec", "cvec", "abc origin")):
-            if not text.endswith("xy xz yz") or any(lines.numbers(text[:-8], 3)):
+        elif edge := _EDGE.fullmatch(text):
+            self.edges[edge[2]] = vector = lines.numbers(edge[1], 3)
+            along = {"avec": 0, "bvec": 1, "cvec": 2}.get(edge[2])
+            if edge[2] != "abc origin" and any(v for k, v in enumerate(vector) if k != along):
                 raise lines.error("the box is triclinic; only orthogonal boxes can be used")
+            if along is not None and vector[along] <= 0:
+                raise lines.error("the box has no volume")
         else:
             raise lines.error(f'"{text[:60]}" is not a header line of a LAMMPS data file')
 
-    def _section(self, name: str, counted: str) -> _Section:
-        if name not in self.sections:
-            raise self.lines.error(f"the file ends without its {name} section")
-        section, expected = self.sections[name], self.counts.get(counted, 0)
-        if len(section.rows) != expected or not expected:
-            raise self.lines.error(
-                f"{name} has {len(section.rows)} rows, but the header says {expected} {counted}",
-                section.line,
-            )
+    def _begin(self, name: str, comment: str) -> _Section:
+        if name in self.sections or len(self.sections) > 100:
+            raise self.lines.error(f"a second {name} section")
+        counted = {"Velocities": "atoms", "Masses": "atom types"}.get(name, name.lower())
+        counted = counted.replace("type labels", "types")
+        section = self.sections[name] = _Section(name, self.lines.number, comment, counted)
+        if name in ("Pair Coeffs", "PairIJ Coeffs", "Bond Coeffs"):
+            self.coefficients[name.split()[0]] = Coefficients(comment, [])
         return section
 
-    def _type_column(self, atoms: _Section) -> int:
-        width = len(atoms.rows[0].split())
-        stated = self.settings.data and self.settings.data.atom_style
-        style = atoms.comment.partition(" ")[0].partition("/")[0] or stated
-        if not style and (width in (5, 8) or (width in (6, 9) and self.counts.get("bonds"))):
-            style = "atomic" if width in (5, 8) else "bond"
-        if style not in ("atomic", "bond", "molecular"):
-            raise self.lines.error(
-                f"the atom style is {f'{style[:20]}' if style else 'not stated'}; atomic, bond and "
-                "molecular "
-                'can be read. State it as "Atoms # molecular", or as data.atom_style.',
-                atoms.line,
+    def _row(self, section: _Section, text: str) -> None:
+        lines, name = self.lines, section.name
+        section.size += 1
+        labelled = name == "Masses" or name.endswith("Coeffs")
+        if text[0].isalpha() and not (labelled and any(c.isdigit() for c in text)):
+            raise lines.error(f'"{text[:60]}" is not a section that jaxmop can use')
+        if name.endswith("Coeffs"):
+            if name.split()[0] in self.coefficients and section.size <= _MOST_COEFFICIENTS:
+                words = [word[:64] for word in text.split()[:6]]
+                self.coefficients[name.split()[0]].rows.append((lines.number, words))
+        elif section.size > (expected := self.counts.get(section.counted, 0)):
+            raise lines.error(
+                f"{name} has more rows than the header's {expected} {section.counted}"
             )
-        column = 1 if style == "atomic" else 2
-        if width - column not in (4, 7):
-            raise self.lines.error(f"{width} columns do not fit the {style} style", atoms.lines[0])
-        return column
+        elif name.endswith("Labels"):
+            number, _, label = text.partition(" ")
+            known = self.types[name.split()[0].lower()].numbers
+            sound = number.isascii() and number.isdecimal() and 0 < int(number) <= expected
+            if not (sound and label and is_label(label)) or " " in label or label[:64] in known:
+                raise lines.error(f'expected a type and a new label, got "{text[:60]}"')
+            known[label[:64]] = int(number)
+        else:
+            section.waiting.append((lines.number, text))
+            if len(section.waiting) == _BATCH:
+                self._parse(section)
 
-    def _indices(self, ids: np.ndarray, wanted: np.ndarray, lines: list[int]) -> np.ndarray:
-        index = np.minimum(np.searchsorted(ids, wanted), ids.size - 1)
-        if (absent := ids[index] != wanted).any():
+    def _atom_columns(self, section: _Section) -> list[str]:
+        line, row = section.waiting[0]
+        width, bonded = len(row.split()), self.counts.get("bonds")
+        stated = self.settings.data and self.settings.data.atom_style
+        written = section.comment.partition(" ")[0].partition("/")[0]
+        if stated and written in _STYLES and _STYLES[written] != _STYLES[stated]:
             raise self.lines.error(
-                f"no atom has id {wanted[absent.argmax()]:g}", lines[absent.argmax()]
+                f'the atom style is {written}, but data.atom_style is "{stated}"', section.line
             )
+        guess = {5: "atomic", 6: "bond" if bonded else "", 7: "full"}.get(width - 3 * (width > 7))
+        # Some programs write the columns' names here.
+        style = written if written in _STYLES else stated or (written or guess)
+        if style not in _STYLES:
+            raise self.lines.error(
+                f"the atom style is {style[:20] if style else 'not stated'}; {', '.join(_STYLES)} "
+                'can be read. State it as "Atoms # full", or as data.atom_style.',
+                section.line,
+            )
+        columns = _STYLES[style].split()
+        if width - len(columns) not in (0, 3):
+            raise self.lines.error(f"{width} columns do not fit the {style} style", line)
+        return columns + ["ix", "iy", "iz"][: width - len(columns)]
+
+    def _parse(self, section: _Section | None) -> None:
+        """Turn the rows that are waiting into numbers."""
+        if section is None or not section.waiting:
+            return
+        kind = section.name.lower()[:-1]
+        if kind in KINDS:
+            section.columns = ["id", "type", *map(str, range(KINDS[kind]))]
+        elif not section.columns:
+            fixed = {"Masses": ["type", "mass"], "Velocities": ["id", *AXES]}
+            section.columns = fixed.get(section.name) or self._atom_columns(section)
+        numbers, rows = zip(*section.waiting, strict=True)
+        used = {name: k for k, name in enumerate(section.columns)}
+        part = self.lines.table(rows, numbers, len(used), used, ["type"])
+        if "type" in part:
+            part["type"] = self.types[kind if kind in KINDS else "atom"].of(part["type"], numbers)
+        section.parts.append(part | {"line": np.array(numbers)})
+        section.waiting.clear()
+
+    def _table(self, name: str) -> dict[str, Any]:
+        if name not in self.sections:
+            raise self.lines.error(f"the file ends without its {name} section")
+        section = self.sections[name]
+        expected = self.counts.get(section.counted, 0)
+        if section.size != expected or not expected:
+            raise self.lines.error(
+                f"{name} has {section.size} rows, but the header says {expected} {section.counted}",
+                section.line,
+            )
+        table = {key: np.concatenate([p[key] for p in section.parts]) for key in section.parts[0]}
+        if "id" in table:
+            table["id"] = self.lines.integers(
+                table["id"], table["line"].tolist(), "id", unique=True
+            )
+        return table
+
+    def _indices(self, ids: np.ndarray, wanted: np.ndarray, lines: Any) -> np.ndarray:
+        index = np.minimum(np.searchsorted(ids, wanted), ids.size - 1)
+        self.lines.refuse(ids[index] != wanted, lines, "no atom has id {:.15g}", wanted)
         return index
 
-    def _check_masses(self, masses: dict[int, float]) -> None:
+    def _check_masses(self, types: np.ndarray, species: np.ndarray) -> None:
         if "Masses" in self.sections:
-            section = self._section("Masses", "atom types")
-            for (kind, mass), line in zip(
-                self.lines.table(section.rows, section.lines, 2, [0, 1]), section.lines, strict=True
-            ):
-                if kind in masses and abs(mass * self.scale.mass / masses[kind] - 1) > 1e-3:
-                    raise self.lines.error(
-                        f"type {kind:g} has mass {mass * self.scale.mass:g} u, but its species has "
-                        f"{masses[kind]:g} u",
-                        line,
-                    )
+            table = self._table("Masses")
+            present, first = np.unique(types, return_index=True)
+            used = np.isin(table["type"], present)
+            owner = species[first[np.searchsorted(present, table["type"][used])]]
+            matching.check_masses(
+                self.settings, owner, table["mass"][used], self.lines, table["line"][used]
+            )
+
+    def _topology(self, kind: str, ids: np.ndarray) -> Topology:
+        name = f"{kind.title()}s"
+        if not self.counts.get(name.lower()):
+            return Topology(np.zeros(0, int), np.zeros((KINDS[kind], 0), int))
+        table = self._table(name)
+        columns = [table[str(k)] for k in range(KINDS[kind])]
+        atoms = np.stack([self._indices(ids, column, table["line"]) for column in columns])
+        twice = (np.diff(np.sort(atoms, axis=0), axis=0) == 0).any(0)
+        self.lines.refuse(twice, table["line"], kind + " {} names an atom twice", table["id"])
+        return Topology(table["type"], atoms)
+
+    def _bounds(self) -> np.ndarray:
+        corner = self.edges.get("abc origin", [0.0] * 3)
+        for k, (axis, edge) in enumerate(zip(AXES, ("avec", "bvec", "cvec"), strict=True)):
+            if edge in self.edges:
+                self.bounds[axis] = [corner[k], corner[k] + self.edges[edge][k]]
+        if len(self.bounds) < 3:
+            raise self.lines.error(
+                "the header lacks xlo xhi, ylo yhi or zlo zhi", self.sections["Atoms"].line
+            )
+        return np.array([self.bounds[axis] for axis in AXES]) * self.scale.length
 
     def result(self) -> DataFile:
-        lines, atoms = self.lines, self._section("Atoms", "atoms")
-        if len(self.bounds) < 3:
-            raise lines.error("the header lacks xlo xhi, ylo yhi or zlo zhi", atoms.line)
-        masses = {t: s.mass for s in self.settings.species.values() for t in s.lammps_type}
-        self._check_masses(masses)
-        at = self._type_column(atoms)
-        table = lines.table(
-            atoms.rows, atoms.lines, len(atoms.rows[0].split()), [0, *range(at, at + 4)]
-        ).T
-        ids, types = (
-            lines.integers(table[0], atoms.lines, "id", unique=True),
-            lines.integers(table[1], atoms.lines, "type"),
+        lines, settings, atoms = self.lines, self.settings, self._table("Atoms")
+        bounds, labels = self._bounds(), {kind: t.labels for kind, t in self.types.items()}
+        species = matching.species_of(settings, atoms["type"], labels["atom"], lines, atoms["line"])
+        self._check_masses(atoms["type"], species)
+        if "q" in atoms:
+            matching.check_charges(settings, species, atoms["q"], lines, atoms["line"])
+        order = np.argsort(atoms["id"])
+        ids, velocity = atoms["id"][order], None
+        position = np.array([atoms[axis][order] for axis in AXES]) * self.scale.length
+        box = Box(
+            tuple(bounds[:, 0]), tuple(np.diff(bounds)[:, 0]), settings.periodic or (True,) * 3
         )
-        if (unknown := ~np.isin(types, list(masses))).any():
-            raise lines.error(
-                f"no species has lammps_type = {types[unknown.argmax()]}",
-                atoms.lines[unknown.argmax()],
-            )
-        order = np.argsort(ids)
-        ids, velocity = ids[order], None
+        matching.check_three_dimensions(settings, box, position, lines, self.sections["Atoms"].line)
         if "Velocities" in self.sections:
-            section = self._section("Velocities", "atoms")
-            rows = lines.table(section.rows, section.lines, 4, range(4)).T
-            velocity = np.empty((3, ids.size))
-            owners = lines.integers(rows[0], section.lines, "id", unique=True)
-            velocity[:, self._indices(ids, owners, section.lines)] = rows[1:] * self.scale.speed
-        kinds, bonds = np.zeros(0, int), np.zeros((2, 0), int)
-        if self.counts.get("bonds") or "Bonds" in self.sections:
-            section = self._section("Bonds", "bonds")
-            rows = lines.table(section.rows, section.lines, 4, range(4)).T
-            lines.integers(rows[0], section.lines, "bond", unique=True)
-            kinds = lines.integers(rows[1], section.lines, "bond type")
-            bonds = np.stack([self._indices(ids, ends, section.lines) for ends in rows[2:]])
-            if (loop := bonds[0] == bonds[1]).any():
-                raise lines.error("an atom is bonded to itself", section.lines[loop.argmax()])
-        bounds = np.array([self.bounds[axis] for axis in "xyz"]) * self.scale.length
+            table, velocity = self._table("Velocities"), np.empty((3, ids.size))
+            owners = self._indices(ids, table["id"], table["line"])
+            velocity[:, owners] = np.array([table[axis] for axis in AXES]) * self.scale.speed
+        topology = {kind: self._topology(kind, ids) for kind in KINDS}
+        types, species = atoms["type"][order], species[order]
         return DataFile(
-            bounds, ids, types[order], table[2:, order] * self.scale.length, velocity, kinds, bonds
+            bounds, ids, types, species, position, velocity, topology, labels, self.coefficients
         )
 
 
 def read_data(path: Path, settings: Settings) -> DataFile:
-    with open_text(path) as file:
-        reader = _Reader(Lines(path, file), settings)
-        reader.scan()
-        return reader.result()
+    reader = _Reader(Lines(path), settings)
+    reader.scan()
+    return reader.result()

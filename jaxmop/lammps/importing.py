@@ -1,30 +1,65 @@
 """From LAMMPS's atoms, types and bonds to a structure and a state."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
 
+from jaxmop.constants import AXES
+from jaxmop.errors import InputError, JaxmopWarning
 from jaxmop.forces.box import Box
-from jaxmop.lammps.data import DataFile, read_data
+from jaxmop.lammps.coefficients import warn_of_differences
+from jaxmop.lammps.data import KINDS, DataFile, read_data
+from jaxmop.lammps.matching import numbers_of, shown
 from jaxmop.md.system import State
 from jaxmop.md.walls import WallState
+from jaxmop.measure.surfaces import atom_spacing, highest_layer, open_slab
 from jaxmop.settings import rules
 from jaxmop.settings.assemble import starting_temperature
 from jaxmop.settings.schema import Settings
 from jaxmop.systems.fluid import thermal_velocities
 from jaxmop.systems.structure import Crystal, Structure, number_species
 
+_ATTACH = "let LAMMPS move the atoms, and measure them with jaxmop attach."
+_WIDEST_LATTICE = 0.5  # nm between neighbours
+
 
 def _name(settings: Settings) -> str:
     return settings.data.file if settings.data else ""
 
 
-def species_of(settings: Settings, types: np.ndarray) -> np.ndarray:
-    """For each atom, the position of its species in the settings."""
-    index = np.zeros(types.size, int)
-    for k, species in enumerate(settings.species.values()):
-        index[np.isin(types, species.lammps_type)] = k
-    return index
+def load_data(settings: Settings) -> DataFile:
+    assert settings.data is not None
+    data = read_data(Path(settings.data.file), settings)
+    warn_of_differences(settings, data)
+    return data
+
+
+def _within_fluid(
+    settings: Settings, data: DataFile, kind: str, index: np.ndarray, fluid: int
+) -> dict[str, np.ndarray]:
+    """The atoms of the fluid's terms of one kind, by their name in the settings."""
+    types, atoms = data.topology[kind]
+    atoms, labels = index[atoms], data.labels[kind]
+    inside = (atoms < fluid).all(0)
+    rules.require(
+        (inside == (atoms < fluid).any(0)).all(),
+        f"{_name(settings)}: a fluid atom shares a {kind} with another kind of atom; {kind}s must "
+        "lie within the fluid or within a wall",
+    )
+    found, left = {}, inside
+    for entry in getattr(settings, kind, ()):
+        chosen = left & np.isin(types, numbers_of(entry.lammps_type, labels, entry.name))
+        left = left & ~chosen
+        if chosen.any():
+            found[entry.name] = atoms[:, chosen].astype(np.int32)
+    if left.any():
+        missing = shown(int(types[left][0]), labels)
+        raise InputError(
+            f"{kind}: the fluid has {kind}s of type {missing}; add a [[{kind}]] with lammps_type = "
+            f"{missing}"
+        )
+    return found
 
 
 def arrange(
@@ -42,31 +77,50 @@ def arrange(
             np.isin(ids[order[:fluid]], data.ids).all(),
             f"{_name(settings)}: it lacks some of the trajectory's atoms",
         )
-        found = np.minimum(np.searchsorted(ids, data.ids[data.bonds]), ids.size - 1)
-        ends = np.where(ids[found] == data.ids[data.bonds], np.argsort(order)[found], ids.size)
-        inside = ends < fluid
+        found = np.minimum(np.searchsorted(ids, data.ids), ids.size - 1)
+        shared = ids[found] == data.ids
         rules.require(
-            (inside[0] == inside[1]).all(),
-            f"{_name(settings)}: a bond joins a fluid atom to another kind; bonds must lie within "
-            "the fluid "
-            "or within a wall",
+            (species[found] == data.species)[shared].all(),
+            f"{_name(settings)}: its atoms have other types than those of the trajectory",
         )
-        known = [t for bond in settings.bond for t in bond.lammps_type]
-        for kind in np.unique(data.bond_types[inside[0]]):
-            rules.require(
-                kind in known,
-                f"bond: the fluid has bonds of type {kind}; add a [[bond]] with lammps_type = "
-                f"{kind}",
-            )
-        for bond in settings.bond:
-            if (chosen := inside[0] & np.isin(data.bond_types, bond.lammps_type)).any():
-                bonds[bond.name] = ends[:, chosen].astype(np.int32)
+        index = np.where(shared, np.argsort(order)[found], ids.size)
+        terms = {kind: _within_fluid(settings, data, kind, index, fluid) for kind in KINDS}
+        bonds = terms["bond"]
     return Structure(box, ranges, ids[order], bonds, None), order
 
 
-def _surface(height: np.ndarray, bond_length: float) -> float:
+def _surface(height: np.ndarray, spacing: float) -> float:
     """The mean height of the highest layer."""
-    return float(height[height > np.quantile(height, 0.99) - 0.35 * bond_length].mean())
+    return float(height[highest_layer(height, spacing)].mean())
+
+
+def _check_walls_are_normal_to_z(settings: Settings, data: DataFile, solid: np.ndarray) -> None:
+    low, high = data.bounds.T
+    box = Box(tuple(low), tuple(high - low), (True,) * 3)
+    slabs = [open_slab(box, k, data.position[:, ~solid], data.position[:, solid]) for k in range(3)]
+    widths = [(high - low) * share for low, high, share in slabs]
+    widest = int(np.argmax(widths))
+    rules.require(
+        widths[widest] <= widths[2],
+        f"{_name(settings)}: its walls are normal to {AXES[widest]}, but jaxmop's own walls must "
+        f"be normal to z. Swap the axes in the file, or {_ATTACH}",
+    )
+
+
+def _warn_of_empty_slabs(settings: Settings, data: DataFile) -> None:
+    """Walls that are fixes leave no atoms in a data file, only a space along the box's faces."""
+    reach = max((pair.cutoff for pair in settings.pair), default=0.0)
+    for axis, (low, high), x in zip(AXES, data.bounds, data.position, strict=True):
+        x = np.sort((x - low) % (high - low))
+        empty, chance = high - low - x[-1] + x[0], 20 * (high - low) / x.size
+        if empty > max(chance, 2 * np.diff(x).max(initial=0), 0.1 * reach):
+            warnings.warn(
+                f"{_name(settings)}: its atoms leave an empty slab of {empty:.3g} nm at the "
+                f"boundary along {axis}, which is periodic here. If that is meant, set boundary = "
+                f'"p p p". If walls such as fix wall/lj93 stood there, {_ATTACH}',
+                JaxmopWarning,
+                stacklevel=2,
+            )
 
 
 def _walls(
@@ -74,26 +128,33 @@ def _walls(
 ) -> tuple[Crystal, WallState]:
     assert settings.data is not None and settings.walls is not None
     position, types = data.position[:, order[fluid:]], data.types[order[fluid:]]
+    labels = data.labels["atom"]
     top = position[2] > np.median(data.position[2, order[:fluid]])
-    mobile = ~np.isin(types, settings.data.rigid_types)
+    mobile = ~np.isin(types, numbers_of(settings.data.rigid_types, labels))
     rules.require(
         (top & ~mobile).any() and (~top & ~mobile).any(),
         "data.rigid_types: there must be a wall above the fluid and one below it (along z), each "
-        "with rigid atoms",
+        f"with rigid atoms. For other walls, {_ATTACH}",
     )
     ends = np.argsort(order)[data.bonds] - fluid
-    springs = ends[:, ends[0] >= 0]
+    used = (ends[0] >= 0) & mobile.any()
+    springs = ends[:, used]
     rules.require(
-        np.unique(data.bond_types[ends[0] >= 0]).size <= 1,
-        f"{_name(settings)}: the walls have several bond types; they can have one",
+        np.unique(data.topology["bond"].types[used]).size <= 1,
+        f"{_name(settings)}: the walls have several bond types, but jaxmop's own can have one. To "
+        f"keep them, {_ATTACH}",
     )
     rules.require(
         np.isin(np.flatnonzero(mobile), springs).all(),
-        f"{_name(settings)}: some wall atoms are neither rigid nor bonded. Walls are held by "
-        "springs alone; "
-        "add bonds, or list their types in data.rigid_types.",
+        f"{_name(settings)}: some wall atoms are neither rigid nor bonded, and jaxmop's own walls "
+        f"are held by springs alone. List their types in data.rigid_types to freeze them, or "
+        + _ATTACH,
     )
-    length = settings.walls.bond_length
+    for key in settings.walls.unset if mobile.any() else ():
+        raise InputError(f"walls.{key}: missing; walls need it unless all their atoms are rigid")
+    low, high = data.bounds.T
+    box = Box(tuple(low), tuple(high - low), (True, True, False))
+    length = settings.walls.bond_length or min(atom_spacing(box, position), _WIDEST_LATTICE)
     origin = np.array(
         [
             [0, 0],
@@ -104,7 +165,7 @@ def _walls(
     relative = velocity[:, fluid:].copy()
     for side in (top & mobile, ~top & mobile):
         relative[:, side] -= relative[:, side].sum(1, keepdims=True) / max(side.sum(), 1)
-    bath = np.isin(types, settings.data.thermostat_types)
+    bath = np.isin(types, numbers_of(settings.data.thermostat_types, labels))
     crystal = Crystal(
         position - origin[:, top.astype(int)], top, mobile, bath, springs.astype(np.int32)
     )
@@ -116,27 +177,39 @@ def _walls(
 def start_from_data(settings: Settings) -> tuple[Structure, State]:
     """Velocities are on the step. With walls z is open; otherwise all axes are periodic."""
     assert settings.data is not None
-    data = read_data(Path(settings.data.file), settings)
-    species = species_of(settings, data.types)
+    data = load_data(settings)
+    species, labels = data.species, data.labels["atom"]
     solid = ~np.array([settings.is_fluid(name) for name in settings.species])[species]
+    rules.require(not solid.all(), "species: none of the atoms belongs to a fluid species")
+    if solid.any():
+        _check_walls_are_normal_to_z(settings, data, solid)
+    elif settings.boundary is None:
+        _warn_of_empty_slabs(settings, data)
     rules.require(
         solid.any() == (settings.walls is not None),
-        "walls: give [walls] if, and only if, the data file has atoms of a species with fluid = "
-        "false",
+        "walls: give [walls] or data.rigid_types if, and only if, the data file has atoms of a "
+        "species with fluid = false",
     )
-    roles = [*settings.data.rigid_types, *settings.data.thermostat_types]
+    given = (*settings.data.rigid_types, *settings.data.thermostat_types)
+    roles = numbers_of(given, labels)
     rules.require(
-        len(set(roles)) == len(roles) and np.isin(roles, data.types[solid]).all(),
+        len(set(roles)) == len(given) and np.isin(roles, data.types[solid]).all(),
         "data: rigid_types and thermostat_types must be distinct types of wall atoms in the file",
     )
     low, high = data.bounds.T
     box = Box(tuple(low.tolist()), tuple((high - low).tolist()), (True, True, not solid.any()))
+    rules.require(
+        settings.periodic in (None, box.periodic),
+        'boundary: jaxmop\'s own engine has "p p f" between walls of atoms, and "p p p" without. '
+        f'For "{settings.boundary}", {_ATTACH}',
+    )
     structure, order = arrange(settings, box, data.ids, species, data)
     if data.velocity is not None:
         velocity = data.velocity[:, order]
     else:
         rules.require(
-            settings.walls or settings.active_stages[0].temperature is not None,
+            (settings.walls and not settings.walls.unset)
+            or settings.active_stages[0].temperature is not None,
             f"{_name(settings)}: it has no Velocities, so the first stage needs a temperature",
         )
         mass = np.array([s.mass for s in settings.species.values()])[species[order]]

@@ -1,42 +1,80 @@
-"""Numbered lines and tables of numbers, for the LAMMPS readers. Errors say where."""
+"""Numbered lines and tables of numbers, for the LAMMPS readers. Errors say where.
 
-import itertools
-import zlib
-from collections.abc import Sequence
+Only about a megabyte of text is held at a time, however far a file unpacks.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 
 from jaxmop.errors import InputError
+from jaxmop.text import DamageError, read_pieces
 
 _LONGEST_LINE = 1 << 16
+_BUFFER = 1 << 19
+LONGEST_LABEL = 64
+
+
+def is_label(word: str) -> bool:
+    """Whether this is a type's name and not its number."""
+    return word[0] not in "0123456789+-.*#"
 
 
 class Lines:
-    def __init__(self, path: Path, file: IO[str]) -> None:
-        self.path, self.file = path, file
+    def __init__(self, path: Path) -> None:
+        self.path = path
         self.number = 0  # of the last line read
         self.context = ""  # such as ", frame 3"
+        self.unended = False  # the last line read is the file's last, and has no newline
+        self.cut = False  # an archive ended too soon
+        self._pieces = read_pieces(path)
+        self._rows: list[str] = []
+        self._at, self._tail = 0, ""
+        self._damage: DamageError | None = None
 
     def error(self, message: str, line: int | None = None) -> InputError:
         return InputError(f"{self.path}{self.context}, line {line or self.number or 1}: {message}")
 
-    def next(self) -> str:
-        """The next line with its newline; empty at the end of the file or of a cut-off archive."""
-        try:
-            line = self.file.readline(_LONGEST_LINE)
-        except EOFError:
-            return ""
-        except (OSError, zlib.error, UnicodeError) as error:
-            raise self.error(f"cannot be read: {error}", self.number + 1) from None
-        self.number += bool(line)
-        if len(line) == _LONGEST_LINE:
-            raise self.error("this line is too long; is it a text file?")
-        return line
+    def _fill(self) -> bool:
+        """Whether there is another line."""
+        while self._at == len(self._rows):
+            if len(self._tail) > _LONGEST_LINE:
+                raise self.error("this line is too long; is it a text file?", self.number + 1)
+            parts, size = [self._tail], 0
+            try:
+                while size < _BUFFER and (piece := next(self._pieces, None)) is not None:
+                    parts.append(piece)
+                    size += len(piece)
+            except DamageError as damage:
+                self._damage, self.cut = damage, damage.cut
+            if size:
+                *self._rows, self._tail = "".join(parts).split("\n")
+            elif self._damage is not None and not self.cut:
+                raise self.error(f"cannot be read: {self._damage}", self.number + 1)
+            elif self._tail:
+                self._rows, self._tail, self.unended = [self._tail], "", True
+            else:
+                return False
+            self._at = 0
+        return True
 
-    def take(self, count: int) -> list[str]:
-        return list(itertools.islice(iter(self.next, ""), count))
+    def __iter__(self) -> "Lines":
+        return self
+
+    def __next__(self) -> str:
+        if not self._fill():
+            raise StopIteration
+        self._at, self.number = self._at + 1, self.number + 1
+        return self._rows[self._at - 1]
+
+    def batches(self, count: int) -> Iterator[tuple[list[str], range]]:
+        """The next `count` lines, or as many as there are, with their numbers."""
+        while count and self._fill():
+            rows = self._rows[self._at : self._at + count]
+            numbers = range(self.number + 1, self.number + 1 + len(rows))
+            self._at, self.number, count = self._at + len(rows), numbers[-1], count - len(rows)
+            yield rows, numbers
 
     def numbers(self, text: str, count: int, line: int | None = None) -> list[float]:
         words = text.split()
@@ -49,43 +87,86 @@ class Lines:
             value = float(word) if word.isascii() and "_" not in word else np.nan
         except ValueError:
             value = np.nan
-        if not np.isfinite(value):
+        if not abs(value) < 1e100:
             raise self.error(f'"{word[:40]}" is not a finite number', line)
         return value
 
     def table(
-        self, rows: Sequence[str], lines: Sequence[int], width: int, used: Sequence[int]
-    ) -> np.ndarray:
-        """The `used` columns of rows that must each have `width` entries, as float64."""
+        self,
+        rows: Sequence[str],
+        lines: Sequence[int],
+        width: int,
+        used: Mapping[str, int],
+        words: Sequence[str] = (),
+    ) -> dict[str, np.ndarray]:
+        """The `used` columns of rows of `width` entries: float64, or text if among `words`."""
+        kinds = ["U1"] * width
+        for name, column in used.items():
+            kinds[column] = f"U{LONGEST_LABEL}" if name in words else "f8"
+        numeric = [name for name in used if name not in words]
         try:
-            if all(len(row.split()) == width for row in rows):
-                table = np.loadtxt(rows, usecols=used, ndmin=2, comments=None)
-                if np.isfinite(table).all():
-                    return table
+            if rows[0].strip():
+                layout = [(str(column), kind) for column, kind in enumerate(kinds)]
+                table = np.loadtxt(rows, layout, comments=None, ndmin=1)
+                found = {name: table[str(column)].copy() for name, column in used.items()}
+                if table.size == len(rows) and all(abs(found[n]).max() < 1e100 for n in numeric):
+                    return found
         except ValueError:
             pass
         for row, line in zip(rows, lines, strict=True):  # find what is wrong
-            words = row.split()
-            if len(words) != width:
+            entries = row.split()
+            if len(entries) != width:
                 raise self.error(
-                    f'expected {width} columns, got {len(words)}: "{row.strip()[:80]}"', line
+                    f'expected {width} columns, got {len(entries)}: "{row.strip()[:80]}"', line
                 )
-            for column in used:
-                self.number_in(words[column], line)
+            for name in numeric:
+                self.number_in(entries[used[name]], line)
         raise self.error("these rows cannot be read as numbers", lines[0])
+
+    def refuse(self, wrong: np.ndarray, lines: Sequence[int], message: str, values: object) -> None:
+        """Raise at the first wrong row. Its entry of `values` fills the braces in `message`."""
+        if wrong.any():
+            at = int(wrong.argmax())
+            raise self.error(message.format(np.asarray(values)[at]), int(lines[at]))
 
     def integers(
         self, column: np.ndarray, lines: Sequence[int], what: str, unique: bool = False
     ) -> np.ndarray:
         wrong = (column != column.round()) | (column < 1) | (column > 2**53)
-        if wrong.any():
-            at = int(wrong.argmax())
-            raise self.error(f"{what} {column[at]:g} is not a positive whole number", lines[at])
+        self.refuse(wrong, lines, what + " {:g} is not a positive whole number", column)
+        whole = column.astype(np.int64)
         if unique:
-            order = np.argsort(column, kind="stable")
-            repeats = order[1:][np.diff(column[order]) == 0]
-            if repeats.size:
-                raise self.error(
-                    f"{what} {int(column[repeats[0]])} appears twice", lines[repeats[0]]
-                )
-        return column.astype(np.int64)
+            order = np.argsort(whole, kind="stable")
+            repeated = np.zeros(whole.size, bool)
+            repeated[order[1:]] = np.diff(whole[order]) == 0
+            self.refuse(repeated, lines, what + " {} appears twice", whole)
+        return whole
+
+
+class TypeNumbers:
+    """Types as numbers, whether a file gives numbers or labels."""
+
+    UNNUMBERED = 1 << 40  # labels that no map numbers count from here
+
+    def __init__(self, lines: Lines, labels: Mapping[int, str] | None = None) -> None:
+        self.lines, self.numbers = lines, {label: n for n, label in (labels or {}).items()}
+
+    @property
+    def labels(self) -> dict[int, str]:
+        return {number: label for label, number in self.numbers.items()}
+
+    def of(self, column: np.ndarray, lines: Sequence[int]) -> np.ndarray:
+        if column.dtype.kind == "U":
+            words, first, inverse = np.unique(column, return_index=True, return_inverse=True)
+            numbers = [
+                self._one(str(w), int(lines[at])) for w, at in zip(words, first, strict=True)
+            ]
+            column = np.array(numbers, float)[inverse]
+        return self.lines.integers(column, lines, "type")
+
+    def _one(self, word: str, line: int) -> float:
+        if not word or not is_label(word):
+            return self.lines.number_in(word, line)
+        if len(self.numbers) > 100_000:
+            raise self.lines.error("there are more than 100,000 type labels", line)
+        return self.numbers.setdefault(word, self.UNNUMBERED + len(self.numbers))

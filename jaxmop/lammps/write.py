@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from jaxmop.errors import JaxmopWarning, RunError
 from jaxmop.run.progress import Trajectory
@@ -18,8 +19,8 @@ _PER_NM = 10.0
 
 
 def _species_types(settings: Settings) -> dict[str, int]:
-    """Its first `lammps_type` if every species has one; otherwise its place in the settings."""
-    if all(species.lammps_type for species in settings.species.values()):
+    """Its first `lammps_type` if all those are numbers; otherwise its place in the settings."""
+    if all(s.lammps_type and isinstance(s.lammps_type[0], int) for s in settings.species.values()):
         return {name: species.lammps_type[0] for name, species in settings.species.items()}
     return {name: k + 1 for k, name in enumerate(settings.species)}
 
@@ -92,6 +93,23 @@ def append_frames(
         raise RunError(f"Cannot write {path}: {error.strerror or error}.") from error
 
 
+def image_flags(structure: Structure, position: np.ndarray) -> np.ndarray:
+    """`[3, atoms]`: the periods to add to each position to make the fluid's molecules whole."""
+    graph, atoms = structure.bond_graph, structure.fluid_atoms
+    roots = np.unique(connected_components(graph)[1], return_index=True)[1]
+    i, j = graph.nonzero()
+    # One more node joins the molecules into a single tree.
+    edges = np.hstack([[i, j], [np.full(roots.size, atoms), roots]]).astype(np.int32)
+    joined = sparse.csr_array((np.ones(edges.shape[1]), tuple(edges)), shape=(atoms + 1,) * 2)
+    parent = breadth_first_order(joined, atoms)[1][:atoms]
+    parent[roots] = roots
+    box, fluid = structure.box, position[:, :atoms].astype(float)
+    flags = np.round((fluid[:, parent] - fluid) / np.array(box.length)[:, None]) * (box.period > 0)
+    while (parent[parent] != parent).any():
+        flags, parent = flags + flags[:, parent], parent[parent]
+    return np.pad(flags.astype(int), ((0, 0), (0, position.shape[1] - atoms)))
+
+
 def data_file(
     settings: Settings, structure: Structure, position: np.ndarray, velocity: np.ndarray
 ) -> str:
@@ -131,9 +149,10 @@ def data_file(
     for number in range(1, max(legend) + 1):
         name, role = legend.get(number, (structure.species[0].name, ", unused"))
         parts.append(f"{number} {settings.species[name].mass:.12g} # {name}{role}\n")
+    flags = image_flags(structure, position)
     parts += [
         "\nAtoms # molecular\n\n",
-        _rows(structure.ids, molecules, types, _PER_NM * position.astype(float)),
+        _rows(structure.ids, molecules, types, _PER_NM * position.astype(float), flags),
     ]
     parts += ["\nVelocities\n\n", _rows(structure.ids, _PER_NM * velocity.astype(float))]
     if bonds:

@@ -5,7 +5,6 @@ import math
 import os
 import tomllib
 import typing
-import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from importlib import resources
 from pathlib import Path
@@ -19,7 +18,7 @@ from jaxmop.settings import rules
 from jaxmop.settings.schema import Settings
 from jaxmop.settings.unit_styles import resolve_reduced
 from jaxmop.settings.units import Quantity
-from jaxmop.text import UNDECODED, open_text
+from jaxmop.text import UNDECODED, DamageError, read_pieces
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | Settings
 MAX_SETTINGS_BYTES = 1 << 20
@@ -41,12 +40,15 @@ def preset_text(name: str) -> str:
 
 
 def _read(path: Path) -> dict[str, Any]:
+    text = ""
     try:
-        with open_text(path) as file:
-            text = file.read(MAX_SETTINGS_BYTES + 1)
-    except (OSError, EOFError, zlib.error) as error:
+        for piece in read_pieces(path):
+            text += piece
+            rules.require(
+                len(text) <= MAX_SETTINGS_BYTES, f"{path}: a settings file may be at most 1 MiB"
+            )
+    except DamageError as error:
         raise InputError(f"Cannot read {path}: {error}") from None
-    rules.require(len(text) <= MAX_SETTINGS_BYTES, f"{path}: a settings file may be at most 1 MiB")
     for number, line in enumerate(text.split("\n"), start=1):
         readable = UNDECODED not in line.partition("#")[0]
         rules.require(readable, f"{path}, line {number}: this is not UTF-8; save the file as UTF-8")
@@ -168,6 +170,8 @@ def load_settings(source: Source, set: Mapping[str, Any] | None = None) -> Setti
         _override(document, key, value)
     _anchor_paths(document, Path.cwd())
     resolve_reduced(document)
+    if isinstance(document.get("data"), dict) and document["data"].get("rigid_types"):
+        document.setdefault("walls", {})  # frozen walls have no settings
     try:
         settings = Settings.model_validate(document)
     except ValidationError as failure:

@@ -136,6 +136,7 @@ def _check_built(settings: Settings) -> None:
         (walls is None) != (settings.box is None),
         "Give either [walls] or [box], not both or neither",
     )
+    require(not settings.boundary, "boundary: only for LAMMPS files; [box] or [walls] sets it here")
     _known_species(settings, "fluid.species", fluid.species)
     require(
         len(set(fluid.species)) == len(fluid.count) == len(fluid.species),
@@ -146,6 +147,7 @@ def _check_built(settings: Settings) -> None:
     if walls is not None:
         for key in ("species", "cells", "gap"):
             require(getattr(walls, key) is not None, f"walls.{key}: missing")
+        require(not walls.unset, "\n".join(f"walls.{key}: missing" for key in walls.unset))
         _known_species(settings, "walls.species", [walls.species or ""])
         atoms += 4 * math.prod(walls.cells or ()) * walls.layers
     else:
@@ -212,8 +214,6 @@ def check_symmetric(settings: Settings) -> None:
 
 def check_lammps(settings: Settings) -> None:
     require(settings.lammps_units, 'lammps_units: missing; expected "metal", "real", "lj", ...')
-    for name, species in settings.species.items():
-        require(species.lammps_type, f"species.{name}.lammps_type: missing; expected its atom type")
 
 
 def check_for_analysis(settings: Settings) -> None:

@@ -1,5 +1,6 @@
 """The settings, key by key. Checks that span several keys are in `jaxmop.settings.rules`."""
 
+import re
 import unicodedata
 from typing import Annotated, Any, Literal
 
@@ -83,6 +84,25 @@ def _listed(value: object) -> object:
     return value if isinstance(value, list | tuple) else [value]
 
 
+def _lammps_type(value: object) -> int | str:
+    if isinstance(value, str) and value.strip().isdecimal():
+        value = int(value)
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, str) and len(value.split()) == 1 and not value.strip()[0].isdigit():
+        return _name(value)
+    if isinstance(value, bool) or not isinstance(value, int) or value < 1:
+        raise ValueError(f"expected a whole number from 1 up, or a type label; got {value!r:.60}")
+    return value
+
+
+def _boundary(value: object) -> str:
+    words = value.lower().split() if isinstance(value, str) else []
+    if len(words) != 3 or not all(re.fullmatch("pp?|[fsm]{1,2}", word) for word in words):
+        raise ValueError(f'expected LAMMPS\'s three flags, such as "p p f"; got {value!r:.60}')
+    return " ".join(words)
+
+
 def _keyword(value: object) -> object:
     return unicodedata.normalize("NFKC", value).strip().lower() if isinstance(value, str) else value
 
@@ -93,7 +113,7 @@ Listed = BeforeValidator(_listed)
 Name = Annotated[str, AfterValidator(_name)]
 Whole = Annotated[int, BeforeValidator(_not_boolean), Field(ge=0)]
 Count = Annotated[Whole, Field(ge=1)]
-Types = Annotated[tuple[Count, ...], Listed]
+Types = Annotated[tuple[Annotated[Any, PlainValidator(_lammps_type)], ...], Listed]
 Length = Annotated[float, _quantity(units.LENGTH), Written]
 Time = Annotated[float, _quantity(units.TIME), Written]
 Duration = Annotated[float, _quantity(units.TIME, "zero or more"), Written]
@@ -153,23 +173,34 @@ class Box(Table):
 
 
 class Walls(Table):
+    """Frozen walls from a data file leave the springs and the temperature at a plain zero."""
+
     species: Name | None = None
     cells: tuple[Annotated[Whole, Field(ge=2)], Annotated[Whole, Field(ge=2)]] | None = None
     layers: Annotated[Whole, Field(ge=2)] = 8
     gap: Length | None = None
-    bond_length: Length
-    bond_stiffness: Stiffness
-    temperature: Temperature
+    bond_length: Length = 0.0
+    bond_stiffness: Stiffness = 0.0
+    temperature: Temperature = 0.0
     top_temperature: Temperature | None = None
     friction: Rate = _default("16.45 / ps")
     piston_damping: Annotated[float, _quantity(units.DAMPING), Written] = _default("6.5e5 Pa s/m")
+
+    @property
+    def unset(self) -> list[str]:
+        """The keys that walls with moving atoms need, and these lack."""
+        keys = ("bond_length", "bond_stiffness", "temperature")
+        return [key for key in keys if not isinstance(getattr(self, key), Quantity)]
+
+
+AtomStyle = Literal["atomic", "charge", "bond", "angle", "molecular", "full"]
 
 
 class Data(Table):
     file: str
     rigid_types: Types = ()
     thermostat_types: Types = ()
-    atom_style: Annotated[Literal["atomic", "bond", "molecular"], Keyword] | None = None
+    atom_style: Annotated[AtomStyle, Keyword] | None = None
 
 
 class Stage(Table):
@@ -220,8 +251,9 @@ class Settings(Table):
     start_from: str | None = None
     exclude_bonded: Annotated[Whole, Field(le=3)] = 1
     lammps_units: Annotated[LammpsUnits, Keyword] | None = None
+    boundary: Annotated[str, PlainValidator(_boundary)] | None = None
     lj_units: ReducedUnits | None = None
-    species: Annotated[dict[Name, Species], Field(min_length=1, max_length=32)]
+    species: Annotated[dict[Name, Species], Field(min_length=1, max_length=256)]
     pair: tuple[Pair, ...] = ()
     bond: tuple[Bond, ...] = ()
     fluid: Fluid | None = None
@@ -240,12 +272,19 @@ class Settings(Table):
         return self.species[name].fluid is not False and not named_wall
 
     @property
+    def periodic(self) -> tuple[bool, ...] | None:
+        """For each axis, if `boundary` says."""
+        return tuple(word[0] == "p" for word in self.boundary.split()) if self.boundary else None
+
+    @property
     def active_stages(self) -> tuple[Stage, ...]:
         return tuple(stage for stage in self.stage if stage.duration > 0)
 
     def to_document(self) -> dict[str, Any]:
         """As TOML would hold them, with defaults filled in."""
         document: dict[str, Any] = _pruned(self.model_dump(exclude_none=True))
+        for key in self.walls.unset if self.walls else ():
+            del document["walls"][key]
         return document
 
 

@@ -11,29 +11,38 @@ from jaxmop.settings.schema import Settings
 
 
 class Scale(NamedTuple):
-    """One unit of a style, in nm, ps and u."""
+    """One unit of a style, in nm, ps, u, kJ/mol and e."""
 
     length: float
     time: float
     mass: float
+    energy: float
+    charge: float
 
     @property
     def speed(self) -> float:
         return self.length / self.time
 
+    @property
+    def force(self) -> float:
+        return self.energy / self.length
 
+
+_JOULE = 1e-6 / DALTON
+_COULOMB = 1 / 1.602176634e-19
 STYLES = {
-    "metal": Scale(0.1, 1.0, 1.0),
-    "real": Scale(0.1, 1e-3, 1.0),
-    "si": Scale(1e9, 1e12, 1 / DALTON),
-    "cgs": Scale(1e7, 1e12, 1e-3 / DALTON),
-    "micro": Scale(1e3, 1e6, 1e-15 / DALTON),
-    "nano": Scale(1.0, 1e3, 1e-21 / DALTON),
+    "metal": Scale(0.1, 1.0, 1.0, _JOULE / _COULOMB, 1.0),
+    "real": Scale(0.1, 1e-3, 1.0, 4.184, 1.0),
+    "si": Scale(1e9, 1e12, 1 / DALTON, _JOULE, _COULOMB),
+    "cgs": Scale(1e7, 1e12, 1e-3 / DALTON, 1e-7 * _JOULE, _COULOMB / 2997924580),
+    "micro": Scale(1e3, 1e6, 1e-15 / DALTON, 1e-15 * _JOULE, 1e-12 * _COULOMB),
+    "nano": Scale(1.0, 1e3, 1e-21 / DALTON, 1e-21 * _JOULE, 1.0),
 }
 
 
 def _reduced_scale(sigma: float, epsilon: float, mass: float) -> Scale:
-    return Scale(sigma, sigma * math.sqrt(mass / epsilon), mass)
+    charge = math.sqrt(sigma * epsilon / 138.935457644)  # 1/(4πε₀), in kJ/mol nm/e²
+    return Scale(sigma, sigma * math.sqrt(mass / epsilon), mass, epsilon, charge)
 
 
 def scale_of(settings: Settings) -> Scale:

@@ -1,8 +1,11 @@
 """Quantities: a number and a unit, never an expression. Pint is asked only about single names."""
 
+import difflib
+import itertools
 import math
 import re
 import unicodedata
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, lru_cache
@@ -30,6 +33,7 @@ STIFFNESS = Kind("a stiffness", "u / ps^2", "46.8 N/m")
 FORCE = Kind("a force", "u nm / ps^2", "0.05 pN")
 ACCELERATION = Kind("an acceleration", "nm / ps^2", "1e12 m/s^2")
 RATE = Kind("a rate", "/ ps", "16.4 / ps")
+ANGLE = Kind("an angle", "rad", "109.47 deg")
 DAMPING = Kind("a pressure per speed", "u / nm^2 / ps", "6.5e5 Pa s/m")
 
 
@@ -56,10 +60,25 @@ class Quantity(float):
 
 
 _NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?", re.ASCII)
-_FACTOR = re.compile(r"\s*([*/]?)\s*(°?[^\W\d]+)(?:(?:\^|\*\*)?([+-]?[1-9])(?!\d))?", re.UNICODE)
+_FACTOR = re.compile(r"\s*([*/]?)\s*([^\W\d]+|°)(?:(?:\^|\*\*)?([+-]?[1-9])(?!\d))?", re.UNICODE)
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
 _MARKS = str.maketrans("−–‐‑·⋅", "----**")
 _ALIASES = {"Angstrom": "angstrom", "Ang": "angstrom", "Kcal": "kcal", "mole": "mol", "ev": "eV"}
+_ALIASES["°"] = "degree"
+_DEGREES = re.compile(
+    r"(?:°|\bdeg(?:rees?)?)[\s_.]*(K|C|F|kelvins?|celsius|centigrade|fahrenheit)\b",
+    re.IGNORECASE,
+)
+_SCALES = {"K": "kelvin", "C": "degC", "F": "degF"}
+_COMMON = {
+    name.lower(): name
+    for names in (
+        "nm angstrom nanometre metre fs ps ns femtosecond picosecond nanosecond second minute hour",
+        "amu dalton g kg mol kelvin celsius J kJ kcal eV meV joule Pa kPa MPa GPa pascal bar atm",
+        "N pN nN newton degree radian volt",
+    )
+    for name in names.split()
+}
 
 
 @cache
@@ -75,39 +94,109 @@ def _tidy(text: str) -> str:
     return " ".join("".join(c for c in plain if unicodedata.category(c) != "Cf").split())
 
 
-def _unit(text: str) -> Any:
-    """A product of named units with small whole powers, such as `kcal/mol/Å^2`."""
-    registry, at = _registry(), 0
+def _is_unit(name: str) -> bool:
+    return bool(_registry().parse_unit_name(name))
+
+
+def _factors(text: str) -> list[tuple[str, int]]:
+    """The names and small whole powers of a product such as `kcal/mol/Å^2`."""
     text = re.sub(r"^1\s*(?=/)", "", text)
-    unit = registry.Unit("")
+    text = _DEGREES.sub(lambda match: _SCALES[match[1][0].upper()], text)
+    factors, at = [], 0
     while at < len(text):
         factor = _FACTOR.match(text, at)
         if factor is None:
             raise ValueError("write one number and its unit, with no arithmetic or brackets")
         name = _ALIASES.get(factor[2], factor[2])
-        if not registry.parse_unit_name(name.replace("°", "deg")):
-            raise ValueError(f'"{name}" is not a unit (capitals matter)')
-        power = int(factor[3] or 1) * (-1 if factor[1] == "/" else 1)
-        unit *= registry.Unit(name.replace("°", "deg")) ** power
+        factors.append((name, int(factor[3] or 1) * (-1 if factor[1] == "/" else 1)))
         at = factor.end()
+    return factors
+
+
+def _product(factors: Iterable[tuple[str, int]]) -> Any:
+    unit = _registry().Unit("")
+    for name, power in factors:
+        unit *= _registry().Unit(name) ** power
     return unit
 
 
-def _convert(number: float, unit: Any, kind: Kind) -> float:
-    registry, target = _registry(), _unit(kind.unit)
+def _angles(unit: Any) -> float:
+    """The power of the radian in a unit. Pint takes an angle for a pure number."""
+    return float(dict(_registry().Quantity(1, unit).to_root_units().unit_items()).get("radian", 0))
+
+
+def _other_cases(name: str) -> list[str]:
+    """The units that differ from this name at most in their capitals."""
+    cases: Iterable[str] = (name, name.lower(), name.capitalize())
+    if len(name) <= 4:
+        cases = map("".join, itertools.product(*zip(name.lower(), name.upper(), strict=False)))
+    return [case for case in dict.fromkeys(cases) if _is_unit(case)]
+
+
+def _readings(factors: list[tuple[str, int]], kind: Kind, only_unknown: bool) -> list[list[str]]:
+    """The ways to recapitalise the names that give a unit of this kind, one for each size."""
+    choices = [[n] if only_unknown and _is_unit(n) else _other_cases(n) for n, _ in factors]
+    found: dict[str, list[str]] = {}
+    for names in itertools.islice(itertools.product(*choices), 256):
+        with suppress(ValueError, TypeError, AttributeError):
+            powers = [(name, power) for name, (_, power) in zip(names, factors, strict=True)]
+            found.setdefault(f"{_convert(1.0, powers, kind):.9g}", list(names))
+    return list(found.values())
+
+
+def _spelt(factors: list[tuple[str, int]], kind: Kind) -> list[tuple[str, int]]:
+    """With wrong capitals mended, where only one unit can be meant."""
+    typed = [name for name, _ in factors]
+    unknown = [k for k, name in enumerate(typed) if not _is_unit(name)]
+    if not unknown:
+        return factors
+    readings = _readings(factors, kind, only_unknown=True)
+    # Someone who types "Mpa" tells capitals apart, so the prefix is as meant.
+    deliberate = [
+        names
+        for names in readings
+        if all(typed[k].istitle() and names[k][0] == typed[k][0] for k in unknown)
+    ]
+    for candidates in (readings, deliberate):
+        if len(candidates) == 1:
+            return [(name, power) for name, (_, power) in zip(candidates[0], factors, strict=True)]
+    name = typed[unknown[0]]
+    near = [names[unknown[0]] for names in readings]
+    near = near or [_COMMON[n] for n in difflib.get_close_matches(name.lower(), _COMMON, 1, 0)]
+    hint = " or ".join(f'"{each}"' for each in dict.fromkeys(near))
+    raise ValueError(f'"{name}" is not a unit (capitals matter). Did you mean {hint}?')
+
+
+def _convert(number: float, factors: list[tuple[str, int]], kind: Kind) -> float:
+    registry, unit, target = _registry(), _product(factors), _product(_factors(kind.unit))
+    for name, _ in factors:
+        single = registry.Unit(name)
+        if single.dimensionless and not _angles(single):
+            raise ValueError(f'"{name}" is a pure number, which may not scale a unit')
     given = registry.Quantity(number, unit)
-    if given.is_compatible_with(target):
-        return float(given.to(target).magnitude)
-    if given.is_compatible_with(target / registry.mol):
-        return float((given / registry.avogadro_constant).to(target).magnitude)
-    if kind is ENERGY and unit == registry.kelvin:
-        return float((given * registry.boltzmann_constant).to(target).magnitude)
-    hint = (
-        ' ("A" is the ampere; write "Å" or "angstrom")'
-        if "[current]" in unit.dimensionality
-        else ""
-    )
-    raise ValueError(f"{unit} is not {kind.name}{hint}")
+    if _angles(unit) == _angles(target):
+        if given.is_compatible_with(target):
+            return float(given.to(target).magnitude)
+        if given.is_compatible_with(target / registry.mol):
+            return float((given / registry.avogadro_constant).to(target).magnitude)
+        if kind is ENERGY and unit == registry.kelvin:
+            return float((given * registry.boltzmann_constant).to(target).magnitude)
+    raise ValueError(f"{unit} is not {kind.name}")
+
+
+def _value(number: float, text: str, kind: Kind) -> float:
+    factors = _spelt(_factors(text), kind)
+    try:
+        return _convert(number, factors, kind)
+    except ValueError as error:
+        hint = ""
+        if readings := _readings(factors, kind, only_unknown=False):
+            pairs = (zip(names, factors, strict=True) for names in readings)
+            changed = dict.fromkeys(f'"{new}"' for p in pairs for new, (old, _) in p if new != old)
+            hint = f" (capitals matter). Did you mean {' or '.join(changed)}?"
+        if "A" in dict(factors):
+            hint = ' ("A" is the ampere; write "Å" or "angstrom")'
+        raise ValueError(f"{error}{hint}") from None
 
 
 @lru_cache(maxsize=1024)
@@ -126,7 +215,7 @@ def _parse(text: str, kind: Kind) -> Quantity:
     if rest[0].isdigit() and not re.match(r"1\s*/", rest):
         raise ValueError("it has a space inside the number")
     try:
-        value = _convert(float(number[0]), _unit(rest), kind)
+        value = _value(float(number[0]), rest, kind)
     except (TypeError, AttributeError) as error:  # Pint's own, such as for a product with °C
         raise ValueError(f'"{rest}" cannot be used as a unit') from error
     if not math.isfinite(value):

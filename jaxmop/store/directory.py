@@ -1,10 +1,13 @@
 """The output directory: its lock, and the settings that it is bound to."""
 
+import errno
+import sys
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from filelock import FileLock, Timeout
+from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
 
 from jaxmop.errors import InputError
 from jaxmop.settings.load import differences, load_settings, show, to_toml
@@ -22,6 +25,20 @@ def refuse_differences(old: Settings, new: Settings, headline: str, advice: str)
         raise InputError("\n".join([headline, *lines, advice]))
 
 
+def _has_flock(folder: Path) -> bool:
+    """Some cluster file systems are mounted without it."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    with tempfile.TemporaryFile(dir=folder) as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            return error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+    return True
+
+
 class Directory:
     def __init__(self, path: Path) -> None:
         self.path = path.expanduser().resolve()
@@ -32,13 +49,20 @@ class Directory:
 
     @contextmanager
     def _lock(self, name: str, timeout: float) -> Iterator[None]:
-        """The operating system drops the lock with its process, so none is ever left behind."""
-        lock = FileLock(self.path / name, timeout=timeout)
+        """The operating system drops a lock with its process. Where it has none, a file is one."""
+        advice = ""
         try:
             self.path.mkdir(parents=True, exist_ok=True)
+            lock: BaseFileLock = FileLock(self.path / name, timeout=timeout)
+            if not _has_flock(self.path):
+                lock = SoftFileLock(self.path / f"{name}-held", timeout=timeout)
+                advice = (
+                    ", or was by one that was killed. This file system has no locks to tell which. "
+                    f"If none is running there, on any host, delete {lock.lock_file} and try again."
+                )
             lock.acquire()
         except Timeout:
-            raise InputError(f"{self.path} is in use by another jaxmop process") from None
+            raise InputError(f"{self.path} is in use by another jaxmop process{advice}") from None
         except OSError as error:
             raise InputError(f"Cannot write in {self.path}: {error.strerror or error}") from None
         try:

@@ -1,0 +1,151 @@
+"""The analysis of stored frames, from their source to what a checkpoint holds."""
+
+import itertools
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmop.errors import JaxmopWarning
+from jaxmop.forces.box import Box
+from jaxmop.forces.field import ForceField
+from jaxmop.jobs.start import provenance
+from jaxmop.lammps.data import DataFile
+from jaxmop.lammps.dump import read_dumps
+from jaxmop.lammps.importing import arrange, load_data
+from jaxmop.md.system import State
+from jaxmop.measure.flights import Snapshot
+from jaxmop.measure.frames import FrameAnalyser
+from jaxmop.run.display import Display
+from jaxmop.run.progress import Member, Progress, Saved
+from jaxmop.settings.assemble import Assembler, Potentials, sampling
+from jaxmop.settings.load import to_toml
+from jaxmop.settings.schema import Settings
+from jaxmop.settings.unit_styles import STYLES, scale_of
+from jaxmop.systems.structure import Structure
+
+
+class Frames(NamedTuple):
+    name: str
+    box: Box
+    ids: np.ndarray
+    species: np.ndarray  # positions in the settings
+    snapshots: Iterable[Snapshot]  # in the order of `ids`
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, JaxmopWarning, stacklevel=2)
+
+
+def noting_warnings(measure: Callable[[], Saved]) -> Saved:
+    """Keep the warnings with the result, and pass them on."""
+    caught: list[warnings.WarningMessage] = []
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", JaxmopWarning)
+            saved = measure()
+    finally:
+        for each in caught:
+            warnings.warn(each.message, stacklevel=4)
+    doubts = [str(each.message) for each in caught if each.category is JaxmopWarning]
+    return replace(saved, notes=saved.notes | {"warnings": doubts})
+
+
+def _remedy(settings: Settings, ratio: float) -> str:
+    """The settings that would fit frames `ratio` times as far apart in time."""
+    fits = [f'timestep = "{settings.timestep * ratio * 1e3:.3g} fs"']
+    for name, scale in STYLES.items() if settings.lammps_units else ():
+        if abs(scale.time * ratio / scale_of(settings).time - 1) < 0.05:
+            fits.insert(0, f'lammps_units = "{name}"')
+    return f"What would fit: {' or '.join(fits)}."
+
+
+def _warn_of_absent_species(settings: Settings, source: Frames) -> None:
+    for k, name in enumerate(settings.species):
+        if not (source.species == k).any():
+            lack = "its forces on the fluid are missing from the external force"
+            if settings.is_fluid(name):
+                lack = "its momentum and its forces on the other atoms are missing from the stress"
+            _warn(f'{source.name} has no atoms of species "{name}". If any were left out, {lack}.')
+
+
+def measured(
+    source: Frames,
+    settings: Settings,
+    structure: Structure,
+    order: np.ndarray,
+    field: ForceField,
+    progress: bool,
+) -> Saved:
+    """`order` takes the source's atoms to those of `structure` and `field`."""
+    box, grid = source.box, sampling(settings)
+    assert grid is not None
+    probe, timestep = grid.probe(grid.grid(box)), float(settings.timestep)
+    analyser = FrameAnalyser(field, timestep, probe, source.name, partial(_remedy, settings))
+    dtype, display = field.masses.dtype, Display(progress)
+    steps: list[int] = []  # the first and the last
+
+    def arranged() -> Iterator[Snapshot]:
+        printed, corner = time.monotonic(), np.array(box.lower)[:, None]
+        for frame in source.snapshots:
+            if not frame.repeat:
+                steps[1:] = [frame.step]
+            if time.monotonic() - printed > 10:
+                display.say(f"frame {analyser.frames:,}, step {frame.step:,}")
+                printed = time.monotonic()
+            turns = np.floor((frame.position - corner) / np.array(box.length)[:, None])
+            position = (frame.position - turns * box.period).take(order, 1).astype(dtype)
+            velocity, force = (
+                None if part is None else part.take(order, 1).astype(dtype)
+                for part in (frame.velocity, frame.force)
+            )
+            yield Snapshot(frame.step, position, velocity, force, frame.repeat)
+
+    analyser.consume(arranged())
+    assert analyser.last is not None and analyser.layout is not None
+    blocks, doubts = analyser.finish()
+    for doubt in doubts:
+        _warn(doubt)
+    state = State(analyser.last.position, np.zeros((3, 0)), None, None, np.zeros((), np.int32))
+    notes = {"kind": "analysis", "span": (steps[-1] - steps[0]) * settings.timestep}
+    found = Progress((Member(state, sums=blocks),), analyser.layout, grid=analyser.probe.grid)
+    return Saved((to_toml(settings),), structure, found, notes | provenance())
+
+
+def of_frames(
+    source: Frames,
+    settings: Settings,
+    data: DataFile | None,
+    potentials: Potentials | None,
+    progress: bool,
+) -> Saved:
+    """With the forces that the settings give."""
+    data = data or (load_data(settings) if settings.data else None)
+    structure, order = arrange(settings, source.box, source.ids, source.species, data)
+    _warn_of_absent_species(settings, source)
+    field = Assembler(settings, structure, potentials).system()
+    return measured(source, settings, structure, order, field, progress)
+
+
+def open_dumps(paths: Sequence[Path], settings: Settings, labels: dict[int, str]) -> Frames:
+    dump = read_dumps(paths, settings, labels)
+    first = next(dump)
+    frames = (
+        Snapshot(f.step, f.position, f.velocity, f.force, f.repeat)
+        for f in itertools.chain([first], dump)
+    )
+    name = str(paths[0]) + f" and {len(paths) - 1} more" * (len(paths) > 1)
+    return Frames(name, first.box, first.ids, first.species, frames)
+
+
+def of_dumps(
+    paths: Sequence[Path], settings: Settings, potentials: Potentials | None, progress: bool
+) -> Saved:
+    data = load_data(settings) if settings.data else None
+    source = open_dumps(paths, settings, data.labels["atom"] if data else {})
+    return of_frames(source, settings, data, potentials, progress)

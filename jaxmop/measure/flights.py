@@ -1,0 +1,142 @@
+"""How atoms get from one stored frame to the next, and whether the frames bear the settings out."""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from jaxmop.forces.box import Box
+
+T = TypeVar("T")
+# A chord misses (ΩΔt)²/12 of the kinetic stress, where Ω is rms acceleration over rms velocity.
+# This keeps that under half a percent.
+MAX_TURN = 0.25
+MAX_BEND = 0.002  # nm: acceleration × Δt², which no stable time step reaches
+
+
+class Snapshot(NamedTuple):
+    """All atoms in the system's order, `[3, atoms]`, in nm, ps and kJ/mol."""
+
+    step: int
+    position: np.ndarray
+    velocity: np.ndarray | None
+    force: np.ndarray | None = None
+    repeat: bool = False  # of a step already seen: it only tells where the next flight starts
+
+
+class Flight(NamedTuple):
+    """The straight line between two frames."""
+
+    velocity: np.ndarray
+    steps: int
+    time: float
+    jump: bool = False  # some atom is far too fast for the motion before and after
+
+
+class Visit(NamedTuple):
+    frame: Snapshot
+    arriving: Flight | None
+    leaving: Flight | None
+
+    @property
+    def velocity(self) -> np.ndarray:
+        """The frame's own, or else the mean of the shortest true flights before and after it."""
+        if self.frame.velocity is not None:
+            return self.frame.velocity
+        flights = [f for f in (self.arriving, self.leaving) if f is not None and not f.jump]
+        usable = [f.velocity for f in flights if f.steps == min(f.steps for f in flights)]
+        return np.asarray(np.mean(usable or [np.zeros_like(self.frame.position)], axis=0))
+
+    @property
+    def acceleration(self) -> np.ndarray | None:
+        """Exactly that of the integrator, if the frames on both sides are one step away."""
+        before, after = self.arriving, self.leaving
+        if before is None or after is None or any(f.jump or f.steps > 1 for f in (before, after)):
+            return None
+        return np.asarray((after.velocity - before.velocity) / after.time)
+
+
+class Fit(NamedTuple):
+    """`observed ≈ ratio × expected`, with what is left over as a share of that."""
+
+    ratio: float
+    scatter: float
+
+    @classmethod
+    def of(cls, observed: np.ndarray, expected: np.ndarray) -> "Fit":
+        observed, expected = (part.astype(float).ravel() for part in (observed, expected))
+        square, product = expected @ expected, observed @ expected
+        if not product > 0:
+            return cls(0.0, math.inf)
+        rest = max((observed @ observed) * square / product**2 - 1, 0)
+        return cls(float(product / square), math.sqrt(rest))
+
+    def contradicts(self, allowance: float = 0.0) -> bool:
+        """Whether the two go together closely, but at another scale."""
+        return (
+            self.scatter < 0.2 and abs(math.log(self.ratio)) > 0.01 + 3 * self.scatter + allowance
+        )
+
+
+def _with_neighbours(items: Iterable[T]) -> Iterator[tuple[T | None, T, T | None]]:
+    before, current = None, None
+    for following in items:
+        if current is not None:
+            yield before, current, following
+        before, current = current, following
+    if current is not None:
+        yield before, current, None
+
+
+def _outruns(flight: np.ndarray, usual: list[np.ndarray], atoms: int) -> bool:
+    """Whether a fluid atom flies much faster than all the velocities in `usual` allow."""
+    squares = [np.einsum("ij,ij->j", v[:, :atoms], v[:, :atoms]) for v in (flight, *usual)]
+    allowed = np.max([9 * square + 36 * square.mean() for square in squares[1:]], axis=0)
+    return bool(allowed.any() and (squares[0] > allowed).any())
+
+
+def visits(frames: Iterable[Snapshot], box: Box, timestep: float, atoms: int) -> Iterator[Visit]:
+    """Each frame with the flights to and from it. The first `atoms` are the fluid."""
+
+    def flown() -> Iterator[tuple[Snapshot, Flight | None]]:
+        start = None
+        for end in frames:
+            flight = None
+            if start is not None and not end.repeat:
+                time = (end.step - start.step) * timestep
+                line = box.shortest_on_host(end.position - start.position)
+                flight = Flight(line / time, end.step - start.step, time)
+            yield (start := end), flight
+
+    def judged() -> Iterator[tuple[Snapshot, Flight | None]]:
+        for before, (frame, flight), after in _with_neighbours(flown()):
+            if flight is not None and before is not None:
+                usual = [f.velocity for f in (before[0], frame) if f.velocity is not None]
+                beside = [each[1] for each in (before, after) if each and each[1]]
+                usual = usual or [f.velocity for f in beside if f.steps <= flight.steps]
+                flight = flight._replace(
+                    jump=bool(usual) and _outruns(flight.velocity, usual, atoms)
+                )
+            yield frame, flight
+
+    for _, (frame, arriving), after in _with_neighbours(judged()):
+        yield Visit(frame, arriving, after[1] if after else None)
+
+
+def too_sparse(box: Box, flight: Flight, velocity: np.ndarray, acceleration: float) -> str:
+    """Why the fluid, which had this `velocity`, cannot be followed; empty if it can."""
+    time, period, line = flight.time, box.period[:, 0], flight.velocity[:, : velocity.shape[1]]
+    fastest = np.maximum(np.abs(line).max(1), np.abs(velocity).max(1)) * time
+    # One step of the integrator is straight, unless the "step" is really many of them.
+    single = flight.steps == 1
+    if ((fastest > period * (0.45 if single else 0.25)) & (period > 0)).any():
+        return f"in the {time:.3g} ps between frames, atoms cross much of the box"
+    speed = float(np.sqrt(line.var(axis=1).mean()))
+    if acceleration * time > (MAX_BEND / time if single else MAX_TURN * speed):
+        speed = max(speed, float(np.sqrt(velocity.var(axis=1).mean())))
+        return (
+            f"paths curve in the {time:.3g} ps between frames; write one at least every "
+            f"{0.9 * MAX_TURN * speed / acceleration:.2g} ps"
+        )
+    return ""

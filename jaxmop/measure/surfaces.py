@@ -1,0 +1,146 @@
+"""Planar walls of which nothing is known but their atoms: where they are, and what they bear.
+
+Each key is summed over samples. The last dimension is the wall below and above the fluid.
+
+| Key | Shape | Holds |
+|---|---|---|
+| `wall_normal` | 3 | One along the normal |
+| `wall_height` | 2 | The mean height of the innermost layer; NaN for a wall without atoms |
+| `wall_velocity` | 3, 2 | That layer's mean velocity |
+| `wall_load` | 3, 2 | The force of the fluid on the wall |
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from jaxmop.forces.box import Box
+from jaxmop.measure.blocks import Block
+
+
+def _near(box: Box, axis: int, height: Any, reference: Any) -> Any:
+    """The periodic images of `height` that are nearest to `reference`."""
+    period = box.period[axis, 0]
+    return height - period * ((height - reference) / period).round() if period else height
+
+
+def _gaps(box: Box, axis: int, height: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The lower and upper ends of the slabs that hold none of these points."""
+    period = box.period[axis, 0]
+    if not period:
+        edges = np.concatenate([[-np.inf], np.sort(height), [np.inf]])
+    else:
+        edges = np.sort((height - box.lower[axis]) % period + box.lower[axis])
+        edges = np.append(edges, edges[0] + period)
+    return edges[:-1], edges[1:]
+
+
+def open_slab(
+    box: Box, axis: int, fluid: np.ndarray, walls: np.ndarray
+) -> tuple[float, float, float]:
+    """Of the slabs without wall atoms, the one with most fluid: its ends, and its share."""
+    low, high = _gaps(box, axis, walls[axis])
+    period = box.period[axis, 0]
+    height = (fluid[axis] - low[0]) % period + low[0] if period else fluid[axis]
+    counts = np.bincount(np.searchsorted(low, height, side="right") - 1, minlength=low.size)
+    best = counts.argmax()
+    shift = period if period and (low[best] + high[best]) / 2 > box.lower[axis] + period else 0
+    return float(low[best] - shift), float(high[best] - shift), counts[best] / height.size
+
+
+def atom_spacing(box: Box, points: np.ndarray) -> float:
+    """The usual distance from one of these points to its nearest neighbour."""
+    shifted = points.T.astype(float) - box.lower
+    shifted = np.where(box.periodic, shifted % box.length % box.length, shifted)
+    tree = KDTree(shifted, boxsize=box.period[:, 0])
+    distance = np.median(tree.query(shifted[:: 1 + tree.n // 500], [2])[0])
+    return float(min(distance, max(box.length)))
+
+
+def highest_layer(height: np.ndarray, spacing: float) -> np.ndarray:
+    """A mask of the atoms in the top layer of a crystal whose neighbours are `spacing` apart."""
+    return np.asarray(height >= np.quantile(height, 0.99) - 0.35 * spacing)
+
+
+def _covers(box: Box, axis: int, fluid: np.ndarray, walls: np.ndarray, spacing: float) -> bool:
+    """Whether the wall atoms reach all along this axis."""
+    low, high, _ = open_slab(box, axis, fluid, walls)
+    if box.periodic[axis]:
+        return bool(np.diff(_gaps(box, axis, walls[axis]), axis=0).max() < 2.5 * spacing)
+    return (
+        high - low < 2.5 * spacing or walls[axis].min() < np.median(fluid[axis]) < walls[axis].max()
+    )
+
+
+@dataclass(frozen=True)
+class Surfaces:
+    box: Box
+    normal: int
+    middle: float  # of the fluid's slab; infinite on the side that has no wall
+    layers: tuple[np.ndarray, np.ndarray]  # the innermost atoms, counted from the first wall atom
+    above: np.ndarray  # for each wall atom
+
+    @classmethod
+    def find(cls, box: Box, fluid: np.ndarray, walls: np.ndarray) -> "Surfaces | None":
+        """From the positions of both kinds of atom. None unless the walls are planes."""
+        if walls.shape[1] < 4:
+            return None
+        spacing = atom_spacing(box, walls)
+        for axis in (2, 1, 0):
+            low, high, share = open_slab(box, axis, fluid, walls)
+            across = (_covers(box, k, fluid, walls, spacing) for k in range(3) if k != axis)
+            if share >= 0.5 and high - low > 2.5 * spacing and all(across):
+                return cls._between(box, axis, low, high, walls[axis], spacing)
+        return None
+
+    @classmethod
+    def _between(
+        cls, box: Box, axis: int, low: float, high: float, height: np.ndarray, spacing: float
+    ) -> "Surfaces":
+        middle, period = (low + high) / 2, box.period[axis, 0]
+        layers = []
+        for sign in (1, -1):  # below the fluid, and above it
+            depth = sign * ((low if sign > 0 else high) - height)
+            depth = (depth + spacing) % period - spacing if period else depth
+            own = np.flatnonzero(np.isfinite(depth) & (depth > -spacing / 2))
+            layers.append(own[highest_layer(-depth[own], spacing)] if own.size else own)
+        above = _near(box, axis, height, middle) > middle
+        return cls(box, axis, middle, (layers[0], layers[1]), above)
+
+    @classmethod
+    def without_atoms(cls, box: Box, axis: int, middle: float) -> "Surfaces":
+        nothing = np.zeros(0, int)
+        return cls(box, axis, middle, (nothing, nothing), np.zeros(0, bool))
+
+    def reaction(self, position: Any, external: Any) -> Any:
+        """`[3, 2]`: minus the external force on each half of the fluid. For NumPy or JAX."""
+        upper = _near(self.box, self.normal, position[self.normal], self.middle) > self.middle
+        halves = [(external * side).sum(1) for side in (~upper, upper)]
+        return -external.__array_namespace__().stack(halves, axis=1)
+
+    def load(
+        self, position: np.ndarray, from_walls: np.ndarray, on_walls: np.ndarray
+    ) -> np.ndarray:
+        """From the forces between the fluid, at `position`, and the walls."""
+        if self.box.periodic[self.normal]:  # one atom may be in both faces
+            return np.asarray(self.reaction(position, from_walls))
+        return np.stack([on_walls[:, side].sum(1) for side in (~self.above, self.above)], axis=1)
+
+    def sample(self, position: np.ndarray, velocity: np.ndarray) -> Block:
+        """All but the load, from the wall atoms."""
+        heights, speeds = np.full(2, np.nan), np.full((3, 2), np.nan)
+        period = self.box.period[self.normal, 0]
+        for side, layer in enumerate(self.layers):
+            if layer.size:
+                height = position[self.normal, layer].astype(float)
+                height = _near(self.box, self.normal, height, height[0]).mean()
+                if period:
+                    height = self.middle + (height - self.middle) % period - period * (1 - side)
+                heights[side], speeds[:, side] = height, velocity[:, layer].mean(1)
+        return {
+            "wall_normal": np.eye(3)[self.normal],
+            "wall_height": heights,
+            "wall_velocity": speeds,
+        }
