@@ -158,8 +158,10 @@ def test_a_wrong_dump_is_refused_with_file_frame_and_line(content, message, tmp_
 
 @pytest.mark.parametrize("columns", ["id type x y z", "id type x y z vx vy vz"])
 def test_a_sparse_dump_gives_no_crossing_terms(columns, clean, tmp_path):
+    unrelated = dict(zip(("vx", "vy", "vz"), VELOCITY[::-1].T / 10, strict=True))
+    text = "".join(frame(n, columns, step=200 * n, **unrelated) for n in range(4))
     with pytest.warns(jaxmop.JaxmopWarning, match="too sparse to follow crossings"):
-        result = analysed(tmp_path, "".join(frame(n, columns, step=200 * n) for n in range(4)))
+        result = analysed(tmp_path, text)
     faces, cells = result.fields["z_faces"], result.fields["cells"]
     assert set(faces.data_vars) == {"stress_interaction", "stress_interaction_error"}
     np.testing.assert_allclose(

@@ -57,6 +57,7 @@ def resume(
     max_walltime: str | float | None = None,
     progress: bool = False,
     batch: int | None = None,
+    devices: int | None = None,
 ) -> Result | SweepResult:
     """Go on with a run or a sweep from its newest whole checkpoint.
 
@@ -65,5 +66,5 @@ def resume(
     """
     place, stopper = Directory(Path(directory)), Stopper(seconds(max_walltime))
     if place.sweep.exists():
-        return sweep_in(place, None, extend, potentials, stopper, progress, batch)
-    return run_in(place, None, extend, potentials, stopper, progress)
+        return sweep_in(place, None, extend, potentials, stopper, progress, batch, devices)
+    return run_in(place, None, extend, potentials, stopper, progress, devices)

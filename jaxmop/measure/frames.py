@@ -4,14 +4,15 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmop.device import compiler_options
 from jaxmop.errors import InputError
 from jaxmop.forces import neighbours
 from jaxmop.forces.configuration import Configuration, Forces
@@ -44,7 +45,6 @@ class _End(NamedTuple):
     potential: np.ndarray | None
 
 
-@partial(jax.jit, static_argnums=(0, 1))
 def _sample(
     probe: Probe, layout: Layout, field: ForceField, position: Array, velocity: Array
 ) -> _Sample:
@@ -57,7 +57,6 @@ def _sample(
     return _Sample(sums, forces, potential, configuration.neighbours.need)  # type: ignore[arg-type]
 
 
-@partial(jax.jit, static_argnums=0)
 def _cross(probe: Probe, field: ForceField, start: _End, end: _End, flight: Array) -> Block:
     grid, potential = probe.grid, None
     if start.potential is not None and end.potential is not None:
@@ -70,6 +69,11 @@ def _cross(probe: Probe, field: ForceField, start: _End, end: _End, flight: Arra
     atoms = fluid_atoms(field, flight, potential)
     tables = sharp.add_crossings(probe.empty_crossings(field), grid, places[0], places[1], atoms)
     return probe.shaped(probe.named(tables) | {"gain": contents[1] - contents[0]})  # type: ignore[return-value]
+
+
+@cache
+def _compiled(function: Any, static: int) -> Any:
+    return jax.jit(function, static_argnums=range(static), compiler_options=compiler_options())
 
 
 def covering(grid: Grid, position: np.ndarray) -> Grid:
@@ -98,6 +102,8 @@ class FrameAnalyser:
         self.field, self.probe, self.source = field, probe, source
         self.timestep, self.remedy = timestep, remedy
         self.mass = np.asarray(field.masses)[field.atom_species[: field.fluid_atoms]]
+        self._sample = _compiled(_sample, 2)
+        self._cross = _compiled(_cross, 1)
         self.blocks = Blocks(1, ERROR_BLOCKS)
         self.layout: Layout | None = None
         self.surfaces: Surfaces | None = None
@@ -135,7 +141,7 @@ class FrameAnalyser:
             self.surfaces = Surfaces.find(self.field.box, *parts)
         while True:
             sample: _Sample = jax.device_get(
-                _sample(self.probe, self.layout, self._on_device, frame.position, velocity)
+                self._sample(self.probe, self.layout, self._on_device, frame.position, velocity)
             )
             if (sample.need <= self.layout.capacity).all():
                 break
@@ -206,7 +212,7 @@ class FrameAnalyser:
         return False
 
     def _interval(self, start: _End, end: _End, flight: np.ndarray, time: float) -> Block:
-        sums: Block = jax.device_get(_cross(self.probe, self._on_device, start, end, flight))
+        sums: Block = jax.device_get(self._cross(self.probe, self._on_device, start, end, flight))
         return sums | {"time": np.asarray(time)}
 
     def _walls(self, frame: Snapshot, velocity: np.ndarray, forces: Forces) -> Block:

@@ -5,11 +5,12 @@ import math
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
-
-import xarray as xr
+from typing import TYPE_CHECKING, Any
 
 from jaxmop.errors import RunError
+
+if TYPE_CHECKING:  # slow to load
+    import xarray as xr
 
 
 def write_atomically(path: Path, content: bytes | memoryview | str) -> None:
@@ -27,7 +28,7 @@ def write_atomically(path: Path, content: bytes | memoryview | str) -> None:
         raise RunError(f"Cannot write {path}: {error.strerror or error}.") from error
 
 
-def write_fields(path: Path, tree: xr.DataTree) -> None:
+def write_fields(path: Path, tree: "xr.DataTree") -> None:
     """NetCDF-4. It is built in memory, because HDF5 does not recover from a full disk."""
     encoding = {
         node.path: {
