@@ -151,3 +151,14 @@ def chosen(condition: Any, new: T, old: T) -> T:
     if condition is True:
         return new
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)  # type: ignore[no-any-return]
+
+
+def pick(tree: T, index: Array) -> T:
+    """The entries `index` along the last dimension of every array."""
+
+    def one(values: Array) -> Array:
+        if values.ndim == 1:
+            return take(values, index)
+        return jnp.stack([take(row, index) for row in values])
+
+    return jax.tree.map(one, tree)

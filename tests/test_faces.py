@@ -105,7 +105,7 @@ def pair_sampler(shape):
     def sample(position):
         found = configuration(system, Layout((2, 2), (1.0,), (256,), (24,)), position)
         place = grid.locate(position)
-        net = sharp.net_sums(grid, place, found.forces().internal)
+        net = sharp.cell_sums(grid, place, jnp.pad(found.forces().internal.T, ((0, 0), (0, 1))))
         some, _ = sharp.segment_sums(grid, place, found.segments(), spare_last=True)
         direct, _ = sharp.segment_sums(grid, place, found.segments())
         fixed, _ = sharp.segment_sums(grid, place, found.segments(), longest=0.9)

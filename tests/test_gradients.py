@@ -1,6 +1,7 @@
 """Derivatives through the public rollout."""
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -147,7 +148,11 @@ def test_the_fast_derivatives_of_forces_survive_vmap_and_a_second_derivative():
 
     points = np.random.default_rng(1).normal(size=(2, 5))
     for fast, plain in zip(
-        *(jax.tree.leaves(second(f)) for f in (conservative(force), force)), strict=True
+        *(
+            jax.tree.leaves(second(f))
+            for f in (partial(conservative(lambda _, *given: force(*given)), None), force)
+        ),
+        strict=True,
     ):
         np.testing.assert_allclose(fast, plain, atol=1e-12)
 

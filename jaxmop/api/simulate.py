@@ -112,7 +112,7 @@ def run_in(
     # All is checked and built before the directory is touched.
     Device.choose(0, devices=devices)
     new = on_leader(unstarted)
-    fresh = new and on_all(lambda: first_saved([new], [prepare(new, potentials)]))
+    fresh = on_all(lambda: first_saved([new], [prepare(new, potentials)]) if new else None)
 
     def take() -> tuple[Saved, Settings]:
         stack.enter_context(directory.running())

@@ -1,67 +1,73 @@
-"""Bonds between fluid atoms."""
+"""Central forces between listed atoms: bonds, and pairs that are scaled or taken back."""
 
-from collections.abc import Iterator
-from typing import Literal
+from abc import abstractmethod
+from typing import ClassVar, Literal
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmop.arrays import Leaf
-from jaxmop.forces.configuration import Configuration
-from jaxmop.forces.potentials import LennardJones
-from jaxmop.forces.term import Term
-from jaxmop.mop.sharp import Segments
+from jaxmop.forces.listed import Entries, Listed, inner
+from jaxmop.forces.potentials import LennardJones, Potential
+from jaxmop.forces.tables import Tables
 
 
-class Bonds(Term):
-    """All bonds of one kind.
+class _Central(Listed):
+    @abstractmethod
+    def law(self, entries: Entries, r2: Array) -> tuple[Array, Array]:
+        """The energy, and the force over the distance."""
 
-    Harmonic: `k/2 (r − length)²`. FENE: `−k/2 length² ln(1 − (r/length)²)`, plus an optional
+    def evaluate(self, entries: Entries) -> tuple[Array, list[Array]]:
+        (line,) = entries.links
+        energy, strength = self.law(entries, inner(line, line))
+        return energy, [-strength * line, strength * line]
+
+
+class Bonds(_Central):
+    """Harmonic: `k/2 (r − length)²`. FENE: `−k/2 length² ln(1 − (r/length)²)`, plus an optional
     repulsive `core`. A FENE bond beyond its length gives NaN, which stops the run.
     """
 
-    atoms: Leaf  # [2, bonds]
     stiffness: Leaf
     length: Leaf
     core: LennardJones | None
     form: Literal["harmonic", "fene"] = eqx.field(static=True)
     name: str = eqx.field(static=True)
 
-    def energy(self, r2: Array) -> Array:
+    def law(self, entries: Entries, r2: Array) -> tuple[Array, Array]:
+        stiffness, length = entries.own(self.stiffness), entries.own(self.length)
         if self.form == "harmonic":
-            return self.stiffness / 2 * (jnp.sqrt(r2) - self.length) ** 2
-        value = -self.stiffness / 2 * self.length**2 * jnp.log1p(-r2 / self.length**2)
-        return value if self.core is None else value + self.core.energy(r2)
+            r = jnp.sqrt(r2)
+            return stiffness / 2 * (r - length) ** 2, stiffness * (length / r - 1)
+        slack = 1 - r2 / length**2
+        energy = -stiffness / 2 * length**2 * jnp.log(slack)
+        strength = jnp.where(slack > 0, -stiffness / slack, jnp.nan)
+        if self.core is None:
+            return energy, strength
+        core = jax.tree.map(entries.own, self.core)
+        return energy + core.energy(r2), strength + core.force_over_r(r2)
 
-    def force_over_r(self, r2: Array) -> Array:
-        if self.form == "harmonic":
-            return self.stiffness * (self.length / jnp.sqrt(r2) - 1)
-        slack = 1 - r2 / self.length**2
-        value = jnp.where(slack > 0, -self.stiffness / slack, jnp.nan)
-        return value if self.core is None else value + self.core.force_over_r(r2)
 
-    def _evaluate(self, at: Configuration) -> tuple[Array, Array, Array, Array, Array]:
-        """This device's bonds: i, j, the vector between them, the force on j, and the energy."""
-        share = at.device.share(self.atoms.shape[1])
-        (i, j), (coarse, fine) = share.of(jnp.asarray(self.atoms)), at.coordinates
-        line = at.field.box.shortest(coarse[:, i], coarse[:, j]) + (fine[:, j] - fine[:, i])
-        r2, dtype = (line**2).sum(0), at.moved.dtype
-        force, energy = share.only(self.force_over_r(r2) * line), share.only(self.energy(r2))
-        return i, j, line, force.astype(dtype), energy.astype(dtype)
+class TabulatedBonds(_Central):
+    kinds: Leaf
+    tables: Tables  # over r
 
-    def add_forces(self, at: Configuration, force: Array) -> Array:
-        i, j, _, pull, _ = self._evaluate(at)
-        return force.at[:, j].add(pull).at[:, i].add(-pull)
+    def law(self, entries: Entries, r2: Array) -> tuple[Array, Array]:
+        r = jnp.sqrt(r2)
+        energy, slope = self.tables.evaluate(entries.own(self.kinds), r)
+        return energy, -slope / r
 
-    def add_energies(self, at: Configuration, energy: Array) -> Array:
-        i, j, *_, each = self._evaluate(at)
-        return energy.at[i].add(each / 2).at[j].add(each / 2)
 
-    def virial(self, at: Configuration) -> Array:
-        _, _, line, force, _ = self._evaluate(at)
-        return (line * force).sum(1)
+class ScaledPairs(_Central):
+    """`weight` times a pair potential, for pairs that the neighbour lists exclude."""
 
-    def segments(self, at: Configuration) -> Iterator[Segments]:
-        i, j, _, force, _ = self._evaluate(at)
-        yield Segments.listed(i, j, force)
+    part: ClassVar[str] = "pair"
+    weight: Leaf
+    potential: Potential
+
+    def law(self, entries: Entries, r2: Array) -> tuple[Array, Array]:
+        (i, j), weight = entries.atoms, entries.own(self.weight)
+        law = self.potential.between(i, j, entries.charges)
+        return weight * law.energy(r2), weight * law.force_over_r(r2)

@@ -8,7 +8,6 @@ from jax import Array
 
 from jaxmop.arrays import (
     INT,
-    Expansion,
     add_at,
     expand,
     iota,
@@ -74,7 +73,9 @@ def cut_into_groups(columns: Columns, device: Device) -> Groups:
     groups = expand(parts(jnp.diff(edges), GROUP), each * device.shards)
     if device.shards > 1:
         own = device.index + device.shards * iota(each)
-        groups = Expansion(*(take(part, own) for part in groups[:3]), groups.starts)
+        groups = groups._replace(
+            **{k: take(getattr(groups, k), own) for k in ("owner", "rank", "live")}
+        )
     first = jnp.where(groups.live, take(edges, groups.owner) + groups.rank * GROUP, 0)
     size = jnp.where(groups.live, jnp.minimum(take(edges, groups.owner + 1) - first, GROUP), 0)
     slot = first[:, None] + jnp.minimum(iota(GROUP), jnp.maximum(size - 1, 0)[:, None])

@@ -11,6 +11,7 @@ from jaxmop.forces import neighbours as lists
 from jaxmop.forces.field import Coordinates, ForceField
 from jaxmop.forces.neighbours import Neighbours, Rows
 from jaxmop.forces.term import Term
+from jaxmop.mop.continuum import Continuum
 from jaxmop.mop.sharp import Segments
 
 
@@ -26,7 +27,7 @@ class Configuration(NamedTuple):
     field: ForceField
     neighbours: Neighbours
     coordinates: Coordinates
-    moved: Array  # since the list was built
+    moved: Array  # of each point, since the list was built
 
     @classmethod
     def of(cls, field: ForceField, neighbours: Neighbours, where: Coordinates) -> "Configuration":
@@ -40,49 +41,71 @@ class Configuration(NamedTuple):
         """The list of the interaction with this name."""
         return self.neighbours.lists[[each.name for each in self.field.interactions].index(name)]
 
+    def points(self) -> Coordinates:
+        return self.field.points(self.coordinates)
+
+    @property
+    def charges(self) -> Array | None:
+        """Of each point. Where there are copies, only those are ever asked."""
+        if self.field.charges is None:
+            return None
+        charges = jnp.asarray(self.field.charges, self.moved.dtype)
+        return jnp.tile(charges, self.moved.shape[1] // charges.size)
+
     def _terms(self, internal: bool) -> list[Term]:
         terms = (*self.field.interactions, *self.field.terms)
         return [term for term in terms if term.internal == internal]
 
-    def _forces(self, internal: bool, atoms: int) -> Array:
-        force = jnp.zeros((3, atoms), self.moved.dtype)
+    def _on_points(self, internal: bool) -> Array:
+        few = internal and self.field.sites is None
+        force = jnp.zeros_like(self.moved[:, : self.field.fluid_atoms] if few else self.moved)
         for term in self._terms(internal):
             force = term.add_forces(self, force)
         return force
 
-    def own_forces(self) -> Forces:
-        """This device's part."""
+    def forces_with(self, *others: Array) -> tuple[Forces, list[Array]]:
+        """The forces, and the totals over devices of `others`, in one exchange."""
         fluid = self.field.fluid_atoms
-        internal, external = self._forces(True, fluid), self._forces(False, self.moved.shape[1])
-        return Forces(internal, external[:, :fluid], external[:, fluid:])
+        inside, outside = (self.field.on_atoms(self._on_points(kind)) for kind in (True, False))
+        parts = inside[:, :fluid], outside[:, :fluid], outside[:, fluid:]
+        internal, from_walls, on_walls, *rest = self.device.totals(*parts, *others)
+        if "mesh" in self.field.parts:  # a mesh stands still, and so pushes a little: from outside
+            drift = internal.mean(1, keepdims=True)
+            internal, from_walls = internal - drift, from_walls + drift
+        return Forces(internal, from_walls, on_walls), rest
 
     def forces(self) -> Forces:
-        return Forces(*self.device.totals(*self.own_forces()))
+        """All but those of constraints, which depend on the motion."""
+        return self.forces_with()[0]
 
-    def _energies(self, internal: bool, atoms: int) -> Array:
+    def _energies(self, internal: bool) -> Array:
         energy = jnp.zeros(self.moved.shape[1], self.moved.dtype)
-        for terms in (self.field.interactions, self.field.terms):
-            for term in terms:
-                energy = term.add_energies(self, energy) if term.internal == internal else energy
-            energy = energy[:atoms]
-        return self.device.total(energy)
+        for term in self._terms(internal):
+            energy = term.add_energies(self, energy)
+        return self.device.total(energy).reshape(-1, self.field.atoms).sum(0)
 
     def internal_energies(self) -> Array:
         """Each fluid atom's share of the energy within the fluid."""
-        return self._energies(True, self.field.fluid_atoms)
+        return self._energies(True)[: self.field.fluid_atoms]
 
     def adhesion_energy(self) -> Array:
         """Between the fluid and the walls."""
-        return self._energies(False, self.moved.shape[1]).sum()
+        return self._energies(False).sum()
 
     def virial(self) -> Array:
-        """The diagonal of `Σ r ⊗ F` within the fluid: this device's part."""
+        """The diagonal of `Σ r ⊗ F` within the fluid, without constraints: this device's part."""
         total = jnp.zeros(3, self.moved.dtype)
         for term in self._terms(True):
             total += term.virial(self).astype(total.dtype)
         return total
 
-    def segments(self) -> Iterator[Segments]:
-        """Every force within the fluid, as segments between atoms: this device's part."""
+    def segments(self, part: str = "pair") -> Iterator[Segments]:
+        """The forces of one part of the stress, as segments between points: this device's part."""
         for term in self._terms(True):
-            yield from term.segments(self)
+            if term.part == part:
+                yield from term.segments(self)
+        if part == "constraint" and self.field.sites is not None:
+            yield self.field.sites.segments(self._on_points(True)[:, self.field.atoms :])
+
+    def continua(self) -> list[Continuum]:
+        return [found for term in self._terms(True) if (found := term.continuum(self)) is not None]

@@ -51,31 +51,36 @@ ad.primitive_jvps[_symmetric] = _second_order
 batching.fancy_primitive_batchers[_symmetric] = _batched
 
 
-def conservative(force: Force) -> Force:
-    """`force(parameters, position)`, minus the gradient of an energy, with these derivatives.
-
-    Those of `parameters` that are differentiated must be scalars.
-    """
+def conservative(force: Callable[[Any, Any, Array], Array]) -> Callable[[Any, Any, Array], Array]:
+    """`force(tables, parameters, position)`, minus the gradient of an energy, with these
+    derivatives. There are none with respect to `tables`."""
     wrapped = jax.custom_jvp(force)
 
+    def joined(given: Any, position: Array) -> Array:
+        return force(given[0], given[1], position)
+
     def derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        (parameters, position), (changes, displacement) = primals, tangents
-        leaves, structure = jax.tree.flatten(parameters)
-        value = wrapped(parameters, position)
+        (tables, parameters, position), (_, changes, displacement) = primals, tangents
+        value = wrapped(*primals)
         change = jnp.zeros_like(value)
         if not isinstance(displacement, SymbolicZero):
-            change = _symmetric.bind(
-                *leaves, position, displacement, force=force, structure=structure
-            )
+            given, whole = jax.tree.flatten((tables, parameters))
+            change = _symmetric.bind(*given, position, displacement, force=joined, structure=whole)
+        leaves, structure = jax.tree.flatten(parameters)
 
         def varied(k: int, leaf: Array) -> Array:
-            return force(
-                jax.tree.unflatten(structure, [*leaves[:k], leaf, *leaves[k + 1 :]]), position
-            )
+            own = jax.tree.unflatten(structure, [*leaves[:k], leaf, *leaves[k + 1 :]])
+            return force(tables, own, position)
 
-        for k, step in enumerate(jax.tree.leaves(changes)):
-            if not isinstance(step, SymbolicZero) and leaves[k].ndim == 0:
-                _, slope = jax.jvp(partial(varied, k), (leaves[k],), (jnp.ones_like(leaves[k]),))
+        for k, (leaf, step) in enumerate(zip(leaves, jax.tree.leaves(changes), strict=True)):
+            if isinstance(step, SymbolicZero) or not jnp.issubdtype(
+                jnp.result_type(leaf), jnp.floating
+            ):
+                continue
+            if jnp.ndim(leaf):
+                change += jax.jvp(partial(varied, k), (leaf,), (step,))[1]
+            else:  # one slope serves both directions
+                _, slope = jax.jvp(partial(varied, k), (leaf,), (jnp.ones_like(leaf),))
                 change += slope * step.astype(slope.dtype)
         return value, change
 

@@ -12,7 +12,9 @@ from jax import Array
 
 from jaxmop.arrays import Leaf
 from jaxmop.forces.box import Box
+from jaxmop.forces.constraints import Constraints
 from jaxmop.forces.precision import Precision
+from jaxmop.forces.sites import Sites
 from jaxmop.forces.term import Term
 
 if TYPE_CHECKING:
@@ -47,6 +49,9 @@ class ForceField(eqx.Module):
     box: Box = eqx.field(static=True)
     species: tuple[Species, ...] = eqx.field(static=True)
     precision: Precision = eqx.field(static=True)
+    charges: Leaf | None = eqx.field(default=None, kw_only=True)  # of each atom
+    sites: Sites | None = eqx.field(default=None, kw_only=True)
+    constraints: Constraints | None = eqx.field(default=None, kw_only=True)
 
     @property
     def fluids(self) -> tuple[Species, ...]:
@@ -81,3 +86,27 @@ class ForceField(eqx.Module):
     def listed(self) -> list[Species]:
         """The ranges of atoms that take part in a neighbour list."""
         return list(dict.fromkeys(s for i in self.interactions for s in (i.first, i.second)))
+
+    @property
+    def atoms(self) -> int:
+        return self.species[-1].stop
+
+    @property
+    def parts(self) -> list[str]:
+        """Of the stress, besides that of pairs."""
+        found = {term.part for term in self.terms if term.internal} - {"pair"}
+        held = self.sites is not None or self.constraints is not None
+        return sorted(found | ({"constraint"} if held else set()))
+
+    def points(self, where: Coordinates) -> Coordinates:
+        """The atoms; and with sites, then the places of their charges."""
+        if self.sites is None:
+            return where
+        copies = self.sites.place(self.box, *where)
+        return Coordinates(jnp.tile(where.coarse, 2), jnp.hstack([where.fine, copies]))
+
+    def on_atoms(self, force: Array) -> Array:
+        """From forces on the points."""
+        if self.sites is None:
+            return force
+        return force[:, : self.atoms] + self.sites.fold(force[:, self.atoms :])

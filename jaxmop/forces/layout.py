@@ -77,7 +77,7 @@ def choose_layout(
     """A first guess from the positions of all atoms, `[3, atoms]`."""
     box, reach = field.box, float(reaches.max(initial=0)) or 1.0
     period = box.period[:, 0]
-    points = position.T.astype(float) - box.lower
+    points = np.tile(position, 1 if field.sites is None else 2).T.astype(float) - box.lower
     points = np.where(box.periodic, points % box.length % box.length, points)
     ranges = dict.fromkeys([*field.listed, *field.fluids])
     trees = {s: KDTree(points[s.start : s.stop], boxsize=period) for s in ranges}

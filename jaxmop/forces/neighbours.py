@@ -187,8 +187,12 @@ def _build_one(
         )
     mask = jnp.where(real, (1 << partners) - 1, 0)
     if field.excluded is not None and interaction.internal:
+        copy = (
+            interaction.first.start // field.atoms * field.atoms
+        )  # where sites have moved charges
         for excluded in field.excluded:
-            banned = take(excluded, i)
+            banned = take(excluded, i - copy) + copy
+            banned = jnp.where(banned < copy, -1, banned)
             mask &= ~sum((banned[:, m, None] == j).astype(INT) << m for m in range(GROUP))
 
     dtype = force_dtype(field.precision)
@@ -203,6 +207,7 @@ def _build_one(
 
 
 def build(field: ForceField, layout: Layout, coordinates: Coordinates) -> Neighbours:
+    coordinates = field.points(coordinates)
     require_indexable(layout, coordinates.coarse.shape[1])
     anchor, _ = field.box.wrap(lax.stop_gradient(coordinates.coarse + coordinates.fine))
     columns = {s: sort_into_columns(field.box, layout, s, anchor) for s in field.listed}
@@ -214,7 +219,8 @@ def build(field: ForceField, layout: Layout, coordinates: Coordinates) -> Neighb
 
 
 def displacement(field: ForceField, neighbours: Neighbours, coordinates: Coordinates) -> Array:
-    """How far each atom has moved since the build."""
+    """How far each point has moved since the build."""
+    coordinates = field.points(coordinates)
     moved = field.box.shortest(neighbours.anchor, coordinates.coarse) + coordinates.fine
     return moved.astype(force_dtype(field.precision))
 

@@ -20,9 +20,11 @@ from jaxmop.forces.conservative import conservative
 from jaxmop.forces.field import Species
 from jaxmop.forces.layout import GROUP, ROW
 from jaxmop.forces.neighbours import Rows
-from jaxmop.forces.potentials import Potential
+from jaxmop.forces.potentials import Law, Potential
 from jaxmop.forces.term import Term
 from jaxmop.mop.sharp import Pairs, Segments
+
+Charged = tuple[Potential, Array | None]  # with the charge of each point
 
 
 def _interleaved(moved: Array) -> Array:
@@ -56,8 +58,13 @@ class Geometry(NamedTuple):
         r2 = self.line(0) ** 2 + self.line(1) ** 2 + self.line(2) ** 2
         return jnp.where(listed, r2, jnp.asarray(4 * potential.cutoff**2, r2.dtype))
 
-    def strength(self, potential: Potential) -> Array:
-        return stored(potential.force_over_r(self.squared_distance(potential)))
+    def law(self, potential: Potential, charges: Array | None) -> Law:
+        return potential.between(
+            self.rows.i[..., :, None, :], self.rows.j[..., None, :, :], charges
+        )
+
+    def strength(self, potential: Potential, charges: Array | None) -> Array:
+        return stored(self.law(potential, charges).force_over_r(self.squared_distance(potential)))
 
     def fetch(self, strength: Array, slots: Array) -> tuple[Array, Array, Array]:
         """`i`, `j` and the force on `j` for flat indices into the `strength` of one strip."""
@@ -80,11 +87,9 @@ def _strip(rows: Rows, number: Array | int) -> Rows:
     return jax.tree.map(pick, rows._replace(filled=None))  # type: ignore[no-any-return]
 
 
-def _add_strip(
-    rows: Rows, potential: Potential, moved: Array, strip: Array | int, total: Array
-) -> Array:
+def _add_strip(rows: Rows, law: Charged, moved: Array, strip: Array | int, total: Array) -> Array:
     rows, xi, xj = geometry = Geometry.of(_strip(rows, strip), moved)
-    f = geometry.strength(potential)
+    f = geometry.strength(*law)
     action = sum(f[:, n] * (xi - xj[:, n, None]) for n in range(ROW))
     reaction = sum(f[m] * (xj - xi[:, m, None]) for m in range(GROUP))
     for atoms, force in ((rows.i, action), (rows.j, reaction)):
@@ -92,24 +97,24 @@ def _add_strip(
     return total
 
 
-def _at_once(rows: Rows, potential: Potential, moved: Array) -> Array:
+def _at_once(rows: Rows, law: Charged, moved: Array) -> Array:
     """For an accelerator: one gather, the pairs, and one scatter."""
     rows = _strip(rows, 0)
     atoms = jnp.concatenate([rows.i, rows.j])
     x = jnp.concatenate([rows.position_i, rows.position_j], 1) + moved[:, atoms]
     geometry = Geometry(rows, x[:, :GROUP], x[:, GROUP:])
-    force = geometry.strength(potential) * jnp.stack([geometry.line(k) for k in range(3)])
+    force = geometry.strength(*law) * jnp.stack([geometry.line(k) for k in range(3)])
     both = jnp.concatenate([-force.sum(2), force.sum(1)], 1)
     return add_at(jnp.zeros_like(moved), (iota(3)[:, None, None], atoms), both)
 
 
 @conservative
-def forces(listed: tuple[Rows, Potential, Device], moved: Array) -> Array:
+def forces(listed: tuple[Rows, Device], law: Charged, moved: Array) -> Array:
     """The forces and reactions of a list on the atoms of `moved`, `[3, atoms]`."""
-    rows, potential, device = listed
+    rows, device = listed
     if device.accelerator:
-        return _at_once(rows, potential, moved)
-    add = partial(_add_strip, rows, potential, _interleaved(moved))
+        return _at_once(rows, law, moved)
+    add = partial(_add_strip, rows, law, _interleaved(moved))
     filled = len(rows.i) if rows.filled is None else rows.filled
     # XLA's CPU runtime gives independent loops to different cores.
     loops = 2 if len(rows.i) >= 8 and device.shards == 1 else 1
@@ -124,7 +129,7 @@ def forces(listed: tuple[Rows, Potential, Device], moved: Array) -> Array:
 
 
 class Interaction(Term):
-    """A potential between two species, of which the first is a fluid."""
+    """A potential between two ranges of points, of which the first is a fluid."""
 
     potential: Potential
     first: Species = eqx.field(static=True)
@@ -139,19 +144,23 @@ class Interaction(Term):
         return Geometry.of(at.rows(self.name), at.moved)
 
     def add_forces(self, at: Configuration, force: Array) -> Array:
-        return force + forces(
-            (at.rows(self.name), self.potential, at.device), at.moved[:, : force.shape[1]]
-        )
+        listed, law = (at.rows(self.name), at.device), (self.potential, at.charges)
+        return force + forces(listed, law, at.moved[:, : force.shape[1]])
 
     def add_energies(self, at: Configuration, energy: Array) -> Array:
         geometry = self._geometry(at)
-        half = stored(self.potential.energy(geometry.squared_distance(self.potential)) / 2)
+        half = stored(
+            geometry.law(self.potential, at.charges).energy(
+                geometry.squared_distance(self.potential)
+            )
+            / 2
+        )
         energy = add_at(energy, geometry.rows.i, sum(half[:, :, n] for n in range(ROW)))
         return add_at(energy, geometry.rows.j, sum(half[:, m] for m in range(GROUP)))
 
     def virial(self, at: Configuration) -> Array:
         geometry = self._geometry(at)
-        f = geometry.strength(self.potential)
+        f = geometry.strength(self.potential, at.charges)
         return jnp.stack([(f * geometry.line(k) ** 2).sum() for k in range(3)])
 
     def segments(self, at: Configuration) -> Iterator[Segments]:
@@ -159,7 +168,7 @@ class Interaction(Term):
 
         def piece(number: Array) -> Pairs:
             geometry = Geometry.of(_strip(rows, number), moved)
-            strength = geometry.strength(self.potential)
+            strength = geometry.strength(self.potential, at.charges)
             return Pairs(strength != 0, partial(geometry.fetch, strength))
 
         yield Segments(piece, len(rows.i), rows.filled)

@@ -1,52 +1,52 @@
 """Pair potentials. Each takes the squared distance and is zero from its cutoff on."""
 
 from collections.abc import Callable
-from typing import Literal
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+from jaxmop.arrays import Leaf, stored, take
+from jaxmop.forces.tables import Tables
 
 Form = Literal["lj-smoothed", "lj-truncated", "lj-shifted"]
 
 
-class LennardJones(eqx.Module):
-    """`4ε[(σ/r)¹² − (σ/r)⁶ + c₂(r/rc)² + c₀]`.
+class Potential(eqx.Module):
+    if TYPE_CHECKING:  # each has one, as a field or as a property
 
-    With `s = σ/rc`, the smoothed form has `c₂ = 6s¹² − 3s⁶` and `c₀ = −7s¹² + 4s⁶`, so that
-    energy and force vanish at the cutoff. The shifted form has only `c₀ = s⁶ − s¹²`.
-    """
+        @property
+        def cutoff(self) -> Any: ...
 
-    sigma: Array
-    epsilon: Array
-    cutoff: Array
-    form: Form = eqx.field(static=True)
+    def between(self, i: Array, j: Array, charges: Array | None) -> "Law":
+        """The law for these atoms, whose indices broadcast as the distances will."""
+        return self  # type: ignore[return-value]
 
-    def _constants(self) -> tuple[Array, Array]:
-        s6 = (self.sigma / self.cutoff) ** 6
-        if self.form == "lj-smoothed":
-            return (6 * s6 - 3) * s6 / self.cutoff**2, (4 - 7 * s6) * s6
-        return 0 * s6, (1 - s6) * s6 * (self.form == "lj-shifted")
+
+class Law(NamedTuple):
+    energy: Callable[[Array], Array]
+    force_over_r: Callable[[Array], Array]
+
+
+class _Powers(NamedTuple):
+    """The force over r is `repulsion/r¹⁴ − attraction/r⁸ − smoothing` while `1/r² > edge`."""
+
+    repulsion: Array
+    attraction: Array
+    smoothing: Array
+    edge: Array
+    constant: Array
 
     def energy(self, r2: Array) -> Array:
-        quadratic, constant = self._constants()
-        s6 = (self.sigma**2 / r2) ** 3
-        value = 4 * self.epsilon * ((s6 - 1) * s6 + quadratic * r2 + constant)
-        return jnp.where(r2 < self.cutoff**2, value, 0).astype(r2.dtype)
+        cube = 1 / r2**3
+        value = (self.repulsion / 12 * cube - self.attraction / 6) * cube + self.smoothing / 2 * r2
+        return jnp.where(1 / r2 > self.edge, value + self.constant, 0).astype(r2.dtype)
 
     def force_over_r(self, r2: Array) -> Array:
-        quadratic, _ = self._constants()
-        sigma6 = self.sigma**6
-        repulsion, attraction, smoothing, edge = (
-            jnp.asarray(value, r2.dtype)
-            for value in (
-                48 * self.epsilon * sigma6**2,
-                24 * self.epsilon * sigma6,
-                8 * self.epsilon * quadratic,
-                1 / self.cutoff**2,
-            )
-        )
+        repulsion, attraction, smoothing, edge = (jnp.asarray(v, r2.dtype) for v in self[:4])
         # `r2` is used once, so that XLA keeps the whole pair loop in one kernel.
         inverse = 1 / r2
         cube = inverse * inverse * inverse
@@ -54,7 +54,93 @@ class LennardJones(eqx.Module):
         return jnp.where(inverse > edge, value, 0)
 
 
-class Custom(eqx.Module):
+class LennardJones(Potential):
+    """`4ε[(σ/r)¹² − (σ/r)⁶ + c₂(r/rc)² + c₀]`.
+
+    With `s = σ/rc`, the smoothed form has `c₂ = 6s¹² − 3s⁶` and `c₀ = −7s¹² + 4s⁶`, so that
+    energy and force vanish at the cutoff. The shifted form has only `c₀ = s⁶ − s¹²`.
+    """
+
+    sigma: Leaf
+    epsilon: Leaf
+    cutoff: Leaf
+    form: Form = eqx.field(static=True)
+
+    def _powers(self) -> _Powers:
+        s6, sigma6, depth = (self.sigma / self.cutoff) ** 6, self.sigma**6, self.epsilon
+        quadratic, constant = 0 * s6, (1 - s6) * s6 * (self.form == "lj-shifted")
+        if self.form == "lj-smoothed":
+            quadratic, constant = (6 * s6 - 3) * s6 / self.cutoff**2, (4 - 7 * s6) * s6
+        repulsion, attraction = 48 * depth * sigma6**2, 24 * depth * sigma6
+        return _Powers(
+            repulsion, attraction, 8 * depth * quadratic, 1 / self.cutoff**2, 4 * depth * constant
+        )
+
+    def energy(self, r2: Array) -> Array:
+        return self._powers().energy(r2)
+
+    def force_over_r(self, r2: Array) -> Array:
+        return self._powers().force_over_r(r2)
+
+    def of_kind(self, kind: Array) -> Law:
+        """Where the parameters are arrays."""
+        powers = _Powers(*(take(values, kind) for values in self._powers()))
+        return Law(powers.energy, powers.force_over_r)
+
+
+class Tabulated(Potential):
+    """`scale` times a table over r, which ends at the cutoff. Before its start it is NaN."""
+
+    tables: Tables
+    scale: Leaf = 1.0
+
+    @property
+    def cutoff(self) -> Any:
+        return self.tables.high.max()
+
+    def _evaluate(self, kind: Array | int, r2: Array) -> tuple[Array, Array]:
+        end = self.tables.of_kind(self.tables.high, kind).astype(r2.dtype)
+        inside, scale = r2 < end**2, jnp.asarray(self.scale, r2.dtype)
+        r = jnp.sqrt(jnp.where(inside, r2, end**2))
+        energy, slope = self.tables.evaluate(kind, r)
+        return jnp.where(inside, scale * energy, 0), jnp.where(inside, -scale * slope / r, 0)
+
+    def of_kind(self, kind: Array | int) -> Law:
+        return Law(lambda r2: self._evaluate(kind, r2)[0], lambda r2: self._evaluate(kind, r2)[1])
+
+    def energy(self, r2: Array) -> Array:
+        return self._evaluate(0, r2)[0]
+
+    def force_over_r(self, r2: Array) -> Array:
+        return self._evaluate(0, r2)[1]
+
+
+class Mixture(Potential):
+    """One law for each two types of atom, in one kernel however many there are."""
+
+    laws: LennardJones | Tabulated | tuple[LennardJones, ...]  # as arrays, or one by one
+    kinds: Leaf  # [types, types]: the law between them
+    types: Leaf  # [atoms]
+    names: tuple[str, ...] = eqx.field(static=True, default=())  # of the laws
+
+    @property
+    def _stacked(self) -> LennardJones | Tabulated:
+        if not isinstance(self.laws, tuple):
+            return self.laws
+        on_host = all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(self.laws))
+        xp = np if on_host else jnp
+        return jax.tree.map(lambda *values: xp.stack(values), *self.laws)  # type: ignore[no-any-return]
+
+    @property
+    def cutoff(self) -> Any:
+        return self._stacked.cutoff.max()
+
+    def between(self, i: Array, j: Array, charges: Array | None) -> Law:
+        row, column = stored(take(self.types, i) * len(self.kinds)), stored(take(self.types, j))
+        return self._stacked.of_kind(take(self.kinds.ravel(), row + column))
+
+
+class Custom(Potential):
     """`function(r, **parameters)`, in nm and kJ/mol, with the force by autodiff."""
 
     parameters: dict[str, Array]
@@ -75,6 +161,3 @@ class Custom(eqx.Module):
 
     def force_over_r(self, r2: Array) -> Array:
         return self._evaluate(r2)[1]
-
-
-Potential = LennardJones | Custom

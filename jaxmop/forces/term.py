@@ -2,11 +2,12 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
 from jax import Array
 
+from jaxmop.mop.continuum import Continuum
 from jaxmop.mop.sharp import Segments
 
 if TYPE_CHECKING:
@@ -19,6 +20,8 @@ class Term(eqx.Module):
     Where devices divide a run, each method gives the part of the device that calls it.
     """
 
+    part: ClassVar[str] = "pair"  # of the stress: one of `mop.sums.PARTS`, or "pair"
+
     @property
     def internal(self) -> bool:
         """Whether it acts within the fluid, and so belongs in the stress."""
@@ -26,11 +29,11 @@ class Term(eqx.Module):
 
     @abstractmethod
     def add_forces(self, at: "Configuration", force: Array) -> Array:
-        """To `force[3, atoms]`."""
+        """To `force[3, points]`."""
 
     @abstractmethod
     def add_energies(self, at: "Configuration", energy: Array) -> Array:
-        """To `energy[atoms]`, shared equally among the atoms that take part."""
+        """To `energy[points]`, shared equally among the atoms that take part."""
 
     @abstractmethod
     def virial(self, at: "Configuration") -> Array:
@@ -39,3 +42,7 @@ class Term(eqx.Module):
     @abstractmethod
     def segments(self, at: "Configuration") -> Iterator[Segments]:
         """The same forces, as equal and opposite ones at the ends of straight segments."""
+
+    def continuum(self, at: "Configuration") -> Continuum | None:
+        """Or else as a field of stress."""
+        return None

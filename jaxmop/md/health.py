@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxmop.arrays import INT
 from jaxmop.forces.layout import Layout
+from jaxmop.forces.mesh import Mesh
 from jaxmop.md.system import State, System
 
 
@@ -16,6 +17,7 @@ class Status(IntEnum):
     OVERFLOW = 1  # a list is full: grow it and replay
     BLOWN_UP = 2
     ESCAPED = 3
+    TOO_TALL = 5  # the charges span more of an open z than the mesh allows
     STALE = 4  # a list was used for too long: build more often and replay
 
 
@@ -44,9 +46,15 @@ class Health(NamedTuple):
         conditions = [
             _blown_up(system, state),
             _escaped(system, state),
+            _too_tall(system, state),
             (need > layout.capacity).any(),
         ]
-        codes = [INT(Status.BLOWN_UP), INT(Status.ESCAPED), INT(Status.OVERFLOW)]
+        codes = [
+            INT(Status.BLOWN_UP),
+            INT(Status.ESCAPED),
+            INT(Status.TOO_TALL),
+            INT(Status.OVERFLOW),
+        ]
         return Health(
             jnp.where(self.ok, jnp.select(conditions, codes, INT(Status.OK)), self.status),
             jnp.where(self.ok, state.step, self.step),
@@ -80,3 +88,8 @@ def _escaped(system: System, state: State) -> Array:
         return jnp.array(False)
     wall = system.walls.coordinates(state.walls)[0][2]
     return (state.position[2].min() < wall.min()) | (state.position[2].max() > wall.max())
+
+
+def _too_tall(system: System, state: State) -> Array:
+    heights = [term.height for term in system.terms if isinstance(term, Mesh) and term.height]
+    return jnp.ptp(state.position[2]) > heights[0] if heights else jnp.array(False)

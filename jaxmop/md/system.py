@@ -31,6 +31,7 @@ class System(ForceField):
     body_force: Leaf  # [3], on each atom
     body_acceleration: Leaf  # [3]
     key: Leaf
+    electric_field: Leaf | None = None  # [3], on the fluid's charges
 
     def coordinates(self, state: State) -> Coordinates:
         fine = jnp.zeros_like(state.position) if state.remainder is None else state.remainder

@@ -1,4 +1,4 @@
-"""One step of velocity Verlet."""
+"""One step of velocity Verlet, with SHAKE."""
 
 from typing import NamedTuple
 
@@ -20,8 +20,9 @@ class Step(NamedTuple):
     after: State
     configuration: Configuration  # before
     forces: Forces
-    external: Array  # on the fluid: walls, body force and thermostat
+    external: Array  # on the fluid: walls, body force, electric field and thermostat
     walls: WallStep | None
+    multipliers: Array | None  # of the constraints, whose force is in `forces.internal`
 
     @property
     def velocity(self) -> Array:
@@ -29,24 +30,40 @@ class Step(NamedTuple):
         return (self.before.velocity + self.after.velocity) / 2
 
 
+def _electric_force(system: System) -> Array:
+    force = system.electric_field[:, None] * system.charges  # type: ignore[index]
+    return (force if system.sites is None else system.sites.fold(force))[:, : system.fluid_atoms]
+
+
 def advance(system: System, state: State, configuration: Configuration) -> Step:
     dt, mass = system.timestep, system.fluid_mass
-    device, parts = configuration.device, [*configuration.own_forces()]
+    springs = []
     if system.walls is not None and state.walls is not None:
-        parts.append(system.walls.spring_force(state.walls, device))
-    parts = device.totals(*parts)
-    forces = Forces(*parts[:3])
+        springs.append(system.walls.spring_force(state.walls, configuration.device))
+    forces, springs = configuration.forces_with(*springs)
     random_dtype = forces.internal.dtype
 
     body = system.body_force[:, None] + mass * system.body_acceleration[:, None]
     external = forces.from_walls + body
+    if system.electric_field is not None:
+        external += _electric_force(system)
     acceleration = (forces.internal + external) / mass
-    velocity = state.velocity + dt * acceleration
+    velocity, yielding = state.velocity + dt * acceleration, 1.0
     if system.thermostat is not None:
         deviates = noise(system.key, state.step, _FLUID_STREAM, mass.size, random_dtype)
-        free = velocity
+        free, yielding = velocity, 1 / (1 + system.thermostat.rate * dt / 2)
         velocity = system.thermostat.kick(state.velocity, acceleration, mass, dt, deviates)
         external = external + mass * (velocity - free) / dt
+
+    multipliers = None
+    if (held := system.constraints) is not None:
+        lines = held.lines(system.box, *configuration.coordinates)
+        needed = held.holding(lines, lines + dt * held.across(velocity), mass, dt)
+        pull = held.forces(needed, lines, mass.size)
+        velocity = velocity + dt * pull / mass
+        # Friction acts on the new velocity too, and so takes a little of the constraints' force.
+        multipliers, external = needed / yielding, external + pull * (1 - 1 / yielding)
+        forces = forces._replace(internal=forces.internal + pull / yielding)
     moved = precision.add(state.position, state.remainder, dt * velocity)
     position, remainder = system.box.wrap(*moved)
 
@@ -54,7 +71,7 @@ def advance(system: System, state: State, configuration: Configuration) -> Step:
     if system.walls is not None and state.walls is not None:
         deviates = noise(system.key, state.step, _WALL_STREAM, system.walls.bath.size, random_dtype)
         walls = system.walls.advance(
-            state.walls, system.box, forces.on_walls + parts[3], system.wall_mass, dt, deviates
+            state.walls, system.box, forces.on_walls + springs[0], system.wall_mass, dt, deviates
         )
     after = State(position, velocity, remainder, walls.state if walls else None, state.step + 1)
-    return Step(state, after, configuration, forces, external, walls)
+    return Step(state, after, configuration, forces, external, walls, multipliers)

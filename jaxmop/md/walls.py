@@ -20,9 +20,8 @@ from jaxmop.md.thermostat import Langevin
 
 
 @conservative
-def _spring_force(given: tuple[Springs, Array, Array, Device], displacement: Array) -> Array:
-    springs, *rest = given
-    return springs.force(displacement, *rest)  # type: ignore[arg-type]
+def _spring_force(tables: tuple[Springs, Device], law: tuple[Array, Array], u: Array) -> Array:
+    return tables[0].force(u, *law, tables[1])
 
 
 class WallState(eqx.Module):
@@ -82,8 +81,8 @@ class Walls(eqx.Module):
         return self.springs.energy(displacement, self.bond_stiffness, self.bond_length)
 
     def spring_force(self, state: WallState, device: Device) -> Array:
-        given = self.springs, self.bond_stiffness, self.bond_length, device
-        return _spring_force(given, state.displacement.astype(self.springs.listed.dtype))
+        tables, law = (self.springs, device), (self.bond_stiffness, self.bond_length)
+        return _spring_force(tables, law, state.displacement.astype(self.springs.listed.dtype))
 
     def advance(
         self, state: WallState, box: Box, load: Array, mass: Array, dt: Array, deviates: Array

@@ -12,12 +12,17 @@ from jaxmop.device import Device
 from jaxmop.forces.configuration import Configuration
 from jaxmop.forces.field import Coordinates, ForceField
 from jaxmop.measure.follow import Frame, track
+from jaxmop.measure.instant import Instant, Sampler, Tables, completed
 from jaxmop.mop import sharp, smooth
 from jaxmop.mop.grid import Grid, Place
 from jaxmop.mop.segments import SPARE_ROWS
-from jaxmop.mop.sums import Atoms, cell_columns, content_columns, crossing_key, pair_key
-
-Tables = dict[str, Array]
+from jaxmop.mop.sums import (
+    BY_SPECIES,
+    Atoms,
+    carried_key,
+    content_columns,
+    crossing_key,
+)
 
 
 class Motion(NamedTuple):
@@ -32,6 +37,7 @@ class Motion(NamedTuple):
     external: Array  # and all others
     timestep: Array
     live: Any = True  # false for a step that only fills a fixed trip count
+    multipliers: Array | None = None  # of the constraints, whose force is part of `internal`
 
 
 class Tally(NamedTuple):
@@ -44,8 +50,9 @@ class Tally(NamedTuple):
 
 def fluid_atoms(field: ForceField, velocity: Array, potential: Array | None = None) -> Atoms:
     mass = field.fluid_mass
+    charge = None if field.charges is None else jnp.asarray(field.charges)[: mass.size]
     energy = None if potential is None else potential + mass / 2 * sum(velocity**2)
-    return Atoms(jnp.asarray(field.atom_species[: mass.size]), mass, velocity, energy)
+    return Atoms(jnp.asarray(field.atom_species[: mass.size]), mass, velocity, energy, charge)
 
 
 @dataclass(frozen=True)
@@ -60,12 +67,15 @@ class Probe:
     longest: float = 0.0  # the longest pair segment; needed with `width`
     bounds: tuple[float, ...] | None = None  # on flights and segments, for fixed trip counts
 
-    def _table(self, field: ForceField, columns: int, by_species: bool = False) -> Array:
-        species = len(field.fluids) if by_species else 1
-        return sharp.empty_table(self.grid, columns, field.masses.dtype, species)
+    @property
+    def _sampler(self) -> Sampler:
+        bound = self.bounds[1] if self.bounds else None
+        return Sampler(self.grid, self.energy, self.width, self.longest, bound)
 
     def empty_crossings(self, field: ForceField) -> list[Array]:
-        return [self._table(field, 7 + 2 * self.energy, True) for _ in self.grid.normals]
+        columns = 7 + 2 * self.energy + 4 * (field.charges is not None)
+        table = sharp.empty_table(self.grid, columns, field.masses.dtype, len(field.fluids))
+        return [table] * len(self.grid.normals)
 
     def _by_balance(self, field: ForceField) -> bool:
         """In double precision every family of faces is counted from the pairs themselves, so that
@@ -75,52 +85,13 @@ class Probe:
     def start(
         self, field: ForceField, position: Array, frame: Frame | None, device: Device | None = None
     ) -> Tally:
-        sampled = {pair_key(k): self._table(field, 4) for k in self.grid.normals}
-        sampled["cells"] = self._table(field, 9 + 2 * self.energy, True)
-        if self._by_balance(field):
-            sampled["net"] = self._table(field, 4)
-        if not field.has_walls:
-            sampled["virial"] = jnp.zeros(3, field.masses.dtype)
+        sampled = self._sampler.empty(field, self._by_balance(field))
         own = (device or Device()).share(field.fluid_atoms).of(position)
         place = self.grid.locate(_relative(own, frame))
         return Tally(self.empty_crossings(field), sampled, place, frame, jnp.float32(0))
 
     def potential(self, configuration: Configuration) -> Array | None:
         return configuration.internal_energies() if self.energy else None
-
-    def _sample(
-        self,
-        configuration: Configuration,
-        position: Array,
-        place: Place,
-        atoms: Atoms,
-        external: Array,
-        net_force: Array | None,
-    ) -> tuple[Tables, Array]:
-        """This device's part of the pair and cell sums, and the extent of its segments."""
-        grid, field, width = self.grid, configuration.field, self.width
-        share, kinds = configuration.device.share(field.fluid_atoms), len(field.fluids)
-        own, tables, extent = share.of(atoms), {}, jnp.float32(0)
-        columns = share.only(cell_columns(own, share.of(external)).T).T
-        sources = configuration.segments()
-        if width is None:
-            tables["cells"] = sharp.cell_sums(grid, share.of(place), columns, own.species, kinds)
-            velocity = atoms.velocity if self.energy else None
-            local = Place(place.cell, place.fraction.astype(configuration.moved.dtype))
-            spare, bound = net_force is not None, self.bounds[1] if self.bounds else None
-            faces, extent = sharp.segment_sums(grid, local, sources, velocity, spare, bound)
-            if net_force is not None:
-                own_force = share.only(share.of(net_force))
-                tables["net"] = sharp.net_sums(grid, share.of(local), own_force)
-        else:
-            tables["cells"] = smooth.cell_sums(grid, width, position, columns, own.species, kinds)
-            faces = smooth.pair_sums(grid, width, position, sources, net_force, self.longest)
-        tables |= {pair_key(k): table for k, table in zip(grid.normals, faces, strict=True)}
-        if not field.has_walls:
-            momentum = atoms.mass * atoms.velocity
-            thermal = (momentum * atoms.velocity).sum(1) - momentum.sum(1) ** 2 / atoms.mass.sum()
-            tables["virial"] = thermal / configuration.device.shards + configuration.virial()
-        return tables, extent
 
     def sample(
         self,
@@ -130,19 +101,12 @@ class Probe:
         atoms: Atoms,
         external: Array,
         net_force: Array | None,
+        multipliers: Array | None = None,
     ) -> Tables:
         """The sums of one configuration. With each atom's `net_force` from within the fluid, one
         family of faces follows from the others."""
-        found, _ = self._sample(configuration, position, place, atoms, external, net_force)
-        return self._completed(found)
-
-    def _completed(self, tables: Tables) -> Tables:
-        """What is linear in the sums needs doing only once."""
-        tables, keys = dict(tables), [pair_key(k) for k in self.grid.normals]
-        if "net" in tables:
-            faces = sharp.by_force_balance(self.grid, [tables[k] for k in keys], tables.pop("net"))
-            tables |= dict(zip(keys, faces, strict=True))
-        return tables
+        instant = Instant(configuration, position, place, atoms, external, net_force, multipliers)
+        return completed(self.grid, self._sampler.sums(instant)[0])
 
     def observe(self, tally: Tally, step: Motion, number: Array | int) -> Tally:
         """Sample the configuration before the step if one is due, and count the crossings.
@@ -163,10 +127,14 @@ class Probe:
             atoms = fluid_atoms(field, velocity, self.potential(configuration))
             net_force = step.internal if self.width or self._by_balance(field) else None
             place = tally.place if device.shards == 1 else self.grid.locate(start)
-            sample = self._sample
+            sample = self._sampler.sums
             if self.width is not None:  # a branch keeps its residuals in every step, taken or not
                 sample = jax.checkpoint(sample, prevent_cse=False)
-            new, extent = sample(configuration, start, place, atoms, external, net_force)
+            new, extent = sample(
+                Instant(
+                    configuration, start, place, atoms, external, net_force, step.multipliers, old
+                )
+            )
             after = jax.tree.map(jnp.add, before[0], new), jnp.maximum(before[1], extent)
             return chosen(step.live, after, before)
 
@@ -203,13 +171,18 @@ class Probe:
         """From flat tables to the arrays of `jaxmop.mop.sums`."""
         sums = {}
         for key, table in tables.items():
-            leading = (-1,) if key.startswith(("crossing_", "cells")) else ()
+            leading = (-1,) if key.startswith(BY_SPECIES) else ()
             shape = (*leading, *self.grid.shape, table.shape[-1])
             sums[key] = table if table.ndim == 1 else table[:-SPARE_ROWS].reshape(shape)
         return sums
 
     def named(self, crossings: list[Array]) -> Tables:
-        return {crossing_key(k): t for k, t in zip(self.grid.normals, crossings, strict=True)}
+        tables, columns = {}, 7 + 2 * self.energy
+        for k, table in zip(self.grid.normals, crossings, strict=True):
+            tables[crossing_key(k)] = table[:, :columns]
+            if table.shape[1] > columns:
+                tables[carried_key(k)] = table[:, columns:]
+        return tables
 
     def finish(
         self,
@@ -223,7 +196,7 @@ class Probe:
         counters = {"time": steps * timestep, "samples": samples}
         own = tally.sampled | self.named(tally.crossings)
         tables = dict(zip(own, (device or Device()).totals(*own.values()), strict=True))
-        return counters | self.shaped(self._completed(tables))
+        return counters | self.shaped(completed(self.grid, tables))
 
 
 def _relative(position: Array, frame: Frame | None) -> Array:

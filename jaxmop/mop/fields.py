@@ -5,9 +5,9 @@ The functions take NumPy or JAX arrays and give the same kind, in the units of `
 
 from typing import Any, NamedTuple
 
-from jaxmop.constants import AXES, BOLTZMANN, KG_PER_M3, M_PER_S, MPA, PASCAL
+from jaxmop.constants import AXES, BOLTZMANN, CHARGE, KG_PER_M3, M_PER_S, MPA, PASCAL
 from jaxmop.mop.grid import Grid
-from jaxmop.mop.sums import Sums, crossing_key, pair_key
+from jaxmop.mop.sums import PARTS, Sums, carried_key, crossing_key, pair_key
 
 Fields = dict[str, dict[str, Any]]
 
@@ -24,6 +24,7 @@ _FLUX = KG_PER_M3 * M_PER_S
 _FORCE = PASCAL * 1e9
 _ENERGY_FLUX = MPA * M_PER_S
 _POWER = PASCAL * 1e12
+_CHARGE = CHARGE * 1e27
 
 VARIABLES = {
     "density": Variable("mass density", "kg m-3", KG_PER_M3),
@@ -34,6 +35,16 @@ VARIABLES = {
     "advection": Variable("advected momentum flux", "MPa", MPA, vector=True),
     "stress_kinetic": Variable("kinetic stress, advection removed", "MPa", MPA, vector=True),
     "stress_interaction": Variable("fluid-fluid interaction stress", "MPa", MPA, vector=True),
+    "stress_pair": Variable("interaction stress of pairs", "MPa", MPA, vector=True),
+    "stress_bonded": Variable("stress of bonds, angles and dihedrals", "MPa", MPA, vector=True),
+    "stress_constraint": Variable("stress of constraints and sites", "MPa", MPA, vector=True),
+    "stress_mesh": Variable("stress of the smooth Coulomb force", "MPa", MPA, vector=True),
+    "charge_density": Variable("charge density", "C m-3", _CHARGE),
+    "current_density": Variable("current density", "A m-2", _CHARGE * M_PER_S, vector=True),
+    "species_charge_density": Variable("charge of a species", "C m-3", _CHARGE, by_species=True),
+    "species_current_density": Variable(
+        "current of a species", "A m-2", _CHARGE * M_PER_S, True, True
+    ),
     "stress": Variable("stress, tension positive", "MPa", MPA, vector=True),
     "energy_flux": Variable("total energy flux", "MW m-2", _ENERGY_FLUX),
     "energy_advection": Variable("advected energy flux", "MW m-2", _ENERGY_FLUX),
@@ -73,12 +84,28 @@ def _flow(mass: Any, momentum: Any) -> dict[str, Any]:
     return fields
 
 
+def _electric(by_species: Any) -> dict[str, Any]:
+    """From charge and current per volume, `[species, ..., 4]`."""
+    fields = {"charge_density": by_species[..., 0], "current_density": by_species[..., 1:]}
+    each = (
+        {f"species_{name}": value for name, value in fields.items()} if len(by_species) > 1 else {}
+    )
+    return {name: value.sum(0) for name, value in fields.items()} | each
+
+
 def _faces(sums: Sums, grid: Grid, k: int) -> dict[str, Any]:
     area = grid.face_area(k)
     pair = _ratio(sums[pair_key(k)], area * sums["samples"], float("nan"))
     interaction = -pair[..., :3]
+    parts = {
+        f"stress_{part}": -_ratio(sums[key], area * sums["samples"], float("nan"))[..., :3]
+        for part in PARTS
+        if (key := pair_key(k, part)) in sums
+    }
+    if parts:
+        parts["stress_pair"] = interaction - sum(parts.values())
     if crossing_key(k) not in sums:
-        return {"stress_interaction": interaction}
+        return {"stress_interaction": interaction} | parts
 
     by_species = _ratio(sums[crossing_key(k)], area * sums["time"], float("nan"))
     crossing = by_species.sum(0)
@@ -92,7 +119,9 @@ def _faces(sums: Sums, grid: Grid, k: int) -> dict[str, Any]:
         "stress_kinetic": kinetic,
         "stress_interaction": interaction,
         "stress": stress,
-    }
+    } | parts
+    if carried_key(k) in sums:
+        fields |= _electric(_ratio(sums[carried_key(k)], area * sums["time"], float("nan")))
     if crossing.shape[-1] > 7:
         total = crossing[..., 8] + pair[..., 3]
         carried = crossing[..., 7] * velocity[..., k]
@@ -114,6 +143,10 @@ def _cells(sums: Sums, grid: Grid) -> dict[str, Any]:
     heat = cells[..., 5] - streaming
     fields["temperature"] = _ratio(heat, 3 * BOLTZMANN * cells[..., 0], float("nan"))
     fields["external_force"] = cells[..., 6:9]
+    if "charges" in sums:
+        fields |= _electric(
+            _ratio(sums["charges"], grid.cell_volume * sums["samples"], float("nan"))
+        )
     if cells.shape[-1] > 9:
         fields |= {"external_power": cells[..., 9], "energy_density": cells[..., 10]}
     if "gain" in sums:

@@ -9,12 +9,11 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 from equinox.internal import unvmap_max
 from jax import Array, lax
 
-from jaxmop.arrays import INT, add_at, compact, iota, parts, take
+from jaxmop.arrays import INT, add_at, compact, iota, parts, pick
 from jaxmop.mop.grid import Grid, Place
 from jaxmop.mop.segments import SPARE_ROWS, deposit, deposit_on_boundary, extent, spans
 from jaxmop.mop.sums import Atoms, crossing_columns
@@ -35,10 +34,10 @@ class Pairs(NamedTuple):
 
 
 class Segments(NamedTuple):
-    """Pairs in `count` pieces of one shape, of which only the first `filled` hold any."""
+    """Pairs in `pieces` of one shape, of which only the first `filled` hold any."""
 
     piece: Callable[[Any], Pairs]
-    count: int = 1
+    pieces: int = 1
     filled: Array | None = None
 
     @classmethod
@@ -51,17 +50,6 @@ class Segments(NamedTuple):
 
 def empty_table(grid: Grid, columns: int, dtype: Any, species: int = 1) -> Array:
     return jnp.zeros((species * grid.size + SPARE_ROWS, columns), dtype)
-
-
-def pick(tree: T, index: Array) -> T:
-    """The entries `index` along the last dimension of every array."""
-
-    def one(values: Array) -> Array:
-        if values.ndim == 1:
-            return take(values, index)
-        return jnp.stack([take(row, index) for row in values])
-
-    return jax.tree.map(one, tree)
 
 
 def _over(mask: Array, batch: int | None, work: Callable[[Array, Array, T], T], carry: T) -> T:
@@ -165,19 +153,12 @@ def segment_sums(
     carry = [empty_table(grid, 4, dtype) for _ in grid.normals], jnp.float32(0)
     if derived is None or len(grid.normals) > 1 or not grid.open_normals:
         for source in sources:
-            if source.count == 1:
+            if source.pieces == 1:
                 carry = piece(source, 0, carry)
             else:
-                filled = INT(source.count) if source.filled is None else source.filled
+                filled = INT(source.pieces) if source.filled is None else source.filled
                 carry = lax.fori_loop(INT(0), filled, partial(piece, source), carry)
     return carry
-
-
-def net_sums(grid: Grid, place: Place, net_force: Array) -> Array:
-    """The table that `by_force_balance` needs, from each atom's net force."""
-    return cell_sums(
-        grid, place, jnp.pad(net_force.astype(place.fraction.dtype).T, ((0, 0), (0, 1)))
-    )
 
 
 def by_force_balance(grid: Grid, tables: list[Array], net: Array) -> list[Array]:

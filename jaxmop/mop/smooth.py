@@ -146,7 +146,7 @@ def pair_sums(
         return _add_pairs(tables, grid, width, x, source.piece(number), longest), None
 
     for source in sources:
-        tables, _ = lax.scan(partial(add, source), tables, iota(source.count))
+        tables, _ = lax.scan(partial(add, source), tables, iota(source.pieces))
     return tables
 
 

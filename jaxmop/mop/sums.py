@@ -8,7 +8,10 @@ counters has the three grid dimensions, then one for its columns.
 | `time`, `samples` | | time over which crossings were counted; number of pair samples |
 | `crossing_x` | species | `m/|v_k|`, `m v/|v_k|`, `m v sign(v_k)`; `e/|v_k|`, `e sign(v_k)` |
 | `pair_x` | | `F sign(r_k)`; `F·(v_i + v_j)/2 sign(r_k)` |
-| `cells` | species | atoms, `m`, `m v`, `m v²`, external force; its power, `e` |
+| `bonded_x`, `constraint_x`, `mesh_x` | | parts of `pair_x`, where there are such forces |
+| `carried_x` | species | `q/|v_k|`, `q v/|v_k|`, if there are charges |
+| `charges` | species | `q`, `q v` in cells, likewise |
+| `cells` | species | degrees of freedom over 3, `m`, `m v`, `m v²`, external force; its power, `e` |
 | `gain` | | change in the cell's `m`, `m v`; `e` |
 
 The columns after a semicolon exist only when energy is measured.
@@ -23,19 +26,25 @@ from jax import Array
 from jaxmop.constants import AXES
 
 Sums = Mapping[str, Any]
+PARTS = ("bonded", "constraint", "mesh")
+BY_SPECIES = ("crossing_", "carried_", "cells", "charges")
 
 
 def crossing_key(normal: int) -> str:
     return f"crossing_{AXES[normal]}"
 
 
-def pair_key(normal: int) -> str:
-    return f"pair_{AXES[normal]}"
+def carried_key(normal: int) -> str:
+    return f"carried_{AXES[normal]}"
+
+
+def pair_key(normal: int, part: str = "pair") -> str:
+    return f"{part}_{AXES[normal]}"
 
 
 def is_spatial(key: str) -> bool:
     """Whether dimensions -4 to -2 of this array are the grid's."""
-    return key.startswith(("crossing_", "pair_", "cells", "gain"))
+    return key.startswith((*BY_SPECIES, *PARTS, "pair_", "gain"))
 
 
 class Atoms(NamedTuple):
@@ -45,22 +54,26 @@ class Atoms(NamedTuple):
     mass: Array
     velocity: Array
     energy: Array | None = None
+    charge: Array | None = None
 
 
 def crossing_columns(atoms: Atoms, slowness: Array, direction: Array) -> Array:
-    """Rows for `crossing_*`, given `1/|v_k|` and `sign(v_k)`."""
+    """Rows for `crossing_*` and then `carried_*`, given `1/|v_k|` and `sign(v_k)`."""
     momentum = atoms.mass * atoms.velocity
     columns = [atoms.mass * slowness, *(momentum * slowness), *(momentum * direction)]
     if atoms.energy is not None:
         columns += [atoms.energy * slowness, atoms.energy * direction]
+    if atoms.charge is not None:
+        columns += [atoms.charge * slowness, *(atoms.charge * atoms.velocity * slowness)]
     return jnp.stack(columns, axis=-1)
 
 
-def cell_columns(atoms: Atoms, external: Array) -> Array:
+def cell_columns(atoms: Atoms, external: Array, freedoms: Array | None = None) -> Array:
     """Rows for `cells`."""
     velocity = atoms.velocity
     momentum = atoms.mass * velocity
-    columns = [jnp.ones_like(atoms.mass), atoms.mass, *momentum, sum(momentum * velocity)]
+    count = jnp.ones_like(atoms.mass) if freedoms is None else freedoms / 3
+    columns = [count, atoms.mass, *momentum, sum(momentum * velocity)]
     columns += list(external)
     if atoms.energy is not None:
         columns += [sum(external * velocity), atoms.energy]

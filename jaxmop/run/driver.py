@@ -87,6 +87,9 @@ class Driver:
             replace(m, sums=m.sums.map(dict) if m.sums and self._keeps(k) else None)
             for k, m in enumerate(progress.members)
         ]
+        if len(progress.layout.rows) != len(self.plan.stages[0].system.interactions):
+            # Format 1 had a list for each two species, however many there were.
+            progress = replace(progress, layout=begin(self.plans, members).layout, peak=None)
         layout, rewind = progress.layout.on(self.device), progress.rewind
         return replace(
             progress, members=tuple(members), layout=layout, rewind=rewind and self._here(rewind)
@@ -264,6 +267,11 @@ class Driver:
         step = progress.step + int(health.step - progress.members[member].state.step)
         where = f'at step {step:,} of stage "{stage.name}"'
         timestep = f"{float(stage.system.timestep) * 1e3:g} fs"
+        if health.status == Status.TOO_TALL:
+            return (
+                f"The fluid outgrew the mesh for its charges along z {where}. Start a new run from "
+                "an earlier stage with a larger coulomb.height."
+            )
         if health.status == Status.ESCAPED:
             return (
                 f"A fluid atom escaped through a wall {where}. The wall's epsilon or sigma is "

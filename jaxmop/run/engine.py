@@ -153,7 +153,8 @@ def run(
     """
     counters = [np.asarray(steps, np.int32), np.asarray(phase, np.int32)]
     found = teams(program.layout.device, len(tasks), devices)
-    mesh, count, outcomes = Mesh(found, (MEMBERS, SHARDS)), len(found), {}
+    mesh, count = Mesh(found, (MEMBERS, SHARDS)), len(found)
+    outcomes: dict[int, Outcome] = {}
     each = members_per_team(program, tasks[0].system, math.ceil(len(tasks) / count), batch)
     with number_format(tasks[0].system.precision):
         for first in range(0, len(tasks), each * count):

@@ -55,7 +55,8 @@ def finish(readings: Readings, system: System, steps: Array, device: Device) -> 
     steps = jnp.asarray(steps, mass.dtype)
     streaming = (mass * readings["drift"]).sum() ** 2 / (mass.sum() * jnp.maximum(steps, 1))
     heat = (mass * readings["square"]).sum() - streaming
-    sums = {"steps": steps, "fluid_temperature": heat / (BOLTZMANN * mass.size)}
+    held = 0 if system.constraints is None else system.constraints.live.sum(dtype=mass.dtype)
+    sums = {"steps": steps, "fluid_temperature": heat / (BOLTZMANN * (mass.size - held / 3))}
     walls = system.walls
     if walls is not None:
         # Friction lowers a bath atom's mean square on-step velocity by exactly this factor.

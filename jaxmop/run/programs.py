@@ -82,9 +82,9 @@ def recalled(key: Any, mesh: Mesh, build: Callable[[], Any]) -> Any:
     name = hashlib.sha256((_origin() + repr(key)).encode()).hexdigest()
     entry = _folder / f"jaxmop-{name}-cache"
     with suppress(Exception):
-        parts = pickle.loads(zlib.decompress(entry.read_bytes()))
+        code, inputs, outputs = pickle.loads(zlib.decompress(entry.read_bytes()))
         program = serialize_executable.deserialize_and_load(
-            *parts, execution_devices=list(mesh.devices.flat)
+            code, inputs, outputs, execution_devices=list(mesh.devices.flat)
         )
         _touch(entry)
         return program

@@ -80,6 +80,7 @@ def _motion(system: System, step: verlet.Step, live: Any) -> Motion:
         step.external,
         system.timestep,
         live,
+        step.multipliers,
     )
 
 

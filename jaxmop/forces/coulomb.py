@@ -1,0 +1,74 @@
+"""The pair part of the force between charges.
+
+Ewald's sum splits `1/r` into the screened `erfc(αr)/r`, a pair force, and the smooth `erf(αr)/r`,
+which `mesh` sums over all pairs. Excluded pairs then have their smooth part taken off again.
+"""
+
+import math
+from functools import cache
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy.special import hyp1f1
+
+from jaxmop.arrays import stored, take
+from jaxmop.constants import COULOMB
+from jaxmop.forces.potentials import Law, Potential, Tabulated
+
+
+@cache
+def _smooth_force(end: float) -> tuple[float, ...]:
+    """The smooth force over `α³r`, as a polynomial in `2(αr/end)² − 1`, good to float32."""
+
+    def exact(t: np.ndarray) -> np.ndarray:
+        return 4 / (3 * math.sqrt(math.pi)) * hyp1f1(1.5, 2.5, -(t + 1) / 2 * end**2)  # type: ignore[no-any-return]
+
+    series = np.polynomial.Chebyshev.interpolate(exact, 40).trim(3e-8)
+    return tuple(np.polynomial.chebyshev.cheb2poly(series.coef).tolist())
+
+
+class Screened(eqx.Module):
+    """Between unit charges: `erfc(αr)/r`, which for α = 0 is `1/r`; or if `smooth`, `erf(αr)/r`."""
+
+    alpha: float = eqx.field(static=True)
+    cutoff: float = eqx.field(static=True)
+    smooth: bool = eqx.field(static=True, default=False)
+
+    def energy(self, r2: Array) -> Array:
+        r = jnp.sqrt(r2)
+        share = (lax.erf if self.smooth else lax.erfc)(self.alpha * r)
+        return jnp.where(r2 < self.cutoff**2, COULOMB * share / r, 0)
+
+    def force_over_r(self, r2: Array) -> Array:
+        alpha, inverse = self.alpha, lax.rsqrt(r2)
+        if r2.dtype == jnp.float32:
+            t = jnp.minimum(r2 * (2 / self.cutoff**2) - 1, 1)
+            smooth: Any = 0.0
+            for coefficient in _smooth_force(alpha * self.cutoff)[::-1]:
+                smooth = smooth * t + alpha**3 * coefficient
+        else:
+            gauss = 2 * alpha / math.sqrt(math.pi) * jnp.exp(-(alpha**2) * r2)
+            smooth = (lax.erf(alpha * r2 * inverse) * inverse - gauss) * inverse**2
+        value = smooth if self.smooth else inverse * inverse * inverse - smooth
+        return jnp.where(r2 < self.cutoff**2, COULOMB * value, 0)
+
+
+class Charged(Potential):
+    """The product of the charges times a law for unit charges."""
+
+    law: Screened | Tabulated
+
+    @property
+    def cutoff(self) -> Any:
+        return self.law.cutoff
+
+    def between(self, i: Array, j: Array, charges: Array | None) -> Law:
+        assert charges is not None
+        product = stored(take(charges, i)) * stored(take(charges, j))
+        return Law(
+            lambda r2: product.astype(r2.dtype) * self.law.energy(r2),
+            lambda r2: product.astype(r2.dtype) * self.law.force_over_r(r2),
+        )

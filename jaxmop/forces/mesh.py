@@ -1,0 +1,216 @@
+"""The smooth part of Ewald's sum, by the smooth particle mesh (Essmann and others, 1995).
+
+Along an open z the mesh has a vacuum, and the slab correction of Yeh and Berkowitz (1999), in its
+form for a charged slab, takes out the field of the images. `docs/method.md` derives the stress.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmop.arrays import INT, add_at, iota, stored, take
+from jaxmop.constants import COULOMB
+from jaxmop.forces import mesh_size
+from jaxmop.forces.box import Box
+from jaxmop.forces.configuration import Configuration
+from jaxmop.forces.field import Species
+from jaxmop.forces.term import Term
+from jaxmop.mop.continuum import Continuum
+from jaxmop.mop.sharp import Segments
+
+
+def _splines(fraction: Array, order: int) -> tuple[Array, Array]:
+    """The cardinal B-spline's weights at `order` nodes, and their slopes."""
+    zero = jnp.zeros_like(fraction)
+    weights = lower = [zero + 1]
+    for n in range(1, order):
+        lower = [zero, *weights, zero]
+        weights = [
+            ((fraction + (n - k)) * lower[k] + (k + 1 - fraction) * lower[k + 1]) * (1 / n)
+            for k in range(n + 1)
+        ]
+    slopes = [lower[k] - lower[k + 1] for k in range(order)]
+    return stored(jnp.stack(weights)), stored(jnp.stack(slopes))
+
+
+class _Cloud(NamedTuple):
+    """This device's charges of a range, on the mesh; and the sums over all of that range."""
+
+    share: Any
+    charge: Array
+    z: Array
+    nodes: Array  # [order, order, order, charges], flat
+    splines: list[tuple[Array, Array]]
+    mesh: Array
+    moments: Array  # Σ q, Σ q z, Σ q z²
+
+
+class Mesh(Term):
+    """Between the charges of `first`, which are fluid, and those of `second`."""
+
+    part: ClassVar[str] = "mesh"
+    first: Species = eqx.field(static=True)
+    second: Species = eqx.field(static=True)
+    alpha: float = eqx.field(static=True)
+    shape: tuple[int, ...] = eqx.field(static=True)
+    order: int = eqx.field(static=True)
+    length: tuple[float, ...] = eqx.field(static=True)
+    height: float | None = eqx.field(static=True)  # that the charges may span along an open z
+
+    @classmethod
+    def of(
+        cls,
+        fluid: Species,
+        charges: np.ndarray,
+        box: Box,
+        cutoff: float,
+        accuracy: float,
+        height: float | None = None,
+        alpha: float | None = None,
+    ) -> "Mesh":
+        """Within the fluid. An open z needs `height`; x and y must be periodic."""
+        length = box.length
+        if height is not None:
+            length = (*length[:2], height + mesh_size.vacuum(length[:2], accuracy))
+        volume = length[0] * length[1] * (height or length[2])
+        alpha, shape, order = mesh_size.choose(charges, length, volume, cutoff, accuracy, alpha)
+        return cls(fluid, fluid, alpha, shape, order, length, height)
+
+    @property
+    def internal(self) -> bool:
+        return self.second.fluid
+
+    @property
+    def _volume(self) -> float:
+        return math.prod(self.length)
+
+    def _spread(self, at: Configuration, atoms: Species) -> _Cloud:
+        assert at.charges is not None
+        share, dtype, rows = (
+            at.device.share(atoms.atoms),
+            at.moved.dtype,
+            slice(atoms.start, atoms.stop),
+        )
+        x = share.of((at.points().coarse + at.points().fine)[:, rows])
+        charge = share.only(share.of(at.charges[rows]))
+        nodes, splines = [], []
+        for k, size in enumerate(self.shape):
+            # Node n lies at n spacings from the box's corner.
+            scaled = (x[k] - at.field.box.lower[k]) * (size / self.length[k]) + (1 - self.order / 2)
+            whole = jnp.floor(scaled)
+            splines.append(_splines(stored((scaled - whole).astype(dtype)), self.order))
+            node = stored(whole.astype(INT) % size) + iota(self.order)[:, None]
+            nodes.append(
+                stored(jnp.where(node < size, node, node - size) * math.prod(self.shape[k + 1 :]))
+            )
+        flat = nodes[0][:, None, None] + nodes[1][:, None] + nodes[2]
+        (wx, _), (wy, _), (wz, _) = splines
+        weights = (charge * wx)[:, None, None] * wy[:, None] * wz
+        mesh = add_at(jnp.zeros(math.prod(self.shape), dtype), flat, weights)
+        z = x[2].astype(dtype)
+        moments = jnp.stack([(charge * z**n).sum() for n in range(3)])
+        mesh, moments = at.device.totals(mesh, moments)
+        return _Cloud(share, charge, z, flat, splines, mesh.reshape(self.shape), moments)
+
+    def _filter(self, dtype: Any) -> np.ndarray:
+        """From the transform of the mesh's charges to that of the potential, in Gaussian units."""
+        best = mesh_size.influence(self.shape, self.length, self.alpha, self.order)
+        return (best * math.prod(self.shape) / self._volume).astype(dtype)
+
+    def _felt(self, target: _Cloud, source: _Cloud) -> tuple[Array, Array]:
+        """The energy of each charge of `target` in the field of `source`, and the force on it."""
+        spectrum = jnp.fft.rfftn(source.mesh) * self._filter(source.mesh.dtype)
+        values = take(jnp.fft.irfftn(spectrum, self.shape).ravel(), target.nodes)
+
+        def along(values: Array, weights: Array) -> Array:
+            return stored(sum(values[n] * weights[n] for n in range(self.order)))  # type: ignore[arg-type]
+
+        (wx, dx), (wy, dy), (wz, dz) = target.splines
+        values = stored(values)
+        level, tilted = along(values, wx), along(values, dx)
+        flat = along(level, wy)
+        slopes = along(along(tilted, wy), wz), along(along(level, dy), wz), along(flat, dz)
+        potential = along(flat, wz)
+        field = [
+            -slope * (n / side)
+            for slope, n, side in zip(slopes, self.shape, self.length, strict=True)
+        ]
+        (total, dipole, spread), z, rate = source.moments, target.z, 2 * math.pi / self._volume
+        if self.height is None:  # a net charge has a uniform background
+            potential -= rate * total / (2 * self.alpha**2)
+        else:
+            potential -= rate * (spread - 2 * dipole * z + total * (z**2 + self.length[2] ** 2 / 6))
+            field[2] -= 2 * rate * (dipole - total * z)
+        return COULOMB * target.charge * potential, COULOMB * target.charge * jnp.stack(field)
+
+    def _each(self, at: Configuration) -> Iterator[tuple[slice, _Cloud, Array, Array]]:
+        clouds = {atoms: self._spread(at, atoms) for atoms in (self.first, self.second)}
+        for target, source in {self.first: self.second, self.second: self.first}.items():
+            cloud = clouds[target]
+            yield slice(target.start, target.stop), cloud, *self._felt(cloud, clouds[source])
+
+    def add_forces(self, at: Configuration, force: Array) -> Array:
+        for rows, cloud, _, own in self._each(at):
+            force = force.at[:, rows].add(cloud.share.placed(own))
+        return force
+
+    def add_energies(self, at: Configuration, energy: Array) -> Array:
+        for rows, cloud, own, _ in self._each(at):
+            alone = self.internal * COULOMB * self.alpha / math.sqrt(math.pi) * cloud.charge**2
+            energy = energy.at[rows].add(cloud.share.placed(own / 2 - alone))
+        return energy
+
+    def continuum(self, at: Configuration) -> Continuum:
+        """The Maxwell stress of Gaussian clouds of variance `s²`, plus `s² q ∂E` at the charges."""
+        cloud, points = self._spread(at, self.first), at.moved.shape[1]
+        dtype, node = cloud.mesh.dtype, self._volume / math.prod(self.shape)
+        k = [wave.astype(dtype) for wave in mesh_size.wave_numbers(self.shape, self.length)]
+        square = k[0] ** 2 + k[1] ** 2 + k[2] ** 2
+        spectrum, whole = jnp.fft.rfftn(cloud.mesh), self._filter(dtype)
+        half = np.sqrt(whole * 4 * np.pi / (node * np.where(square > 0, square, np.inf))).astype(
+            dtype
+        )
+        field = [jnp.fft.irfftn(spectrum * half * (-1j * wave), self.shape) for wave in k]
+        places = [
+            jnp.asarray(lower + np.arange(n) * side / n, dtype)
+            for lower, n, side in zip(at.field.box.lower, self.shape, self.length, strict=True)
+        ]
+        (total, dipole, _), rate = cloud.moments, 4 * math.pi / self._volume
+        steepening, far = 0.0, 0.0
+        uniform: Any = rate * total**2 / (8 * self.alpha**2 * self._volume)
+        if self.height is not None:
+            z = at.coordinates.coarse[2, : at.field.fluid_atoms]
+            middle = ((z.min() + z.max()) / 2).astype(dtype)
+            places[2] -= self.length[2] * jnp.round((places[2] - middle) / self.length[2])
+            field[2] -= rate * (dipole - total * places[2])
+            # Far from a charged slab the stress is uniform. It moves nothing, and is left out.
+            steepening, far, uniform = rate * total, (rate * total * self.length[2] / 2) ** 2, 0.0
+
+        energy = (field[0] ** 2 + field[1] ** 2 + field[2] ** 2 - far) / 2
+        stress = {}
+        for a in range(3):
+            for b in range(a + 1):
+                gradient = jnp.fft.irfftn(spectrum * whole * k[a] * k[b], self.shape)
+                maxwell = field[a] * field[b] - (a == b) * energy - (a == b == 2) * far
+                local = (
+                    cloud.mesh
+                    * (gradient + (a == b == 2) * steepening)
+                    / (4 * self.alpha**2 * node)
+                )
+                value = maxwell / (4 * math.pi) + local + (a == b) * uniform
+                stress[a, b] = stress[b, a] = COULOMB * value / at.device.shards
+        force = self.add_forces(at, jnp.zeros((3, points), dtype))
+        tensor = jnp.stack([jnp.stack([stress[a, b] for b in range(3)], -1) for a in range(3)])
+        return Continuum(tensor, places, tuple(np.divide(self.length, self.shape).tolist()), force)
+
+    def virial(self, at: Configuration) -> Array:
+        stress = self.continuum(at).stress
+        return -self._volume * jnp.stack([stress[k, ..., k].mean() for k in range(3)])
+
+    def segments(self, at: Configuration) -> Iterator[Segments]:
+        yield from ()

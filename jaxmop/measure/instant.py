@@ -1,0 +1,197 @@
+"""The sums of one instant: forces through the faces, part by part, and what the cells hold."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmop.forces.configuration import Configuration
+from jaxmop.forces.field import ForceField
+from jaxmop.measure.follow import Frame
+from jaxmop.mop import continuum, sharp, smooth
+from jaxmop.mop.grid import Grid, Place
+from jaxmop.mop.sharp import Segments
+from jaxmop.mop.sums import PARTS, Atoms, cell_columns, pair_key
+
+Tables = dict[str, Array]
+
+
+class Instant(NamedTuple):
+    """Arrays are of the fluid's atoms, in the grid's frame."""
+
+    configuration: Configuration
+    position: Array
+    place: Place
+    atoms: Atoms
+    external: Array
+    net_force: Array | None  # from within the fluid, if one family of faces is to follow from it
+    multipliers: Array | None = None
+    frame: Frame | None = None
+
+
+class _Where(NamedTuple):
+    position: Array
+    place: Place
+
+
+def _rows(vectors: Array) -> Array:
+    return jnp.pad(vectors.T, ((0, 0), (0, 1)))
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """Its tables are one device's part, and need `completed` once they have been added up."""
+
+    grid: Grid
+    energy: bool
+    width: float | None  # of differentiable faces
+    longest: float  # segment, for those
+    bound: float | None  # on segments, for fixed trip counts
+
+    def _parts(self, field: ForceField) -> list[str]:
+        return ["pair", *field.parts]
+
+    def empty(self, field: ForceField, by_balance: bool) -> Tables:
+        def table(columns: int = 4, species: int = 1) -> Array:
+            return sharp.empty_table(self.grid, columns, field.masses.dtype, species)
+
+        tables = {
+            pair_key(k, part): table() for k in self.grid.normals for part in self._parts(field)
+        }
+        tables["cells"] = table(9 + 2 * self.energy, len(field.fluids))
+        optional = {
+            "net": (by_balance, table()),
+            "net_mesh": ("mesh" in field.parts, table()),
+            "charges": (field.charges is not None, table(4, len(field.fluids))),
+            "virial": (not field.has_walls, jnp.zeros(3, field.masses.dtype)),
+        }
+        return tables | {key: zeros for key, (wanted, zeros) in optional.items() if wanted}
+
+    def _in_cells(
+        self, where: _Where, rows: Array, species: Array | None = None, count: int = 1
+    ) -> Array:
+        if self.width is not None:
+            return smooth.cell_sums(self.grid, self.width, where.position, rows, species, count)
+        return sharp.cell_sums(
+            self.grid, where.place, rows, 0 if species is None else species, count
+        )
+
+    def _points(self, now: Instant) -> _Where:
+        """Copies that are not sites take their atoms' places exactly, as no segment joins them."""
+        at, field = now.configuration, now.configuration.field
+        if field.sites is None:
+            return _Where(now.position, now.place)
+        owners, spare = field.sites.atoms[0], ((0, 0), (0, field.atoms - field.fluid_atoms))
+        sites = (
+            now.position[:, owners]
+            + (at.points().fine[:, field.atoms :] - at.coordinates.fine)[:, owners]
+        )
+
+        def doubled(values: Array, at_sites: Array) -> Array:
+            values = jnp.pad(values, spare)
+            return jnp.hstack([values, values.at[:, owners].set(at_sites)])
+
+        place = map(doubled, now.place, self.grid.locate(sites))
+        return _Where(doubled(now.position, sites), Place(*place))
+
+    def _through_faces(
+        self, now: Instant, points: _Where, sources: list[Segments], spare_last: bool
+    ) -> tuple[list[Array], Array]:
+        if self.width is not None:
+            net = now.net_force if spare_last else None
+            faces = smooth.pair_sums(
+                self.grid, self.width, points.position, sources, net, self.longest
+            )
+            return faces, jnp.float32(0)
+        local = Place(
+            points.place.cell, points.place.fraction.astype(now.configuration.moved.dtype)
+        )
+        velocity = now.atoms.velocity if self.energy else None
+        return sharp.segment_sums(self.grid, local, sources, velocity, spare_last, self.bound)
+
+    def _mesh(self, now: Instant, points: _Where) -> Tables:
+        (field,), count = now.configuration.continua(), now.position.shape[1]
+        shift = (0, 0, 0) if now.frame is None else now.frame.shift[:, 0]
+        faces = continuum.face_sums(self.grid, field, shift)
+        force = field.force[:, : points.position.shape[1]].astype(now.position.dtype)
+        # The mesh's push on the fluid as a whole counts as external.
+        drift = jnp.broadcast_to(force.sum(1, keepdims=True) / count, (3, count))
+        net = self._in_cells(points, _rows(force))
+        net -= self._in_cells(_Where(now.position, now.place), _rows(drift))
+        keys = [pair_key(k, "mesh") for k in self.grid.normals]
+        return dict(zip(keys, faces, strict=True)) | {"net_mesh": net}
+
+    def _contents(self, now: Instant, points: _Where, freedoms: Array | None) -> Tables:
+        field = now.configuration.field
+        share, kinds = now.configuration.device.share(field.fluid_atoms), len(field.fluids)
+        atoms, where = share.of((now.atoms, _Where(now.position, now.place)))
+        rows = share.only(cell_columns(atoms, *share.of((now.external, freedoms))).T).T
+        tables = {"cells": self._in_cells(where, rows, atoms.species, kinds)}
+        if now.net_force is not None and self.width is None:
+            net = share.only(share.of(now.net_force)).astype(now.position.dtype)
+            tables["net"] = self._in_cells(where, _rows(net))
+        if atoms.charge is not None:
+            velocity = now.atoms.velocity
+            if field.sites is not None:
+                copies = slice(field.atoms, field.atoms + field.fluid_atoms)
+                place = Place(*(part[:, copies] for part in points.place))
+                where = share.of(_Where(points.position[:, copies], place))
+                velocity = field.sites.carried(velocity)
+            rows = share.only(jnp.stack([atoms.charge, *(atoms.charge * share.of(velocity))])).T
+            tables["charges"] = self._in_cells(where, rows, atoms.species, kinds)
+        return tables
+
+    def sums(self, now: Instant) -> tuple[Tables, Array]:
+        """With the largest extent of a segment, where that is bound."""
+        at, field, points = now.configuration, now.configuration.field, self._points(now)
+        sources = {part: list(at.segments(part)) for part in self._parts(field) if part != "mesh"}
+        freedoms, virial = None, jnp.zeros(3, now.position.dtype)
+        if (held := field.constraints) is not None:
+            assert now.multipliers is not None, "a stress without its constraints would look whole"
+            lines, share = (
+                held.lines(field.box, *at.coordinates),
+                at.device.share(held.live.shape[1]),
+            )
+            freedoms, pulls = held.freedoms(lines, now.atoms.mass), now.multipliers * lines
+            (i, j), own = share.of(jnp.asarray(held.atoms)), share.only(share.of(pulls))
+            sources["constraint"].append(Segments.listed(i.ravel(), j.ravel(), own.reshape(3, -1)))
+            virial = (pulls * lines).sum((1, 2))
+
+        tables, longest = self._contents(now, points, freedoms), jnp.float32(0)
+        for part, segments in sources.items():
+            # A smooth plane takes the whole net force at once, so it has no room for other parts.
+            spare = (
+                part == "pair" and now.net_force is not None and not (self.width and field.parts)
+            )
+            faces, extent = self._through_faces(now, points, segments, spare)
+            tables |= {pair_key(k, part): t for k, t in zip(self.grid.normals, faces, strict=True)}
+            longest = jnp.maximum(longest, extent)
+        if "mesh" in field.parts:
+            tables |= self._mesh(now, points)
+        if not field.has_walls:
+            momentum = now.atoms.mass * now.atoms.velocity
+            streaming = momentum.sum(1) ** 2 / now.atoms.mass.sum()
+            virial += (momentum * now.atoms.velocity).sum(1) - streaming
+            tables["virial"] = virial / at.device.shards + at.virial()
+        return tables, longest
+
+
+def completed(grid: Grid, tables: Tables) -> Tables:
+    """What is linear in the sums, and so needs doing only once: `pair_*` become the totals."""
+    tables, dtype = dict(tables), tables["cells"].dtype
+
+    def family(part: str) -> list[Array]:
+        return [tables[pair_key(k, part)].astype(dtype) for k in grid.normals]
+
+    def keep(part: str, faces: list[Array]) -> None:
+        tables.update({pair_key(k, part): t for k, t in zip(grid.normals, faces, strict=True)})
+
+    if "net_mesh" in tables:
+        keep("mesh", continuum.balanced(grid, family("mesh"), tables.pop("net_mesh")))
+    for part in PARTS:
+        if pair_key(grid.normals[0], part) in tables:
+            keep("pair", list(map(jnp.add, family("pair"), family(part))))
+    if "net" in tables:
+        keep("pair", sharp.by_force_balance(grid, family("pair"), tables.pop("net")))
+    return tables

@@ -1,0 +1,89 @@
+"""A stress that is a field on a mesh: onto the faces, and balanced with its forces."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmop.arrays import dot
+from jaxmop.mop.grid import Axis, Grid
+from jaxmop.mop.segments import SPARE_ROWS
+
+
+class Continuum(NamedTuple):
+    stress: Array  # [normal, x, y, z, component], tension positive
+    places: list[Array]  # of the nodes along each axis
+    spacing: tuple[float, ...]
+    force: Array  # [3, points]: what this stress stands for
+
+
+def _overlaps(axis: Axis, places: Array, spacing: float, on_faces: bool) -> Array:
+    """`[cells, nodes]`: the length of each node's box within each cell, or within half a cell of
+    each face. The lengths add up to the whole, so the mean over the faces is that over the mesh."""
+    if not axis.resolved:
+        return jnp.full((1, places.size), spacing, places.dtype)
+    edges = np.append(axis.faces, axis.faces[-1] + axis.spacing) - on_faces * axis.spacing / 2
+    beyond = edges.astype(places.dtype)[:, None] - (places - spacing / 2)
+    turns: Any = jnp.floor(beyond / (axis.spacing * axis.cells)) if axis.periodic else 0
+    below = turns * spacing + jnp.clip(beyond - turns * axis.spacing * axis.cells, 0, spacing)
+    return below[1:] - below[:-1]
+
+
+def face_sums(grid: Grid, field: Continuum, shift: Any) -> list[Array]:
+    """One table for each family of faces, like those of segments. `shift[3]` is the grid's."""
+    tables = []
+    for normal in grid.normals:
+        sums = field.stress[normal]
+        for k, axis in enumerate(grid.axes):
+            places = field.places[k] - jnp.asarray(shift[k], sums.dtype)
+            lengths = _overlaps(axis, places, field.spacing[k], k == normal)
+            sums = jnp.moveaxis(dot("cn,n...->c...", lengths, jnp.moveaxis(sums, k, 0)), 0, k)
+        rows = -sums.reshape(grid.size, 3) / grid.axes[normal].spacing
+        tables.append(jnp.pad(rows, ((0, SPARE_ROWS), (0, 1))))
+    return tables
+
+
+def _modes(axis: Axis) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues and orthonormal vectors of minus the second difference along an axis.
+    Nothing passes the ends of an open one."""
+    n = np.arange(axis.cells)
+    if axis.periodic:
+        phase = 2 * np.pi * np.outer(n, n) / axis.cells
+        return 4 * np.sin(np.pi * n / axis.cells) ** 2, (
+            np.cos(phase) + np.sin(phase)
+        ) / axis.cells**0.5
+    vectors = np.cos(np.pi * np.outer(n + 0.5, n) / axis.cells)
+    return 4 * np.sin(np.pi * n / (2 * axis.cells)) ** 2, vectors / np.linalg.norm(vectors, axis=0)
+
+
+def balanced(grid: Grid, tables: list[Array], net: Array) -> list[Array]:
+    """The least change to the tables after which each cell receives its `net` force, whose total
+    must be zero. That change is the gradient of the solution of one Poisson equation."""
+
+    def shaped(table: Array) -> Array:
+        return table[: grid.size].reshape(*grid.shape, -1)
+
+    def along(k: int, values: np.ndarray) -> np.ndarray:
+        return values.reshape([-1 if n == k else 1 for n in range(4)]).astype(net.dtype)
+
+    def transform(values: Array, back: bool) -> Array:
+        for k in grid.normals:
+            vectors = jnp.asarray(_modes(grid.axes[k])[1], net.dtype)
+            moved = dot(
+                "cn,n...->c..." if back else "nc,n...->c...", vectors, jnp.moveaxis(values, k, 0)
+            )
+            values = jnp.moveaxis(moved, 0, k)
+        return values
+
+    opened = {
+        k: along(k, np.arange(grid.shape[k]) >= (k in grid.open_normals)) for k in grid.normals
+    }
+    faces = {k: shaped(table) * opened[k] for k, table in zip(grid.normals, tables, strict=True)}
+    remainder = shaped(net) - sum(faces[k] - jnp.roll(faces[k], -1, k) for k in faces)
+    weight = {k: math.pow(grid.axes[k].spacing, -2) for k in faces}
+    rates = np.asarray(sum(weight[k] * along(k, _modes(grid.axes[k])[0]) for k in faces))
+    level = transform(transform(remainder, False) / np.where(rates > 0, rates, np.inf), True)
+    whole = (faces[k] + opened[k] * weight[k] * (level - jnp.roll(level, 1, k)) for k in faces)
+    return [jnp.pad(sums.reshape(grid.size, -1), ((0, SPARE_ROWS), (0, 0))) for sums in whole]
