@@ -1,7 +1,7 @@
 """Short trajectories as pure JAX functions, for `jit`, `vmap`, `grad` and `jvp`."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,11 +13,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxmop.api.parameters import changed, current
 from jaxmop.constants import AXES
 from jaxmop.errors import InputError, RunError
 from jaxmop.forces.bonds import Bonds
 from jaxmop.forces.layout import Layout
-from jaxmop.forces.potentials import Custom
 from jaxmop.jobs.start import prepare
 from jaxmop.md.health import Status
 from jaxmop.md.system import State, System
@@ -44,56 +44,16 @@ class Model(eqx.Module):
     _probe: Probe | None = eqx.field(static=True)
     _idle: tuple[str, ...] = eqx.field(static=True)  # parameters that would have no effect
 
-    def _places(self) -> dict[str, Callable[["Model"], Any]]:
-        """Where each parameter is in the tree."""
-        system = self._system
-        places: dict[str, Callable[[Any], Any]] = {
-            "position": lambda m: m._state.position,
-            "velocity": lambda m: m._state.velocity,
-            "masses": lambda m: m._system.masses,
-            "body_force": lambda m: m._system.body_force,
-            "body_acceleration": lambda m: m._system.body_acceleration,
-        }
-        for k, interaction in enumerate(system.interactions):
-            custom = isinstance(interaction.potential, Custom)
-            for name in getattr(interaction.potential, "parameters", ("sigma", "epsilon")):
-                key = name if name in ("sigma", "epsilon") else f"parameters.{name}"
-                places[f"pair.{interaction.name}.{key}"] = partial(_pair_leaf, k, name, custom)
-        for k, bonds in enumerate(system.terms):
-            assert isinstance(bonds, Bonds)
-            for name in ("stiffness", "length"):
-                places[f"bond.{bonds.name}.{name}"] = partial(_bond_leaf, k, name)
-        if system.thermostat is not None:
-            places["temperature"] = lambda m: m._system.thermostat.temperature
-        if system.walls is not None:
-            places["wall_speed"] = lambda m: m._system.walls.speed
-            places["walls.temperature"] = lambda m: m._system.walls.temperature
-            places["walls.bond_stiffness"] = lambda m: m._system.walls.bond_stiffness
-            places["pressure"] = lambda m: m._system.walls.pressure
-        return {key: place for key, place in places.items() if key not in self._idle}
-
     @property
     def parameters(self) -> dict[str, Array]:
         """All that `replace` takes, in nm, ps, u, K and kJ/mol. Vectors are `[3, atoms]`."""
-        return {key: place(self) for key, place in self._places().items()}
+        return current(self._system, self._state, self._idle)
 
     def replace(self, parameters: Mapping[str, ArrayLike]) -> "Model":
-        """With new values. One body force is along x; one wall temperature is for both walls."""
+        """With new values. One force or field is along x; one wall temperature is for both."""
         _require_types(self)
-        changed, places = self, self._places()
-        for key, given in parameters.items():
-            if key not in places:
-                raise InputError(
-                    f'The model has no parameter "{key}". {rules.nearest(key, places)}'
-                )
-            old = places[key](self)
-            value = jnp.asarray(given, old.dtype)
-            if key.startswith("body_") and value.ndim == 0:
-                value = jnp.zeros_like(old).at[0].set(value)
-            if value.shape not in ((), old.shape):
-                raise InputError(f"{key}: expected shape {old.shape}, got {value.shape}")
-            changed = eqx.tree_at(places[key], changed, jnp.broadcast_to(value, old.shape))
-        return changed
+        system, state = changed(self._system, self._state, self._idle, parameters)
+        return replace(self, _system=system, _state=state)
 
     def with_seed(self, seed: ArrayLike) -> "Model":
         """With other thermostat noise. The seed may be a traced 32-bit integer."""
@@ -120,15 +80,6 @@ class Model(eqx.Module):
         }
 
 
-def _pair_leaf(number: int, name: str, custom: bool, model: Model) -> Any:
-    potential: Any = model._system.interactions[number].potential
-    return potential.parameters[name] if custom else getattr(potential, name)
-
-
-def _bond_leaf(number: int, name: str, model: Model) -> Any:
-    return getattr(model._system.terms[number], name)
-
-
 def _require_types(model: Model) -> None:
     precision = model._system.precision
     if precision != "single" and jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
@@ -143,9 +94,8 @@ def make_model(plan: Plan, state: State, stage: int) -> Model:
     system, sampling = plan.stages[stage].system, plan.sampling
     probe = frame = None
     if sampling is not None:
-        lengths = [i.potential.cutoff for i in system.interactions] + [
-            1.5 * b.length for b in system.terms if isinstance(b, Bonds)
-        ]
+        lengths = [i.potential.cutoff for i in system.interactions]
+        lengths += [1.5 * term.length for term in system.terms if isinstance(term, Bonds)]
         probe = replace(
             sampling.probe(grid_around(sampling, system.box, [state])),
             longest=float(max(lengths, default=1)),

@@ -20,6 +20,7 @@ from jaxmop.settings.assemble import Potentials
 from jaxmop.settings.load import Source, differences, load_settings
 from jaxmop.settings.schema import Settings
 from jaxmop.settings.units import seconds
+from jaxmop.settings.water import spelt_out
 from jaxmop.store.checkpoint import Checkpoints
 from jaxmop.store.directory import Directory, refuse_differences
 from jaxmop.store.files import write_atomically
@@ -83,7 +84,7 @@ def _write_results(directory: Directory, job: Job, result: "Result") -> None:
         )
 
     def write() -> None:
-        snapshot = data_file(job.settings[0], job.saved.structure, position, velocity)
+        snapshot = data_file(spelt_out(job.settings[0]), job.saved.structure, position, velocity)
         write_atomically(directory.path / "snapshot.data", snapshot)
         with directory.reporting():
             result.save(directory.path)

@@ -66,6 +66,7 @@ class ScaledPairs(_Central):
     part: ClassVar[str] = "pair"
     weight: Leaf
     potential: Potential
+    name: str = eqx.field(static=True, default="")
 
     def law(self, entries: Entries, r2: Array) -> tuple[Array, Array]:
         (i, j), weight = entries.atoms, entries.own(self.weight)

@@ -136,7 +136,12 @@ def group_members(structures: Sequence[Structure], plans: Sequence[Plan]) -> lis
     def outline(structure: Structure, plan: Plan) -> Any:
         stages = [(s.name, s.steps, s.measure, jax.tree.structure(s.system)) for s in plan.stages]
         shapes = [np.shape(leaf) for leaf in jax.tree.leaves(plan.stages[0].system)]
-        arrays = [structure.ids, structure.bonds, structure.crystal and vars(structure.crystal)]
+        arrays = [
+            structure.ids,
+            structure.bonds,
+            structure.angles,
+            structure.crystal and vars(structure.crystal),
+        ]
         return (stages, shapes, plan.sampling, plan.checkpoint_every), arrays
 
     groups: list[tuple[Any, list[int]]] = []

@@ -22,6 +22,7 @@ from jaxmop.settings import rules, units
 from jaxmop.settings.assemble import Assembler, Potentials
 from jaxmop.settings.load import load_settings, to_toml
 from jaxmop.settings.schema import Settings
+from jaxmop.settings.water import spelt_out
 from jaxmop.store.checkpoint import Checkpoints, with_sums
 
 
@@ -59,7 +60,7 @@ class Job:
             same = np.allclose(samples, saved.notes["potentials"][name], rtol=1e-9, atol=0)
             rules.require(
                 same,
-                f'potentials: the function for "{name}" is not the one that this run began with',
+                f'potentials: that of "{name}" is not the one that this run began with',
             )
         self.driver = Driver(plans, saved.progress, batch, devices)
         self._template = replace(saved, settings=tuple(map(to_toml, settings)))
@@ -99,7 +100,11 @@ class Job:
         progress = self.driver.progress
         kept = on_leader(
             lambda: append_frames(
-                path, progress.trajectory, self.settings[0], self._template.structure, frames
+                path,
+                progress.trajectory,
+                spelt_out(self.settings[0]),
+                self._template.structure,
+                frames,
             )
         )
         self.driver.progress = replace(progress, trajectory=kept)

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxmop.errors import InputError
+from jaxmop.forces.potentials import Custom, Tabulated
 from jaxmop.host import host_memory
 from jaxmop.lammps.importing import start_from_data
 from jaxmop.md.system import State
@@ -22,9 +23,11 @@ from jaxmop.settings import rules
 from jaxmop.settings.assemble import Assembler, Potentials, build_start
 from jaxmop.settings.load import differences, load_settings, show, to_toml
 from jaxmop.settings.schema import Settings
+from jaxmop.settings.water import spelt_out
 from jaxmop.store.checkpoint import Checkpoints
 from jaxmop.store.directory import Directory
 from jaxmop.systems.build import in_precision
+from jaxmop.systems.settling import settled
 from jaxmop.systems.structure import Structure
 
 _BYTES_PER_CELL = 20_000
@@ -32,7 +35,8 @@ _BYTES_PER_CELL = 20_000
 _STRUCTURAL = (
     *("fluid.species", "fluid.count", "fluid.chain_length", "fluid.bond", "box.", "data."),
     *("walls.species", "walls.cells", "walls.layers", "walls.bond_length"),
-    *("walls.gap", "fluid.width", "fluid.temperature"),
+    *("walls.gap", "fluid.width", "fluid.temperature", "fluid.angle", "fluid.dihedral"),
+    *("water.model", "water.molecules", "water.sodium", "water.chloride", "water.width"),
 )
 
 
@@ -52,11 +56,11 @@ def provenance() -> dict[str, Any]:
 
 
 def fingerprints(plan: Plan) -> dict[str, list[float]]:
-    """Samples of each custom potential, by which a resumed run recognises its function."""
+    """Samples of each custom or tabulated potential, by which a resumed run recognises it."""
     found = {}
     with jax.enable_x64(True):
         for interaction in plan.stages[0].system.interactions:
-            if hasattr(interaction.potential, "function"):
+            if isinstance(interaction.potential, Custom | Tabulated):
                 r = jax.numpy.linspace(0.3, 0.99, 7) * float(interaction.potential.cutoff)
                 found[interaction.name] = np.nan_to_num(interaction.potential.energy(r**2)).tolist()
     return found
@@ -76,14 +80,16 @@ def _from_run(settings: Settings, path: Path) -> tuple[Structure, Member]:
             f"{key}: is {show(after)}, but the run in {path} has {show(before)}; start_from keeps "
             "its atoms",
         )
+    settings = spelt_out(settings)
     for species in saved.structure.species:
         kept = species.name in settings.species and settings.is_fluid(species.name) == species.fluid
         rules.require(kept, f"species.{species.name}: must stay as in the run in {path}")
-    for name in saved.structure.bonds:
-        rules.require(
-            name in [bond.name for bond in settings.bond],
-            f"bond.{name}: missing, but the run in {path} has it",
-        )
+    for table in rules.BONDED:
+        for name in getattr(saved.structure, f"{table}s"):
+            rules.require(
+                name in [entry.name for entry in getattr(settings, table)],
+                f"{table}.{name}: missing, but the run in {path} has it",
+            )
     rules.require(
         saved.progress.step == old.steps(old.active_stages[saved.progress.stage].duration),
         f"start_from: the run in {path} is in the middle of a stage; resume it first",
@@ -133,6 +139,8 @@ def prepare(settings: Settings, potentials: Potentials | None) -> tuple[Structur
         in_precision(member.state, settings.precision),
     )
     require_memory(plan, state, members=1)
+    if settings.start_from is None and (system := plan.stages[0].system).constraints is not None:
+        state = in_precision(settled(system, in_precision(state, "double")), settings.precision)
     if settings.data is not None and settings.start_from is None:
         state = _half_step_back(plan, state)
     return structure, replace(member, state=state), plan

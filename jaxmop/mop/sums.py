@@ -11,7 +11,7 @@ counters has the three grid dimensions, then one for its columns.
 | `bonded_x`, `constraint_x`, `mesh_x` | | parts of `pair_x`, where there are such forces |
 | `carried_x` | species | `q/|v_k|`, `q v/|v_k|`, if there are charges |
 | `charges` | species | `q`, `q v` in cells, likewise |
-| `cells` | species | degrees of freedom over 3, `m`, `m v`, `m v²`, external force; its power, `e` |
+| `cells` | species | freedoms/3, `m`, `m v`, `m v²`, external force; its power, `e` |
 | `gain` | | change in the cell's `m`, `m v`; `e` |
 
 The columns after a semicolon exist only when energy is measured.

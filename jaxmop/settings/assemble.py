@@ -1,28 +1,27 @@
 """From settings to the objects that are run: a starting configuration, systems and a plan."""
 
-from collections.abc import Callable, Mapping
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
 from jaxmop.constants import AXES
-from jaxmop.forces.bonds import Bonds
 from jaxmop.forces.box import Box
-from jaxmop.forces.pairs import Interaction
-from jaxmop.forces.potentials import Custom, LennardJones, Potential
 from jaxmop.forces.precision import force_dtype, state_dtype
 from jaxmop.md.system import State, System
 from jaxmop.md.thermostat import Langevin
 from jaxmop.md.walls import Walls
 from jaxmop.measure.sampling import Sampling
 from jaxmop.run.plan import Plan, Stage
-from jaxmop.settings import rules
+from jaxmop.settings import rules, water
 from jaxmop.settings import schema as config
+from jaxmop.settings.force_field import Potentials, force_field
 from jaxmop.settings.schema import Settings
+from jaxmop.settings.water import spelt_out
 from jaxmop.systems import build
 from jaxmop.systems.structure import Structure
+from jaxmop.systems.water import with_hydrogens
 
-Potentials = Mapping[str, Callable[..., Any]]
 FLUID_FRICTION = 1.0  # 1/ps, unless set
 
 
@@ -47,7 +46,7 @@ def _fluid(settings: Settings, fluid: config.Fluid) -> build.Fluid:
     length = 0.0
     for bond in settings.bond:
         if bond.name == fluid.bond:  # a FENE bond rests near 0.65 of its greatest length
-            length = bond.length * (1 if bond.potential == "harmonic" else 0.68)
+            length = bond.length * (0.68 if bond.potential == "fene" else 1)
     return build.Fluid(
         counts=dict(zip(fluid.species, fluid.count, strict=True)),
         masses={name: settings.species[name].mass for name in fluid.species},
@@ -57,6 +56,8 @@ def _fluid(settings: Settings, fluid: config.Fluid) -> build.Fluid:
         chain_length=fluid.chain_length,
         bond_name=fluid.bond or "",
         bond_length=length,
+        angle_name=fluid.angle,
+        dihedral_name=fluid.dihedral,
     )
 
 
@@ -80,13 +81,22 @@ def _container(settings: Settings, fluid: config.Fluid) -> build.Channel | Box:
 
 def build_start(settings: Settings) -> tuple[Structure, State]:
     """The lattice start that `[fluid]` and `[walls]` or `[box]` describe."""
+    settings = spelt_out(settings)
     assert settings.fluid is not None
     container = _container(settings, settings.fluid)
     box = container if isinstance(container, Box) else container.box
     rules.check_box(settings, box)
     if grid := sampling(settings):  # refuses too many cells
         grid.grid(box, None if isinstance(container, Box) else np.array([0, container.gap]))
-    return build.build(_fluid(settings, settings.fluid), container, settings.seed)
+    start = build.build(_fluid(settings, settings.fluid), container, settings.seed)
+    if settings.water is None:
+        return start
+    (bond,), (bend,) = (
+        [e for e in entries if e.name in (water.BOND, water.ANGLE)]
+        for entries in (settings.bond, settings.angle)
+    )
+    names = water.HYDROGEN, bond.name, bend.name
+    return with_hydrogens(*start, names, bond.length, bend.angle or 0, settings.seed)
 
 
 def sampling(settings: Settings) -> Sampling | None:
@@ -104,6 +114,7 @@ class Assembler:
     def __init__(
         self, settings: Settings, structure: Structure, potentials: Potentials | None
     ) -> None:
+        settings = spelt_out(settings)
         self.settings, self.structure, self.functions = settings, structure, dict(potentials or {})
         rules.check_coverage(settings, [species.name for species in structure.species])
         rules.check_box(settings, structure.box)
@@ -115,7 +126,7 @@ class Assembler:
                 f"pair.{name}: a custom potential needs its function, from Python: "
                 f'potentials={{"{name}": f}}',
             )
-        self.excluded = structure.exclusions(settings.exclude_bonded)
+        self.field = force_field(settings, structure, self.functions)
         crystal, dtype = structure.crystal, force_dtype(settings.precision)
         self.springs = crystal.spring_table(structure.box, dtype) if crystal else None
 
@@ -124,42 +135,6 @@ class Assembler:
 
     def _vector(self, value: Any) -> Any:
         return self._number(value if isinstance(value, tuple) else (value or 0, 0, 0))
-
-    def _potential(self, pair: config.Pair) -> Potential:
-        cutoff = self._number(pair.cutoff)
-        if pair.potential != "custom":
-            return LennardJones(
-                self._number(pair.sigma), self._number(pair.epsilon), cutoff, pair.potential
-            )
-        given = {"sigma": pair.sigma, "epsilon": pair.epsilon, **pair.parameters}
-        parameters = {name: self._number(v) for name, v in given.items() if v is not None}
-        return Custom(parameters, cutoff, self.functions[pair.name])
-
-    def _interactions(self) -> tuple[Interaction, ...]:
-        species = self.structure.species
-        number = {s.name: k for k, s in enumerate(species)}
-        interactions = []
-        for pair in self.settings.pair:
-            if all(name in number for name in pair.between):
-                first, second = sorted(number[name] for name in pair.between)
-                if species[first].fluid:
-                    interactions.append(
-                        Interaction(
-                            self._potential(pair), species[first], species[second], pair.name
-                        )
-                    )
-        return tuple(interactions)
-
-    def _bonds(self, bond: config.Bond) -> Bonds:
-        core = None
-        if bond.sigma is not None:
-            sigma = self._number(bond.sigma)
-            cutoff = self._number(2 ** (1 / 6) * sigma)
-            core = LennardJones(sigma, self._number(bond.epsilon), cutoff, "lj-shifted")
-        stiffness, length = self._number(bond.stiffness), self._number(bond.length)
-        return Bonds(
-            self.structure.bonds[bond.name], stiffness, length, core, bond.potential, bond.name
-        )
 
     def _walls(self, stage: config.Stage) -> Walls | None:
         walls, crystal = self.settings.walls, self.structure.crystal
@@ -191,22 +166,18 @@ class Assembler:
         return None
 
     def system(self, stage: config.Stage | None = None) -> System:
-        settings, structure = self.settings, self.structure
+        settings = self.settings
+        electric = any(each.electric_field is not None for each in settings.active_stages)
         stage = stage or config.Stage.model_construct(name="", duration=0.0, measure=True)
         return System(
             timestep=self._number(settings.timestep),
-            masses=self._number([settings.species[s.name].mass for s in structure.species]),
-            interactions=self._interactions(),
-            terms=tuple(self._bonds(b) for b in settings.bond if b.name in structure.bonds),
-            excluded=self.excluded,
+            **{key.name: getattr(self.field, key.name) for key in fields(self.field)},
             walls=self._walls(stage),
             thermostat=self._thermostat(stage),
             body_force=self._vector(stage.body_force),
             body_acceleration=self._vector(stage.body_acceleration),
             key=np.array(divmod(settings.seed, 2**32), np.uint32),
-            box=structure.box,
-            species=structure.species,
-            precision=settings.precision,
+            electric_field=self._vector(stage.electric_field) if electric else None,
         )
 
     def plan(self) -> Plan:

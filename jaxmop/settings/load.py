@@ -23,7 +23,7 @@ from jaxmop.text import UNDECODED, DamageError, read_pieces
 Source = str | os.PathLike[str] | Mapping[str, Any] | Settings
 MAX_SETTINGS_BYTES = 1 << 20
 _PRESETS = resources.files("jaxmop") / "presets"
-_NAMED_LISTS = ("pair", "bond", "stage")
+_NAMED_LISTS = ("pair", "bond", "angle", "dihedral", "improper", "stage")
 _TYPOGRAPHY = str.maketrans("“”„‘’−\u00a0\u202f\u2009", '"""\'\'-   ', "\ufeff\u200b\x1a")
 
 
@@ -154,7 +154,9 @@ def _explain(error: Mapping[str, Any], document: dict[str, Any]) -> str:
 
 
 def _anchor_paths(document: dict[str, Any], folder: Path) -> None:
-    for table, key in ((document, "start_from"), (document.get("data"), "file")):
+    pairs = document.get("pair")
+    files = [document.get("data"), *(pairs if isinstance(pairs, list) else ())]
+    for table, key in [(document, "start_from"), *((table, "file") for table in files)]:
         if isinstance(table, dict) and isinstance(table.get(key), str | os.PathLike):
             table[key] = str((folder / Path(table[key]).expanduser()).resolve())
 

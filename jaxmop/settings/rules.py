@@ -1,6 +1,5 @@
 """Checks that span several keys. They allocate nothing, and raise `InputError`."""
 
-import difflib
 import itertools
 import math
 from collections import Counter
@@ -9,24 +8,13 @@ from typing import TYPE_CHECKING
 
 from jaxmop.constants import AXES
 from jaxmop.errors import InputError
+from jaxmop.settings.checks import nearest, require, takes
+from jaxmop.settings.molecule_rules import BONDED, check_molecules
 from jaxmop.settings.schema import MAX_ATOMS, MAX_STEPS, Settings
+from jaxmop.settings.water import spelt_out
 
 if TYPE_CHECKING:  # settings are checked without importing JAX
     from jaxmop.forces.box import Box
-
-
-def nearest(word: str, choices: Iterable[str]) -> str:
-    """A hint that names the closest valid word, and the others."""
-    choices = list(choices)
-    if not choices:
-        return "There are none."
-    close = difflib.get_close_matches(word.lower(), choices, n=1, cutoff=0)[0]
-    return f'Did you mean "{close}"? Valid here: {", ".join(choices)}.'
-
-
-def require(condition: object, message: str) -> None:
-    if not condition:
-        raise InputError(message)
 
 
 def _known_species(settings: Settings, key: str, names: Iterable[str]) -> None:
@@ -38,7 +26,14 @@ def _known_species(settings: Settings, key: str, names: Iterable[str]) -> None:
 
 
 def check_common(settings: Settings) -> None:
-    for table in ("pair", "bond", "stage"):
+    require(
+        settings.water is None or not (settings.fluid or settings.data),
+        "water: it makes the fluid, so remove [fluid] and [data]",
+    )
+    settings = spelt_out(settings)
+    require(settings.species, "species: missing; give [species.NAME] with a mass, or [water]")
+    check_molecules(settings)
+    for table in ("pair", *BONDED, "stage"):
         for name, count in Counter(entry.name for entry in getattr(settings, table)).items():
             require(count == 1, f'{table}: {count} are called "{name}"; names must differ')
     _check_pairs(settings)
@@ -48,7 +43,10 @@ def check_common(settings: Settings) -> None:
             core == 0 or (core == 2 and bond.potential == "fene"),
             f"bond.{bond.name}: sigma and epsilon go together, and only with a FENE bond",
         )
-    for table, entries in (("species", settings.species.values()), ("bond", settings.bond)):
+    for table, entries in [
+        ("species", settings.species.values()),
+        *((k, getattr(settings, k)) for k in BONDED),
+    ]:
         for number, count in Counter(t for entry in entries for t in entry.lammps_type).items():
             require(count == 1, f"{table}: lammps_type {number} is given {count} times")
     if settings.grid is not None:
@@ -63,7 +61,13 @@ def _check_pairs(settings: Settings) -> None:
         _known_species(settings, f"{key}.between", pair.between)
         other = seen.setdefault(frozenset(pair.between), pair.name)
         require(other == pair.name, f"{key}: pair.{other} is between the same species")
-        if pair.potential == "custom":
+        takes(key, pair, ("file", "keyword"), "file keyword" * (pair.potential == "table"))
+        if pair.potential == "table":
+            require(
+                settings.lammps_units, f"{key}: a table needs lammps_units, which are its units"
+            )
+            takes(key, pair, ("sigma", "epsilon", "parameters"), "")
+        if pair.potential in ("custom", "table"):
             continue
         require(
             pair.sigma is not None, f'{key}.sigma: missing; expected a length such as "0.34 nm"'
@@ -79,6 +83,9 @@ def _check_pairs(settings: Settings) -> None:
 def check_coverage(settings: Settings, present: Iterable[str]) -> None:
     """Nothing is mixed implicitly, so a forgotten pair would silently not interact."""
     given = {frozenset(pair.between) for pair in settings.pair}
+    # A bare charge, such as water's hydrogen, is named in no pair at all.
+    named = {name for between in given for name in between}
+    present = [name for name in present if name in named or not settings.species[name].charge]
     for a, b in itertools.combinations_with_replacement(present, 2):
         fluids = settings.is_fluid(a) + settings.is_fluid(b)
         require(
@@ -89,7 +96,8 @@ def check_coverage(settings: Settings, present: Iterable[str]) -> None:
 
 
 def check_box(settings: Settings, box: "Box") -> None:
-    cutoff = max((pair.cutoff for pair in settings.pair), default=0.0)
+    settings = spelt_out(settings)
+    cutoff = max((each.cutoff for each in (*settings.pair, settings.coulomb) if each), default=0.0)
     for k, name in enumerate(AXES):
         least = max(2 * cutoff, cutoff + (settings.skin or 0))
         require(
@@ -103,6 +111,7 @@ def check_box(settings: Settings, box: "Box") -> None:
 
 
 def check_for_run(settings: Settings) -> None:
+    settings = spelt_out(settings)
     _check_stages(settings)
     for pair in settings.pair:
         require(
@@ -143,7 +152,7 @@ def _check_built(settings: Settings) -> None:
         "fluid.count: give one for each of fluid.species, which must differ",
     )
     require(all(map(settings.is_fluid, fluid.species)), "fluid.species: names a wall's species")
-    atoms = sum(fluid.count)
+    atoms = sum(fluid.count) + (2 * settings.water.molecules if settings.water else 0)
     if walls is not None:
         for key in ("species", "cells", "gap"):
             require(getattr(walls, key) is not None, f"walls.{key}: missing")
@@ -161,12 +170,17 @@ def _check_built(settings: Settings) -> None:
         (fluid.chain_length > 1) == (fluid.bond is not None),
         "fluid.chain_length and fluid.bond go together",
     )
+    for size, table in enumerate(BONDED[:3], start=2):
+        name, names = getattr(fluid, table), [entry.name for entry in getattr(settings, table)]
+        if name is not None:
+            require(
+                name in names,
+                f'fluid.{table}: no {table} is called "{name}". {nearest(name, names)}',
+            )
+            require(
+                fluid.chain_length >= size, f"fluid.{table}: needs a chain_length of {size} or more"
+            )
     if fluid.bond is not None:
-        names = [bond.name for bond in settings.bond]
-        require(
-            fluid.bond in names,
-            f'fluid.bond: no bond is called "{fluid.bond}". {nearest(fluid.bond, names)}',
-        )
         whole = all(count % fluid.chain_length == 0 for count in fluid.count)
         require(whole, f"fluid.count: counts atoms, so must be a multiple of {fluid.chain_length}")
 
@@ -201,14 +215,15 @@ def check_symmetric(settings: Settings) -> None:
             "grid.symmetric: needs walls at a fixed gap and grid.z as a number of cells, so that "
             "faces map onto faces"
         )
-    pushes = [stage.body_force, stage.body_acceleration]
+    pushes = [stage.body_force, stage.body_acceleration, stage.electric_field]
     require(
         not any(p[0] or p[2] if isinstance(p, tuple) else p for p in pushes)
         and walls.top_temperature in (None, walls.temperature),
         "grid.symmetric: a body force along x or z, or unequal wall temperatures, break the "
         "symmetry",
     )
-    bridge = settings.fluid and settings.fluid.width
+    fluid = settings.fluid or settings.water
+    bridge = fluid and fluid.width
     require(not bridge or grid.follow == "x", 'grid.symmetric: a bridge needs grid.follow = "x"')
 
 
@@ -217,6 +232,7 @@ def check_lammps(settings: Settings) -> None:
 
 
 def check_for_analysis(settings: Settings) -> None:
+    require(not settings.water, "water: only for runs; for a dump of water, give its script")
     require(settings.grid, "grid: missing; give [grid] with at least one of x, y and z")
     assert settings.grid is not None
     require(not settings.grid.follow, "grid.follow: only for runs; centre the frames beforehand")

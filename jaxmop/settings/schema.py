@@ -1,162 +1,114 @@
 """The settings, key by key. Checks that span several keys are in `jaxmop.settings.rules`."""
 
-import re
-import unicodedata
 from typing import Annotated, Any, Literal
 
 from pydantic import (
-    AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
     Field,
-    PlainSerializer,
     PlainValidator,
     StrictBool,
 )
 
 from jaxmop.settings import units
-from jaxmop.settings.units import Kind, Quantity
+from jaxmop.settings.kinds import (
+    Angle,
+    Bending,
+    Count,
+    Division,
+    Duration,
+    Energies,
+    Energy,
+    Keyword,
+    Length,
+    Listed,
+    Mass,
+    Name,
+    Rate,
+    Stiffness,
+    Table,
+    Temperature,
+    Time,
+    Types,
+    Whole,
+    Written,
+    boundary_flags,
+    default_to,
+    measured,
+    vector,
+)
+from jaxmop.settings.units import Quantity
 
 FORMAT_VERSION = 1
 MAX_ATOMS = 10_000_000
 MAX_STEPS = 2_000_000_000
 
 
-def _text(value: Any) -> Any:
-    if isinstance(value, tuple):
-        return [_text(part) for part in value]
-    return value.text if isinstance(value, Quantity) else value
-
-
-def _checked(value: object, kind: Kind, sign: str) -> Quantity:
-    quantity = units.parse(value, kind)
-    if (sign == "positive" and quantity <= 0) or (sign == "zero or more" and quantity < 0):
-        raise ValueError(f'expected {kind.name} that is {sign}, got "{quantity.text}"')
-    return quantity
-
-
-def _quantity(kind: Kind, sign: str = "positive") -> PlainValidator:
-    return PlainValidator(lambda value: _checked(value, kind, sign))
-
-
-def _vector(kind: Kind) -> PlainValidator:
-    """Three components, or one along x."""
-
-    def parse(value: object) -> Quantity | tuple[Quantity, ...]:
-        if not isinstance(value, list | tuple):
-            return units.parse(value, kind)
-        if len(value) != 3:
-            raise ValueError(f"expected {kind.name} along x, or a list of three; got {len(value)}")
-        return tuple(units.parse(part, kind) for part in value)
-
-    return PlainValidator(parse)
-
-
-def _division(value: object) -> Quantity | int:
-    if isinstance(value, str) and value.strip().isdecimal():
-        value = int(value)
-    if isinstance(value, float) and not isinstance(value, Quantity) and value >= 1e3:
-        value = int(value) if value.is_integer() else value  # as in 1e9
-    if isinstance(value, bool) or not isinstance(value, int):
-        return _checked(value, units.LENGTH, "positive")
-    if value < 1:
-        raise ValueError(f"expected a spacing or a number of cells from 1 up, got {value}")
-    return value
-
-
-def _not_boolean(value: object) -> object:
-    if isinstance(value, bool):
-        raise ValueError("expected a whole number, got true or false")
-    if isinstance(value, str) and not value.strip().isdecimal():
-        raise ValueError(f'expected a whole number without separators, got "{value[:60]}"')
-    return value
-
-
-def _name(value: str) -> str:
-    controls = any(unicodedata.category(c) in ("Cc", "Cs", "Zl", "Zp") for c in value)
-    if not value.strip() or len(value) > 100 or controls:
-        raise ValueError("expected a name of 1 to 100 characters, on one line")
-    return value.strip()
-
-
-def _listed(value: object) -> object:
-    return value if isinstance(value, list | tuple) else [value]
-
-
-def _lammps_type(value: object) -> int | str:
-    if isinstance(value, str) and value.strip().isdecimal():
-        value = int(value)
-    if isinstance(value, float) and value.is_integer():
-        value = int(value)
-    if isinstance(value, str) and len(value.split()) == 1 and not value.strip()[0].isdigit():
-        return _name(value)
-    if isinstance(value, bool) or not isinstance(value, int) or value < 1:
-        raise ValueError(f"expected a whole number from 1 up, or a type label; got {value!r:.60}")
-    return value
-
-
-def _boundary(value: object) -> str:
-    words = value.lower().split() if isinstance(value, str) else []
-    if len(words) != 3 or not all(re.fullmatch("pp?|[fsm]{1,2}", word) for word in words):
-        raise ValueError(f'expected LAMMPS\'s three flags, such as "p p f"; got {value!r:.60}')
-    return " ".join(words)
-
-
-def _keyword(value: object) -> object:
-    return unicodedata.normalize("NFKC", value).strip().lower() if isinstance(value, str) else value
-
-
-Written = PlainSerializer(_text)
-Keyword = BeforeValidator(_keyword)
-Listed = BeforeValidator(_listed)
-Name = Annotated[str, AfterValidator(_name)]
-Whole = Annotated[int, BeforeValidator(_not_boolean), Field(ge=0)]
-Count = Annotated[Whole, Field(ge=1)]
-Types = Annotated[tuple[Annotated[Any, PlainValidator(_lammps_type)], ...], Listed]
-Length = Annotated[float, _quantity(units.LENGTH), Written]
-Time = Annotated[float, _quantity(units.TIME), Written]
-Duration = Annotated[float, _quantity(units.TIME, "zero or more"), Written]
-Mass = Annotated[float, _quantity(units.MASS), Written]
-Energy = Annotated[float, _quantity(units.ENERGY, "zero or more"), Written]
-Temperature = Annotated[float, _quantity(units.TEMPERATURE, "zero or more"), Written]
-Stiffness = Annotated[float, _quantity(units.STIFFNESS), Written]
-Rate = Annotated[float, _quantity(units.RATE, "zero or more"), Written]
-Division = Annotated[float | int, PlainValidator(_division), Written]
-
-
-def _default(text: str) -> Any:
-    return Field(default=text, validate_default=True)
-
-
-class Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
-
-
 class Species(Table):
     mass: Mass
     lammps_type: Types = ()
     fluid: StrictBool | None = None
+    charge: Annotated[float, measured(units.CHARGE, "any"), Written] | None = None
 
 
 class Pair(Table):
     name: Name
     between: tuple[Name, Name]
-    potential: Annotated[Literal["lj-smoothed", "lj-truncated", "lj-shifted", "custom"], Keyword]
+    potential: Annotated[
+        Literal["lj-smoothed", "lj-truncated", "lj-shifted", "table", "custom"], Keyword
+    ]
     sigma: Length | None = None
     epsilon: Energy | None = None
     cutoff: Length
-    parameters: dict[str, float] = {}
+    parameters: dict[str, float] = Field(default_factory=dict)
+    file: str | None = None
+    keyword: Name | None = None
 
 
 class Bond(Table):
     name: Name
-    potential: Annotated[Literal["harmonic", "fene"], Keyword]
-    stiffness: Stiffness
+    potential: Annotated[Literal["harmonic", "fene", "constraint"], Keyword]
+    stiffness: Stiffness | None = None
     length: Length
     sigma: Length | None = None
     epsilon: Energy | None = None
     lammps_type: Types = ()
+
+
+class Bend(Table):
+    name: Name
+    potential: Annotated[Literal["harmonic", "cosine", "cosine-squared", "constraint"], Keyword]
+    stiffness: Bending | None = None
+    angle: Angle | None = None
+    site: Length | None = None
+    lammps_type: Types = ()
+
+
+class Torsion(Table):
+    name: Name
+    potential: Annotated[Literal["opls", "multi/harmonic", "periodic", "harmonic"], Keyword]
+    coefficients: Energies = ()
+    multiplicities: Annotated[tuple[Annotated[Whole, Field(le=24)], ...], Listed] = ()
+    phases: Annotated[tuple[Angle, ...], Listed] = ()
+    stiffness: Bending | None = None
+    angle: Angle | None = None
+    lammps_type: Types = ()
+
+
+class Coulomb(Table):
+    cutoff: Length = default_to("1 nm")
+    accuracy: Annotated[float, Field(ge=1e-9, le=1e-2)] = 1e-5
+    alpha: Annotated[float, measured(units.WAVE_NUMBER), Written] | None = None
+    height: Length | None = None
+    scale_14: Annotated[float, Field(ge=0, le=1)] = 0.0
+
+
+class Water(Table):
+    model: Annotated[Literal["spc/e", "tip3p", "tip4p/2005", "spc/fw"], Keyword]
+    molecules: Count
+    sodium: Whole = 0
+    chloride: Whole = 0
+    cutoff: Length = default_to("1 nm")
+    temperature: Temperature | None = None
+    width: Length | None = None
 
 
 class Fluid(Table):
@@ -166,6 +118,8 @@ class Fluid(Table):
     width: Length | None = None
     chain_length: Count = 1
     bond: Name | None = None
+    angle: Name | None = None
+    dihedral: Name | None = None
 
 
 class Box(Table):
@@ -183,8 +137,9 @@ class Walls(Table):
     bond_stiffness: Stiffness = 0.0
     temperature: Temperature = 0.0
     top_temperature: Temperature | None = None
-    friction: Rate = _default("16.45 / ps")
-    piston_damping: Annotated[float, _quantity(units.DAMPING), Written] = _default("6.5e5 Pa s/m")
+    surface_charge: Annotated[float, measured(units.SURFACE_CHARGE, "any"), Written] | None = None
+    friction: Rate = default_to("16.45 / ps")
+    piston_damping: Annotated[float, measured(units.DAMPING), Written] = default_to("6.5e5 Pa s/m")
 
     @property
     def unset(self) -> list[str]:
@@ -206,12 +161,13 @@ class Data(Table):
 class Stage(Table):
     name: Name
     duration: Duration
-    pressure: Annotated[float, _quantity(units.PRESSURE, "any"), Written] | None = None
-    wall_speed: Annotated[float, _quantity(units.SPEED, "any"), Written] | None = None
-    body_force: Annotated[Any, _vector(units.FORCE), Written] | None = None
-    body_acceleration: Annotated[Any, _vector(units.ACCELERATION), Written] | None = None
+    pressure: Annotated[float, measured(units.PRESSURE, "any"), Written] | None = None
+    wall_speed: Annotated[float, measured(units.SPEED, "any"), Written] | None = None
+    body_force: Annotated[Any, vector(units.FORCE), Written] | None = None
+    body_acceleration: Annotated[Any, vector(units.ACCELERATION), Written] | None = None
     temperature: Temperature | None = None
     friction: Rate | None = None
+    electric_field: Annotated[Any, vector(units.ELECTRIC_FIELD), Written] | None = None
     measure: StrictBool = False
     trajectory_every: Time | None = None
 
@@ -232,7 +188,7 @@ class Grid(Table):
 
 class ReducedUnits(Table):
     sigma: Length
-    epsilon: Annotated[float, _quantity(units.ENERGY), Written]
+    epsilon: Annotated[float, measured(units.ENERGY), Written]
     mass: Mass
 
 
@@ -246,16 +202,22 @@ class Settings(Table):
     seed: Annotated[Whole, Field(lt=2**63)] = 1
     timestep: Time
     precision: Annotated[Literal["mixed", "double", "single"], Keyword] = "mixed"
-    checkpoint_every: Time = _default("250 ps")
+    checkpoint_every: Time = default_to("250 ps")
     skin: Length | None = None
     start_from: str | None = None
     exclude_bonded: Annotated[Whole, Field(le=3)] = 1
+    scale_14: Annotated[float, Field(ge=0, le=1)] | None = None
     lammps_units: Annotated[LammpsUnits, Keyword] | None = None
-    boundary: Annotated[str, PlainValidator(_boundary)] | None = None
+    boundary: Annotated[str, PlainValidator(boundary_flags)] | None = None
     lj_units: ReducedUnits | None = None
-    species: Annotated[dict[Name, Species], Field(min_length=1, max_length=256)]
+    species: Annotated[dict[Name, Species], Field(max_length=256, default_factory=dict)]
     pair: tuple[Pair, ...] = ()
     bond: tuple[Bond, ...] = ()
+    angle: tuple[Bend, ...] = ()
+    dihedral: tuple[Torsion, ...] = ()
+    improper: tuple[Torsion, ...] = ()
+    coulomb: Coulomb | None = None
+    water: Water | None = None
     fluid: Fluid | None = None
     box: Box | None = None
     walls: Walls | None = None
@@ -269,7 +231,9 @@ class Settings(Table):
 
     def is_fluid(self, name: str) -> bool:
         named_wall = self.walls is not None and self.walls.species == name
-        return self.species[name].fluid is not False and not named_wall
+        return not named_wall and (
+            name not in self.species or self.species[name].fluid is not False
+        )
 
     @property
     def periodic(self) -> tuple[bool, ...] | None:

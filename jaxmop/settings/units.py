@@ -34,6 +34,11 @@ FORCE = Kind("a force", "u nm / ps^2", "0.05 pN")
 ACCELERATION = Kind("an acceleration", "nm / ps^2", "1e12 m/s^2")
 RATE = Kind("a rate", "/ ps", "16.4 / ps")
 ANGLE = Kind("an angle", "rad", "109.47 deg")
+BENDING = Kind("an energy per squared angle", "u nm^2 / ps^2 / rad^2", "75.9 kcal/mol/rad^2")
+WAVE_NUMBER = Kind("an inverse length", "/ nm", "2.8 / nm")
+CHARGE = Kind("a charge", "e", "-0.8476 e")
+SURFACE_CHARGE = Kind("a charge per area", "e / nm^2", "-0.05 C/m^2")
+ELECTRIC_FIELD = Kind("an electric field", "u nm / ps^2 / e", "0.1 V/nm")
 DAMPING = Kind("a pressure per speed", "u / nm^2 / ps", "6.5e5 Pa s/m")
 
 
@@ -251,6 +256,10 @@ def internal(text: str) -> float:
         FORCE,
         ACCELERATION,
         RATE,
+        ANGLE,
+        BENDING,
+        CHARGE,
+        ELECTRIC_FIELD,
     )
     for kind in kinds:
         with suppress(ValueError):

@@ -35,7 +35,7 @@ _SCHEMA: dict[str, tuple[type, str]] = {
     "Device": (Device, "accelerator shards"),
     "State": (State, "position velocity remainder walls step"),
     "WallState": (WallState, "displacement velocity origin remainder piston_velocity"),
-    "Structure": (Structure, "box species ids bonds crystal"),
+    "Structure": (Structure, "box species ids bonds crystal angles dihedrals impropers"),
     "Crystal": (Crystal, "site top mobile bath springs"),
     "Species": (Species, "name start stop fluid"),
     "Box": (Box, "lower length periodic"),

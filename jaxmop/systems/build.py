@@ -26,6 +26,8 @@ class Fluid:
     chain_length: int = 1
     bond_name: str = ""
     bond_length: float = 0.0
+    angle_name: str | None = None
+    dihedral_name: str | None = None
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,7 @@ def build(fluid: Fluid, container: Channel | Box, seed: int) -> tuple[Structure,
     box = container.box if isinstance(container, Channel) else container
     lower, size = _region(fluid, box, channel)
     count = sum(fluid.counts.values())
-    bonds = {}
+    terms: list[dict[str, np.ndarray]] = [{}, {}, {}]
     if fluid.chain_length == 1:
         position = placing.atoms_in(lower, size, count, rng)
     else:
@@ -86,8 +88,16 @@ def build(fluid: Fluid, container: Channel | Box, seed: int) -> tuple[Structure,
         position = placing.chains_in(lower, size, chains, length, fluid.bond_length, rng).reshape(
             3, -1
         )
-        first = np.flatnonzero(np.arange(1, count + 1) % length).astype(np.int32)
-        bonds[fluid.bond_name] = np.stack([first, first + 1])
+        for size, name in enumerate((fluid.bond_name, fluid.angle_name, fluid.dihedral_name), 2):
+            first = np.flatnonzero(np.arange(count) % length <= length - size)
+            if name:
+                terms[size - 2][name] = (first + np.arange(size)[:, None]).astype(np.int32)
+        if (
+            fluid.angle_name or fluid.dihedral_name
+        ):  # a zigzag, since a straight chain has no dihedral
+            position += (
+                0.14 * fluid.bond_length * (-1) ** np.arange(count) * np.array([[1], [1], [1]])
+            )
     mass = np.repeat([fluid.masses[name] for name in fluid.counts], list(fluid.counts.values()))
     velocity = placing.thermal_velocities(mass, fluid.temperature, rng)
 
@@ -104,7 +114,9 @@ def build(fluid: Fluid, container: Channel | Box, seed: int) -> tuple[Structure,
         walls = WallState(np.zeros((3, atoms)), shaking, origin, None, np.zeros(()))
 
     species = number_species(counts, set(fluid.counts))
-    structure = Structure(box, species, np.arange(1, species[-1].stop + 1), bonds, crystal)
+    structure = Structure(
+        box, species, np.arange(1, species[-1].stop + 1), terms[0], crystal, *terms[1:]
+    )
     return structure, State(position, velocity, None, walls, np.zeros((), np.int32))
 
 

@@ -1,6 +1,6 @@
 """What never changes in a run: the box, which atoms exist, and how they are bonded."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import sparse
@@ -34,6 +34,9 @@ class Structure:
     ids: np.ndarray  # the atoms' numbers in files
     bonds: dict[str, np.ndarray]  # within the fluid, `[2, bonds]` by the name of their kind
     crystal: Crystal | None
+    angles: dict[str, np.ndarray] = field(default_factory=dict)  # likewise
+    dihedrals: dict[str, np.ndarray] = field(default_factory=dict)
+    impropers: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def fluid_atoms(self) -> int:
@@ -45,14 +48,23 @@ class Structure:
         links = sparse.csr_array((np.ones(i.size), (i, j)), shape=(self.fluid_atoms,) * 2)
         return links + links.T
 
+    def _within(self, depth: int) -> sparse.csr_array:
+        links, within = self.bond_graph, sparse.eye_array(self.fluid_atoms, format="csr")
+        for _ in range(depth):
+            within = within + within @ links
+        return (within > 0).astype(np.int8)
+
+    def apart(self, depth: int) -> np.ndarray:
+        """`[2, pairs]`: fluid atoms whose shortest path has this many bonds, the lower first."""
+        return np.array(
+            sparse.triu(self._within(depth) - self._within(depth - 1), 1).nonzero(), np.int32
+        )
+
     def exclusions(self, depth: int) -> np.ndarray | None:
         """`[slots, fluid atoms]`: the atoms at most `depth` bonds away, padded with -1."""
         if not self.bonds or depth == 0:
             return None
-        links = within = self.bond_graph
-        for _ in range(depth - 1):
-            within = within + within @ links
-        i, j = within.nonzero()
+        i, j = self._within(depth).nonzero()
         return _table(i[i != j], j[i != j], np.full(self.fluid_atoms, -1))
 
 

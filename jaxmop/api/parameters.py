@@ -1,0 +1,108 @@
+"""The names by which a model's parameters are read and replaced."""
+
+from collections.abc import Collection, Iterator, Mapping
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxmop.errors import InputError
+from jaxmop.forces.angles import Angles
+from jaxmop.forces.bonds import Bonds, ScaledPairs
+from jaxmop.forces.dihedrals import Dihedrals, HarmonicImpropers
+from jaxmop.forces.potentials import Custom, LennardJones, Mixture, Potential, Tabulated
+from jaxmop.md.system import State, System
+from jaxmop.settings import rules
+
+Route = tuple[str | int, ...]  # from `(system, state)` to a leaf
+
+
+class _Place(NamedTuple):
+    key: str
+    route: Route
+    atoms: slice | None = None  # if the parameter is one value for a range of the leaf
+
+
+def _follow(route: Route, tree: Any) -> Any:
+    def step(node: Any, name: Any) -> Any:
+        return node[name] if isinstance(node, tuple | dict) else getattr(node, name)
+
+    return reduce(step, route, tree)
+
+
+def _of_potential(name: str, potential: Potential, route: Route) -> Iterator[_Place]:
+    if isinstance(potential, Mixture) and isinstance(potential.laws, tuple):
+        for k, own in enumerate(potential.names):
+            yield from _of_potential(own, potential.laws[k], (*route, "laws", k))
+    elif isinstance(potential, Custom):
+        for key in potential.parameters:
+            shown = key if key in ("sigma", "epsilon") else f"parameters.{key}"
+            yield _Place(f"pair.{name}.{shown}", (*route, "parameters", key))
+    elif isinstance(potential, LennardJones | Tabulated):
+        for key in ("scale",) if isinstance(potential, Tabulated) else ("sigma", "epsilon"):
+            yield _Place(f"pair.{name}.{key}", (*route, key))
+
+
+def _places(system: System) -> Iterator[_Place]:
+    """A key may have several places: scaled pairs hold a copy of their potential."""
+    yield from (_Place(key, (1, key)) for key in ("position", "velocity"))
+    for key in ("masses", "body_force", "body_acceleration", "electric_field"):
+        if getattr(system, key) is not None:
+            yield _Place(key, (0, key))
+    for species in system.species if system.charges is not None else ():
+        if species.fluid:
+            atoms = slice(species.start, species.stop)
+            yield _Place(f"species.{species.name}.charge", (0, "charges"), atoms)
+    for k, each in enumerate(system.interactions):
+        yield from _of_potential(each.name, each.potential, (0, "interactions", k, "potential"))
+    for k, term in enumerate(system.terms):
+        if isinstance(term, ScaledPairs):
+            yield from _of_potential(term.name, term.potential, (0, "terms", k, "potential"))
+        for kind, prefix, keys in (
+            (Bonds, "bond.", ("stiffness", "length")),
+            (Angles, "angle.", ("stiffness", "angle")),
+            (HarmonicImpropers, "", ("stiffness", "angle")),
+            (Dihedrals, "", ("cosines", "sines")),
+        ):
+            for key in keys if isinstance(term, kind) else ():
+                yield _Place(f"{prefix}{term.name}.{key}", (0, "terms", k, key))  # type: ignore[attr-defined]
+    if system.thermostat is not None:
+        yield _Place("temperature", (0, "thermostat", "temperature"))
+    if system.walls is not None:
+        yield _Place("wall_speed", (0, "walls", "speed"))
+        yield from (
+            _Place(f"walls.{k}", (0, "walls", k)) for k in ("temperature", "bond_stiffness")
+        )
+        yield _Place("pressure", (0, "walls", "pressure"))
+
+
+def current(system: System, state: State, idle: Collection[str]) -> dict[str, Array]:
+    found = {}
+    for key, route, atoms in _places(system):
+        leaf = _follow(route, (system, state))
+        found[key] = leaf if atoms is None else leaf[atoms.start]
+    return {key: value for key, value in found.items() if key not in idle}
+
+
+def changed(
+    system: System, state: State, idle: Collection[str], values: Mapping[str, ArrayLike]
+) -> tuple[System, State]:
+    tree, olds = (system, state), current(system, state, idle)
+    for key, given in values.items():
+        if key not in olds:
+            raise InputError(f'The model has no parameter "{key}". {rules.nearest(key, olds)}')
+        old = olds[key]
+        value = jnp.asarray(given, old.dtype)
+        if key.startswith(("body_", "electric_")) and value.ndim == 0:
+            value = jnp.zeros_like(old).at[0].set(value)
+        if value.shape not in ((), old.shape):
+            raise InputError(f"{key}: expected shape {old.shape}, got {value.shape}")
+        for _, route, atoms in (place for place in _places(system) if place.key == key):
+            new = jnp.broadcast_to(value, old.shape)
+            if atoms is not None:
+                new = jnp.asarray(_follow(route, tree)).at[atoms].set(new)
+            tree = eqx.tree_at(partial(_follow, route), tree, new)
+    return tree

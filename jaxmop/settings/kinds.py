@@ -1,0 +1,139 @@
+"""The kinds of value that a setting can have, for Pydantic."""
+
+import re
+import unicodedata
+from typing import Annotated, Any
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+)
+
+from jaxmop.settings import units
+from jaxmop.settings.units import Kind, Quantity
+
+
+def _text(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return [_text(part) for part in value]
+    return value.text if isinstance(value, Quantity) else value
+
+
+def _checked(value: object, kind: Kind, sign: str) -> Quantity:
+    quantity = units.parse(value, kind)
+    if (sign == "positive" and quantity <= 0) or (sign == "zero or more" and quantity < 0):
+        raise ValueError(f'expected {kind.name} that is {sign}, got "{quantity.text}"')
+    return quantity
+
+
+def measured(kind: Kind, sign: str = "positive") -> PlainValidator:
+    return PlainValidator(lambda value: _checked(value, kind, sign))
+
+
+def vector(kind: Kind) -> PlainValidator:
+    """Three components, or one along x."""
+
+    def parse(value: object) -> Quantity | tuple[Quantity, ...]:
+        if not isinstance(value, list | tuple):
+            return units.parse(value, kind)
+        if len(value) != 3:
+            raise ValueError(f"expected {kind.name} along x, or a list of three; got {len(value)}")
+        return tuple(units.parse(part, kind) for part in value)
+
+    return PlainValidator(parse)
+
+
+def _division(value: object) -> Quantity | int:
+    if isinstance(value, str) and value.strip().isdecimal():
+        value = int(value)
+    if isinstance(value, float) and not isinstance(value, Quantity) and value >= 1e3:
+        value = int(value) if value.is_integer() else value  # as in 1e9
+    if isinstance(value, bool) or not isinstance(value, int):
+        return _checked(value, units.LENGTH, "positive")
+    if value < 1:
+        raise ValueError(f"expected a spacing or a number of cells from 1 up, got {value}")
+    return value
+
+
+def _not_boolean(value: object) -> object:
+    if isinstance(value, bool):
+        raise ValueError("expected a whole number, got true or false")
+    if isinstance(value, str) and not value.strip().isdecimal():
+        raise ValueError(f'expected a whole number without separators, got "{value[:60]}"')
+    return value
+
+
+def _name(value: str) -> str:
+    controls = any(unicodedata.category(c) in ("Cc", "Cs", "Zl", "Zp") for c in value)
+    if not value.strip() or len(value) > 100 or controls:
+        raise ValueError("expected a name of 1 to 100 characters, on one line")
+    return value.strip()
+
+
+def _listed(value: object) -> object:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _lammps_type(value: object) -> int | str:
+    if isinstance(value, str) and value.strip().isdecimal():
+        value = int(value)
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, str) and len(value.split()) == 1 and not value.strip()[0].isdigit():
+        return _name(value)
+    if isinstance(value, bool) or not isinstance(value, int) or value < 1:
+        raise ValueError(f"expected a whole number from 1 up, or a type label; got {value!r:.60}")
+    return value
+
+
+def boundary_flags(value: object) -> str:
+    words = value.lower().split() if isinstance(value, str) else []
+    if len(words) != 3 or not all(re.fullmatch("pp?|[fsm]{1,2}", word) for word in words):
+        raise ValueError(f'expected LAMMPS\'s three flags, such as "p p f"; got {value!r:.60}')
+    return " ".join(words)
+
+
+def _keyword(value: object) -> object:
+    return unicodedata.normalize("NFKC", value).strip().lower() if isinstance(value, str) else value
+
+
+Written = PlainSerializer(_text)
+Keyword = BeforeValidator(_keyword)
+Listed = BeforeValidator(_listed)
+Name = Annotated[str, AfterValidator(_name)]
+Whole = Annotated[int, BeforeValidator(_not_boolean), Field(ge=0)]
+Count = Annotated[Whole, Field(ge=1)]
+Types = Annotated[tuple[Annotated[Any, PlainValidator(_lammps_type)], ...], Listed]
+Length = Annotated[float, measured(units.LENGTH), Written]
+Time = Annotated[float, measured(units.TIME), Written]
+Duration = Annotated[float, measured(units.TIME, "zero or more"), Written]
+Mass = Annotated[float, measured(units.MASS), Written]
+Energy = Annotated[float, measured(units.ENERGY, "zero or more"), Written]
+Temperature = Annotated[float, measured(units.TEMPERATURE, "zero or more"), Written]
+Stiffness = Annotated[float, measured(units.STIFFNESS), Written]
+Rate = Annotated[float, measured(units.RATE, "zero or more"), Written]
+Division = Annotated[float | int, PlainValidator(_division), Written]
+Angle = Annotated[float, measured(units.ANGLE, "any"), Written]
+Energies = Annotated[tuple[Annotated[float, measured(units.ENERGY, "any"), Written], ...], Listed]
+
+
+def _bending(value: object) -> Quantity:
+    """Whether it is per squared angle must suit the potential, which the rules check."""
+    per_angle = isinstance(value, str) and re.search("rad|deg|°", value)
+    return _checked(value, units.BENDING if per_angle else units.ENERGY, "zero or more")
+
+
+Bending = Annotated[float, PlainValidator(_bending), Written]
+
+
+def default_to(text: str) -> Any:
+    return Field(default=text, validate_default=True)
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)

@@ -1,0 +1,29 @@
+"""Bringing a start onto its constraints, so that the first step has nothing to mend."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxmop.errors import InputError
+from jaxmop.md.system import State, System
+
+
+def settled(system: System, state: State) -> State:
+    """The nearest positions with the right distances. The centres of mass stay where they are."""
+    held = system.constraints
+    assert held is not None
+    position = np.array(state.position)
+    lightness = 1 / np.asarray(system.masses, float)[system.atom_species]
+    for _ in range(5000):
+        worst = 0.0
+        for slot, live in enumerate(held.live):  # a slot has each cluster once
+            (i, j), length = held.atoms[:, slot, live], held.length[slot, live]
+            line = system.box.shortest_on_host(position[:, j] - position[:, i])
+            excess = 1 - length / np.linalg.norm(line, axis=0)
+            shift = excess * line / (lightness[i] + lightness[j])
+            position[:, i] += lightness[i] * shift
+            position[:, j] -= lightness[j] * shift
+            worst = max(worst, np.abs(excess).max())
+        if worst < 10 * np.finfo(held.length.dtype).eps + 1e-12:
+            return replace(state, position=position)
+    raise InputError("The constraints contradict one another, or the start is too far from them")
