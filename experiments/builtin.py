@@ -1,6 +1,8 @@
 """Run a built-in system, such as `film`, and keep its summary and figures."""
 
 import shutil
+import tempfile
+import tomllib
 from pathlib import Path
 from typing import Any
 
@@ -8,24 +10,30 @@ import common
 from matplotlib.figure import Figure
 
 import jaxmop
-from jaxmop.settings.load import parse_value
 
 
-def keep(
-    result: jaxmop.Result, work: Path, results: Path, more: dict[str, Any], **figures: Figure
-) -> None:
+def parse_value(text: str) -> Any:
+    """A number, a list or true as TOML reads it; else a quantity or a word. Nothing unsets."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text or None
+
+
+def keep(result: jaxmop.Result, results: Path, more: dict[str, Any], **figures: Figure) -> None:
     """The report's figures, the fields if they are small, and the summary with `more`."""
     summary = {
         "sampled_ns": result.sampled_time,
         "finished": result.finished,
         "warnings": result.warnings,
-        "summary": common.numbers(result.summary),
+        "summary": common.numbers(result),
     }
     common.store(results, summary | more, **figures)
-    result.save(work)
-    for path in [*(work / "figures").glob("*.png"), work / "fields.nc"]:
-        if path.stat().st_size < 2e6:
-            shutil.copy(path, results)
+    with tempfile.TemporaryDirectory() as folder:  # the run's own directory may be in use
+        result.save(folder)
+        for path in [*Path(folder).glob("figures/*.png"), Path(folder) / "fields.nc"]:
+            if path.stat().st_size < 2e6:
+                shutil.copy(path, results)
 
 
 def main() -> None:
@@ -42,7 +50,6 @@ def main() -> None:
     folder = args.label or args.name
     keep(
         jaxmop.simulate(args.name, args.work / folder, set=changes, progress=True),
-        args.work / folder,
         args.results / folder,
         {},
     )

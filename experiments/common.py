@@ -2,22 +2,23 @@
 
 import argparse
 import json
+import os
 import platform
 import shlex
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import jaxmop
-from jaxmop.analysis.errors import deviations, inflation
-from jaxmop.analysis.measurement import Measurement, pool
-from jaxmop.host import cores
 
+BLUE, ORANGE, GREEN, INK, GREY = "#0072B2", "#D55E00", "#009E73", "#222222", "#999999"
 RESULTS = Path(__file__).parent / "results"
 
 
@@ -33,6 +34,10 @@ def options(description: str | None, name: str) -> argparse.ArgumentParser:
     return parser
 
 
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+
+
 def hardware() -> str:
     cpuinfo = Path("/proc/cpuinfo")
     names = (
@@ -44,32 +49,54 @@ def hardware() -> str:
     return f"{jax.devices()[0].device_kind}; {cores()} core(s) of {processor}"
 
 
-def numbers(summary: dict[str, jaxmop.Estimate]) -> dict[str, Any]:
-    return {name: estimate._asdict() for name, estimate in summary.items()}
-
-
-def estimates(measurement: Measurement, function: Callable[..., Any]) -> dict[str, Any]:
-    """Each number that `function` makes of the sums, with its error widened as in a summary."""
-    values, errors = measurement.estimate(function)
-    rows = list(deviations(function, measurement.blocks))
+def numbers(result: jaxmop.Result) -> dict[str, Any]:
+    """As in `summary.json`."""
     return {
-        name: {"value": value, "error": errors[name] * inflation(np.array([r[name] for r in rows]))}
-        for name, value in values.items()
+        name: estimate._asdict()
+        | ({"needs_ns": result.needs[name]} if name in result.needs else {})
+        for name, estimate in result.summary.items()
     }
 
 
-def pooled(members: list[jaxmop.Result]) -> jaxmop.Result:
-    """The first member, but with the sums and the warnings of all."""
-    if len(members) == 1:
-        return members[0]
-    doubts = [f"Replica {k}: {text}" for k, m in enumerate(members) for text in m.warnings]
+def estimates(
+    result: jaxmop.Result, function: Callable[[jaxmop.Result], Mapping[str, Any]]
+) -> dict[str, Any]:
+    """`Result.estimate`, ready for JSON."""
+    found = result.estimate(function)
+    return {
+        name: {"value": found[name].values.tolist(), "error": error.values.tolist()}
+        | {key: value for key, value in error.attrs.items() if key == "needs_ns"}
+        for name in found.data_vars
+        if (error := found.get(f"{name}_error")) is not None
+    }
 
-    class Pooled(jaxmop.Result):
-        _measurement = pool([member._measured for member in members])
-        sampled_time = sum(member.sampled_time for member in members)
-        warnings = doubts
 
-    return Pooled(members[0]._saved)
+def slope(profile: xr.DataArray) -> float:
+    return float(np.polyfit(profile[profile.dims[0]], profile, 1)[0])
+
+
+def panels(rows: int, columns: int, height: float, **options: Any) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(9.5, height), layout="constrained")
+    axes = figure.subplots(rows, columns, squeeze=False, **options).ravel()
+    for ax in axes:
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.set_prop_cycle(color=[BLUE, ORANGE, GREEN, "#CC79A7", "#56B4E9", "#E69F00"])
+    return figure, axes
+
+
+def band(ax: Axes, data: Any, name: str, sign: int = 1, **line: Any) -> None:
+    """A profile along z, with one standard error on each side."""
+    value, error = sign * data[name], data[f"{name}_error"]
+    (drawn,) = ax.plot(value.z, value, **line)
+    ax.fill_between(
+        value.z, value - error, value + error, color=drawn.get_color(), alpha=0.25, lw=0
+    )
+    ax.set_xlabel("$z$ (nm)")
+
+
+def legend(ax: Axes, columns: int = 2) -> None:
+    """Above the plot, where it hides nothing."""
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=columns, frameon=False, fontsize=9)
 
 
 def store(folder: Path, summary: dict[str, Any], **figures: Figure) -> None:

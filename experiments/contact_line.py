@@ -1,6 +1,5 @@
 """The paper's liquid bridge at full size: at rest for its angle, then sheared for figure 4."""
 
-from dataclasses import replace
 from typing import Any
 
 import common
@@ -8,141 +7,169 @@ import numpy as np
 from builtin import keep
 
 import jaxmop
-from jaxmop.analysis.interface import Bridge, core_of
-from jaxmop.measure.blocks import total
-from jaxmop.mop.fields import derive
-from jaxmop.report.maps import control_volumes
 
-GRID = {"grid.symmetric": True, "grid.interaction_every": 40}
+BOTH = {"grid.symmetric": True, "grid.interaction_every": 40, "skin": "0.11 nm"}
 NAMES = ("contact-line-static", "contact-line")
-FACES = ("x_faces", "z_faces")
 
 
-def angles(bridge: Bridge) -> dict[str, Any]:
+class Places:
+    """Regions of a bridge that the grid keeps in the middle of the box, in nm."""
+
+    def __init__(self, result: jaxmop.Result) -> None:
+        self.gap, interface = result.summary["gap"].value, result.interface()
+        self.first_layer = interface.first_layer
+        self.left, right = (float(interface[s].interp(z=self.gap / 2)) for s in ("left", "right"))
+        self.middle = slice(self.gap / 4, 3 * self.gap / 4)
+        self.core = slice(*np.interp([0.25, 0.75], [0, 1], [self.left, right]))
+        self.vapour = slice(None, self.left / 2)
+        x = result.fields["x_faces"].x
+        self.depth = (
+            1e-9
+            * result.settings.walls.cells[1]
+            * float((2 * x[-1] - x[-2] - x[0]) / result.settings.walls.cells[0])
+        )  # m; the walls' cells are square
+        # As in the report: around each bottom contact line, from the wall to above its layering.
+        half = min(2.5, float((interface["right"] - interface["left"]).min()) / 2)
+        self.boxes = {
+            side: {"x": (edge - half, edge + half), "z": (-1, min(2, self.gap / 2))}
+            for side in ("left", "right")
+            for edge in [float(interface[side][0])]
+        }
+
+
+def angles(result: jaxmop.Result, at: Places) -> dict[str, Any]:
     """How the angles depend on the time sampled and on the height at which they are read."""
-    blocks = bridge.plane.blocks
-    quarters = [total(blocks[k] for k in part) for part in np.array_split(range(len(blocks)), 4)]
-    heights = {"wall surface": 0.0, "first layer": bridge.first_layer, "1 nm": 1.0}
+    heights = {"wall surface": 0.0, "first layer": at.first_layer, "1 nm": 1.0}
     return {
-        "first_layer_nm": bridge.first_layer,
-        "angles_by_quarter": [bridge.angles(sums) for sums in quarters],
+        "first_layer_nm": at.first_layer,
+        "angles_by_quarter": [
+            {name: angle.value for name, angle in quarter.angles().items()}
+            for quarter in result.split(4)
+        ],
         "angles_by_height": {
-            name: common.estimates(bridge.plane, replace(bridge, first_layer=height).angles)
-            for name, height in heights.items()
+            label: {name: angle._asdict() for name, angle in result.angles(height).items()}
+            for label, height in heights.items()
         },
     }
 
 
-def laplace(bridge: Bridge) -> dict[str, Any]:
+def laplace(result: jaxmop.Result, at: Places) -> dict[str, Any]:
     """At rest, the jump in pressure times the radius of the meniscus is the surface tension."""
-    plane = bridge.plane
-    middle = np.abs(plane.centres(2) - plane.gap / 2) < plane.gap / 4
-    density = plane.fields["cells"]["density"][:, 0, middle].mean(1)
-    vapour = core_of(density < density.max() / 2)
 
-    def numbers(sums: Any) -> dict[str, Any]:
-        fields = derive(sums, plane.grid)
-        # Nothing flows, and the few crossings of a face in the vapour would feign some advection.
-        x, z = (fields[name]["stress"] - fields[name]["advection"] for name in FACES)
-        stress = (x[..., 0] + z[..., 2]) / 2
-        liquid, gas = (stress[cells, 0][:, middle].mean() for cells in (bridge.core, vapour))
-        cosine = np.cos(np.radians(bridge.angles(sums)["contact_angle"]))
-        radius = (plane.gap / 2 - bridge.first_layer) / cosine
-        return {
-            "liquid pressure (MPa)": -liquid,
-            "vapour pressure (MPa)": -gas,
-            "radius (nm)": radius,
-            "surface tension (mN/m)": (liquid - gas) * radius,
-        }
+    def stress(x: slice) -> float:
+        """Nothing flows, and the few crossings of a face in the vapour feign some advection."""
+        faces = [result.fields[f"{k}_faces"].sel(x=x, z=at.middle, component=k) for k in "xz"]
+        return np.mean([(each["stress"] - each["advection"]).mean() for each in faces])
 
-    return {"laplace": common.estimates(plane, numbers)}
+    liquid, vapour = stress(at.core), stress(at.vapour)
+    cosine = np.cos(np.radians(result.angles()["contact_angle"].value))
+    radius = (at.gap / 2 - at.first_layer) / cosine
+    return {
+        "liquid pressure (MPa)": -liquid,
+        "vapour pressure (MPa)": -vapour,
+        "radius (nm)": radius,
+        "surface tension (mN/m)": (liquid - vapour) * radius,
+    }
 
 
-def features(bridge: Bridge) -> dict[str, Any]:
+def features(result: jaxmop.Result, at: Places) -> dict[str, Any]:
     """What the paper sees in its figure 4, as means over regions. The half turn gives the rest."""
-    plane = bridge.plane
-    x, z = plane.centres(0), plane.centres(2)
-    heights, left, _ = bridge.edges(plane.total)
-    inside = x - np.interp(plane.gap / 2, heights, left)
-    end, middle = (inside > 1.5) & (inside < 4), np.abs(z - plane.gap / 2) < plane.gap / 4
-    density = plane.fields["cells"]["density"][bridge.core, 0].mean(0)
-    layer = int(np.where(z < 0.6, density, 0).argmax())
-
-    def numbers(sums: Any) -> dict[str, Any]:
-        fields = derive(sums, plane.grid)
-        on_x, on_z = ({k: v[:, 0] for k, v in fields[name].items()} for name in FACES)
-        shear, normal = on_z["stress"][:, middle, 0], on_x["stress"][bridge.core, :, 0].mean(0)
-        top = np.abs(z - plane.gap + 1) < 0.5
-        return {
-            "u_x under the top wall (m/s)": on_x["velocity"][bridge.core][:, top, 0].mean(),
-            "u_z inside the left meniscus (m/s)": on_z["velocity"][end][:, middle, 2].mean(),
-            "stress zx in the middle (MPa)": shear[bridge.core].mean(),
-            "stress zx inside the left meniscus (MPa)": shear[end].mean(),
-            "stress xx in the first layer (MPa)": normal[layer],
-            "stress xx between the first two layers (MPa)": normal[layer + 1],
-        }
-
-    return {"features": common.estimates(plane, numbers)}
+    on_x, on_z = result.fields["x_faces"].sel(x=at.core, component="x"), result.fields["z_faces"]
+    end = on_z.sel(x=slice(at.left + 1.5, at.left + 4), z=at.middle)
+    normal = on_x["stress"].mean("x")
+    layer = int(abs(normal.z - at.first_layer).argmin("z"))
+    top = slice(at.gap - 1.5, at.gap - 0.5)
+    return {
+        "u_x under the top wall (m/s)": on_x["velocity"].sel(z=top).mean(),
+        "u_z inside the left meniscus (m/s)": end["velocity"].sel(component="z").mean(),
+        "stress zx in the middle (MPa)": on_z["stress"].sel(x=at.core, z=at.middle)[..., 0].mean(),
+        "stress zx inside the left meniscus (MPa)": end["stress"].sel(component="x").mean(),
+        "stress xx in the first layer (MPa)": normal[layer],
+        "stress xx between the first two layers (MPa)": normal[layer + 1],
+    }
 
 
-def forces(result: jaxmop.Result, bridge: Bridge) -> dict[str, Any]:
-    """On the fluid around each bottom contact line, along x and z, per length of line."""
-    depth, found = bridge.plane.grid.axes[1].spacing * 1e-9, {}
-    for side, box in control_volumes(bridge).items():
+def temperatures(result: jaxmop.Result, at: Places) -> dict[str, Any]:
+    """Of the fluid in each box, and at the same heights in the middle of the bridge."""
+
+    def mean(x: slice) -> float:
+        cells = result.fields["cells"].sel(x=x, z=slice(*at.boxes["left"]["z"]))
+        return float(cells["temperature"].weighted(cells["density"]).mean())
+
+    receding, advancing = (mean(slice(*at.boxes[side]["x"])) for side in ("left", "right"))
+    middle = mean(at.core)
+    return {
+        "middle (K)": middle,
+        "advancing - middle (K)": advancing - middle,
+        "receding - middle (K)": receding - middle,
+        "advancing - receding (K)": advancing - receding,
+    }
+
+
+def budgets(result: jaxmop.Result, at: Places) -> dict[str, Any]:
+    """Of the fluid around each bottom contact line, per length of line. Forces are along x, z."""
+    titles = {"momentum": "control_volumes_mN_per_m", "energy": "control_volumes_mW_per_m"}
+    found: dict[str, Any] = {}
+    for side, box in at.boxes.items():
         budget = result.budget(**box).sel(component=["x", "z"])
-        value, error = (budget[name] * 1e3 / depth for name in ("momentum", "momentum_error"))
-        found[side] = {"box (nm)": budget.attrs} | {
-            term: {"value": v.tolist(), "error": e.tolist()}
-            for term, v, e in zip(
-                budget.momentum_term.values.tolist(), value.values, error.values, strict=True
-            )
-        }
-    return {"control_volumes_mN_per_m": found}
+        for kind in (kind for kind in titles if kind in budget):
+            value, error = (budget[n].values * 1e3 / at.depth for n in (kind, f"{kind}_error"))
+            found.setdefault(titles[kind], {})[side] = {"box (nm)": budget.attrs} | {
+                term: {"value": v.tolist(), "error": e.tolist()}
+                for term, v, e in zip(budget[f"{kind}_term"].values, value, error, strict=True)
+            }
+    return found
+
+
+def findings(result: jaxmop.Result) -> dict[str, Any]:
+    at = Places(result)
+    found = angles(result, at) | budgets(result, at)
+    if "contact_angle" in result.summary:
+        return found | {"laplace": common.estimates(result, lambda r: laplace(r, at))}
+    return found | {
+        "features": common.estimates(result, lambda r: features(r, at)),
+        "temperatures": common.estimates(result, lambda r: temperatures(r, at)),
+    }
 
 
 def main() -> None:
     parser = common.options(__doc__, "")
+    parser.add_argument("--rest", nargs=2, default=["500 ps", "2 ns"], metavar=("SETTLE", "SAMPLE"))
     parser.add_argument(
-        "--rest", nargs=2, default=["500 ps", "500 ps"], metavar=("SETTLE", "SAMPLE")
-    )
-    parser.add_argument(
-        "--moving", nargs=2, default=["500 ps", "2 ns"], metavar=("RELAX", "SAMPLE")
+        "--moving", nargs=2, default=["1.5 ns", "5 ns"], metavar=("RELAX", "SAMPLE")
     )
     parser.add_argument("--paper", action="store_true", help="the paper's durations (530 ns)")
     parser.add_argument("--max-walltime", help="for each run; keeps what was sampled by then")
     parser.add_argument("--only", choices=NAMES, help="contact-line starts where the other ends")
+    parser.add_argument("--no-run", action="store_true", help="keep what has been sampled so far")
     args = parser.parse_args()
     (settle, still), (relax, sample) = (
         (("10 ns",) * 2, ("10 ns", "500 ns")) if args.paper else (args.rest, args.moving)
     )
-    settled = args.work / "settled"
-    if not (settled / "summary.json").exists():
-        durations = {"stage.equilibrate.duration": settle, "stage.sample.duration": "0 ps"}
-        jaxmop.simulate(NAMES[0], settled, set=durations | GRID, progress=True)
-    start = {
-        "skin": "0.11 nm",  # a little faster in so cold a liquid
-        "stage.melt.duration": "0 ps",
-        "stage.equilibrate.duration": "0 ps",
-    }
     changes = {
-        "contact-line-static": {"start_from": str(settled), "stage.sample.duration": still},
+        "contact-line-static": {
+            "stage.equilibrate.duration": settle,
+            "stage.sample.duration": still,
+        },
         "contact-line": {
             "start_from": str(args.work / "contact-line-static"),
+            "grid.energy": True,
+            "stage.melt.duration": "0 ps",
+            "stage.equilibrate.duration": "0 ps",
             "stage.relax.duration": relax,
             "stage.sample.duration": sample,
         },
     }
     for name in [args.only] if args.only else NAMES:
-        own = start | changes[name]
-        result = jaxmop.simulate(
-            name, args.work / name, set=own | GRID, max_walltime=args.max_walltime, progress=True
-        )
-        bridge = Bridge.find(result._measured) if result.sampled_time else None
-        if bridge is not None and len(bridge.plane.blocks) >= 4:
-            more = angles(bridge) | forces(result, bridge)
-            more |= laplace(bridge) if name == "contact-line-static" else features(bridge)
-            keep(result, args.work / name, args.results / name, more)
-        if not result.finished:
+        folder = args.work / name
+        if not args.no_run:
+            own = BOTH | changes[name]
+            jaxmop.simulate(name, folder, set=own, max_walltime=args.max_walltime, progress=True)
+        result = jaxmop.load(folder) if (folder / "checkpoints").exists() else None
+        if result is None or not any(key.endswith("_angle") for key in result.summary):
+            raise SystemExit(f"{name} has not sampled enough for an angle yet.")
+        keep(result, args.results / name, findings(result))
+        if not (result.finished or args.no_run):
             raise SystemExit(f"{name} is not finished. Repeat the command to go on.")
 
 

@@ -7,10 +7,10 @@ The gradient is compared with central differences for three sizes of change.
 import common
 import jax
 import numpy as np
+from common import legend, panels
 from liquid import KEY, melted_channel
 
 import jaxmop
-from jaxmop.report.style import legend, panels, style
 
 STEPS, PIECES, SEEDS, CHANGES = 50, 36, 3, (1e-1, 1e-2, 1e-4)
 
@@ -55,18 +55,17 @@ def main() -> None:
         },
         "e_folding_ps": 1 / np.polyfit(time[PIECES // 2 :], np.log(norm[PIECES // 2 :]), 1)[0],
     }
-    with style():
-        figure, (left, right) = panels(1, 2, 3.3)
-        left.semilogy(time, norm)
-        left.set(
-            xlabel="trajectory length (ps)",
-            ylabel=r"rms $\epsilon\,\partial\tau_{zz}/\partial\epsilon$ (MPa)",
-        )
-        for change, error in typical.items():
-            right.semilogy(time, error, label=f"±{100 * change:g} %")
-        right.set(xlabel="trajectory length (ps)", ylabel="relative error against differences")
-        legend(right, 3)
-        common.store(args.results, summary, gradient_error=figure)
+    figure, (left, right) = panels(1, 2, 3.3)
+    left.semilogy(time, norm)
+    left.set(
+        xlabel="trajectory length (ps)",
+        ylabel=r"rms $\epsilon\,\partial\tau_{zz}/\partial\epsilon$ (MPa)",
+    )
+    for change, error in typical.items():
+        right.semilogy(time, error, label=f"±{100 * change:g} %")
+    right.set(xlabel="trajectory length (ps)", ylabel="relative error against differences")
+    legend(right, 3)
+    common.store(args.results, summary, gradient_error=figure)
     print(summary["ps_until_10_percent"], summary["e_folding_ps"])
 
 

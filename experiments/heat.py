@@ -6,45 +6,33 @@ Strong wall attraction lowers the interface's thermal resistance, so both settle
 from typing import Any
 
 import common
-import numpy as np
+from common import BLUE, GREEN, INK, ORANGE, band, legend, panels, slope
 
 import jaxmop
-from jaxmop.analysis.errors import jackknife
-from jaxmop.analysis.history import signals
-from jaxmop.mop.fields import derive
-from jaxmop.report.style import BLUE, GREEN, INK, ORANGE, band, legend, panels, pick, style
 
 INSIDE = 1.25  # nm from the walls: beyond their forces
 
 
 def comparisons(result: jaxmop.Result) -> dict[str, Any]:
     """Each difference has its own error, since its two sides are correlated."""
-    found = result._measured
-    z = found.grid.axes[2].faces
-    bulk = (z > INSIDE) & (z < found.gap - INSIDE)
+    bulk = slice(INSIDE, result.summary["gap"].value - INSIDE)
 
-    def numbers(sums: Any) -> dict[str, Any]:
-        faces, walls = derive(sums, found.grid)["z_faces"], signals(sums, found.channel.area)
-        heat = faces["heat_flux"][0, 0, bulk]
-        rate = np.polyfit(z[bulk], faces["velocity"][0, 0, bulk, 0], 1)[0]
-        divergence, heating = (
-            np.polyfit(z[bulk], heat, 1)[0],
-            faces["stress"][0, 0, bulk, 0].mean() * rate,
-        )
-        power = (walls["bottom_heat_input"] - walls["top_heat_input"]) / 2
+    def numbers(result: jaxmop.Result) -> dict[str, Any]:
+        faces, walls = result.fields["z_faces"].sel(z=bulk, component="x"), result.summary
+        heat = faces["heat_flux"]
+        heating = faces["stress"].mean() * slope(faces["velocity"])
+        power = (walls["bottom_heat_input"].value - walls["top_heat_input"].value) / 2
         return {
             "heat_flux": heat.mean(),
             "thermostat_power": power,
             "flux_minus_power": heat.mean() - power,
-            "divergence_per_nm": divergence,
+            "divergence_per_nm": slope(heat),
             "viscous_heating_per_nm": heating,
-            "divergence_minus_heating": divergence - heating,
+            "divergence_minus_heating": slope(heat) - heating,
         }
 
-    values, errors = jackknife(numbers, found.blocks)
-    return {
-        name: {"value": values[name], "error": errors[name], "units": "MW m-2"} for name in values
-    }
+    found = common.estimates(result, numbers)
+    return {name: entry | {"units": "MW m-2"} for name, entry in found.items()}
 
 
 def main() -> None:
@@ -72,24 +60,23 @@ def main() -> None:
         for name, changes in cases.items()
     }
     summary = {name: comparisons(result) for name, result in results.items()}
-    with style():
-        figure, axes = panels(2, 2, 5.5, sharex=True)
-        for k, (name, result) in enumerate(results.items()):
-            band(axes[k], pick(result.fields["cells"], "temperature"), None, ORANGE)
-            axes[k].set(title=name, ylabel="$T$ (K)", xlabel="", ylim=(80, 150))
-            band(axes[2 + k], pick(result.fields["z_faces"], "heat_flux"), "heat flux", BLUE)
-            axes[2 + k].set_ylabel("flux (MW/m²)")
-        axes[2].axhline(
-            summary["conduction"]["thermostat_power"]["value"],
-            color=INK,
-            linestyle="--",
-            label="thermostats",
-        )
-        value, error = pick(results["couette"].fields["z_faces"], "stress_work")
-        band(axes[3], (-value, error), r"$\tau_{zl} u_l$", GREEN, dashed=True)
-        legend(axes[2])
-        legend(axes[3])
-        common.store(args.results, {"sampled": args.sample} | summary, heat_flux=figure)
+    figure, axes = panels(2, 2, 5.5, sharex=True)
+    for k, (name, result) in enumerate(results.items()):
+        band(axes[k], result.fields["cells"], "temperature", color=ORANGE)
+        axes[k].set(title=name, ylabel="$T$ (K)", xlabel="", ylim=(80, 150))
+        band(axes[2 + k], result.fields["z_faces"], "heat_flux", label="heat flux", color=BLUE)
+        axes[2 + k].set_ylabel("flux (MW/m²)")
+    axes[2].axhline(
+        summary["conduction"]["thermostat_power"]["value"],
+        color=INK,
+        linestyle="--",
+        label="thermostats",
+    )
+    faces = results["couette"].fields["z_faces"]
+    band(axes[3], faces, "stress_work", -1, label=r"$\tau_{zl} u_l$", color=GREEN, linestyle="--")
+    legend(axes[2])
+    legend(axes[3])
+    common.store(args.results, {"sampled": args.sample} | summary, heat_flux=figure)
     print(summary)
 
 

@@ -7,11 +7,9 @@ from typing import Any
 import common
 import numpy as np
 import peers
+from common import BLUE, INK, band, cores, legend, panels
 
 import jaxmop
-from jaxmop.host import cores
-from jaxmop.mop.fields import derive
-from jaxmop.report.style import BLUE, INK, band, legend, panels, pick, style
 
 BLOCKS, SPACING, GAP = 10, 0.15, 6.9
 LABELS = {"density": r"$\rho$ (kg/m³)", "velocity": "$u_x$ (m/s)", "temperature": "$T$ (K)"}
@@ -100,13 +98,12 @@ def is_central(z: np.ndarray) -> np.ndarray:
 
 def drift(result: jaxmop.Result) -> tuple[float, float]:
     """The mean velocity of the central half. It wanders about zero and shifts the whole profile."""
-    profile = result._measured.keeping(2)
-    middle = is_central(profile.centres(2))
 
-    def mean(sums: Any) -> dict[str, float]:
-        return {"drift": derive(sums, profile.grid)["cells"]["velocity"][0, 0, middle, 0].mean()}
+    def mean(result: jaxmop.Result) -> dict[str, Any]:
+        velocity = result.profile("z")["cells"]["velocity"].sel(component="x")
+        return {"drift": velocity[is_central(velocity.z.values)].mean()}
 
-    found = common.estimates(profile, mean)["drift"]
+    found = common.estimates(result, mean)["drift"]
     return found["value"], found["error"]
 
 
@@ -120,7 +117,7 @@ def main() -> None:
         run_both(args.work / f"seed-{seed}", args.relax, args.sample, seed)
         for seed in range(1, args.seeds + 1)
     ]
-    result = common.pooled([ours for ours, _ in runs])
+    result = runs[0][0].pooled_with(*(ours for ours, _ in runs[1:]))
     theirs = {name: np.concatenate([found[name] for _, found in runs]) for name in LABELS}
 
     z, cells = runs[0][1]["z"], result.fields["cells"].to_dataset().sel(component="x")
@@ -140,28 +137,28 @@ def main() -> None:
         "lammps": mean_and_error(theirs["velocity"][:, middle].mean(1)),
         "units": "m/s",
     }
-    with style():
-        figure, axes = panels(1, 3, 3.2)
-        for ax, (name, label) in zip(axes, LABELS.items(), strict=True):
-            value, error = (part.sel(z=z[liquid], method="nearest") for part in pick(cells, name))
-            mean, spread = mean_and_error(theirs[name][:, liquid])
-            band(ax, (value, error), "jaxmop", BLUE)
-            ax.errorbar(
-                z[liquid],
-                mean,
-                spread,
-                fmt=".",
-                color=INK,
-                markersize=3,
-                linewidth=0.6,
-                label="LAMMPS",
-            )
-            ax.set_ylabel(label)
-            legend(ax)
-            summary[f"{name}_rms_difference_in_errors"] = float(
-                np.sqrt(((value - mean) ** 2 / (error**2 + spread**2)).mean())
-            )
-        common.store(args.results, {"sampled_ns": result.sampled_time} | summary, overlay=figure)
+    figure, axes = panels(1, 3, 3.2)
+    for ax, (name, label) in zip(axes, LABELS.items(), strict=True):
+        ours = cells.sel(z=z[liquid], method="nearest")
+        value, error = ours[name], ours[f"{name}_error"]
+        mean, spread = mean_and_error(theirs[name][:, liquid])
+        band(ax, ours, name, label="jaxmop", color=BLUE)
+        ax.errorbar(
+            z[liquid],
+            mean,
+            spread,
+            fmt=".",
+            color=INK,
+            markersize=3,
+            linewidth=0.6,
+            label="LAMMPS",
+        )
+        ax.set_ylabel(label)
+        legend(ax)
+        summary[f"{name}_rms_difference_in_errors"] = float(
+            np.sqrt(((value - mean) ** 2 / (error**2 + spread**2)).mean())
+        )
+    common.store(args.results, {"sampled_ns": result.sampled_time} | summary, overlay=figure)
     print(summary)
 
 

@@ -7,7 +7,6 @@ import numpy as np
 from builtin import keep
 
 import jaxmop
-from jaxmop.mop.fields import derive
 
 FORCE = 0.02e-12  # N on each atom
 MASS = 39.95 * 1.66053907e-27
@@ -21,24 +20,23 @@ def main() -> None:
     # In `double` the z faces are summed pair by pair, and not derived from the net forces.
     changes |= {"stage.sample.duration": args.sample, "precision": "double"}
     result = jaxmop.simulate("poiseuille", args.work, set=changes, progress=True)
-    profile = result._measured.keeping(2)
-    axis, reach = profile.grid.axes[2], max(pair.cutoff for pair in result.settings.pair)
-    free = np.flatnonzero(np.abs(axis.faces - profile.gap / 2) < profile.gap / 2 - reach)
+    gap, reach = result.summary["gap"].value, max(pair.cutoff for pair in result.settings.pair)
 
-    def numbers(sums: Any) -> dict[str, Any]:
+    def numbers(result: jaxmop.Result) -> dict[str, Any]:
         """Between the outermost faces that the walls' forces do not reach."""
-        fields = derive(sums, profile.grid)
-        stress = fields["z_faces"]["stress"][0, 0, free, 0]
-        atoms = fields["cells"]["density"][0, 0, free[:-1]] / MASS * axis.spacing * 1e-9
+        profile = result.profile("z").sel(component="x")
+        stress = profile["z_faces"]["stress"].sel(z=slice(reach, gap - reach))
+        cells = profile["cells"].sel(z=slice(stress.z[0], stress.z[-1]))
+        atoms = cells["density"].values / MASS * np.diff(stress.z) * 1e-9
         integral = FORCE * np.concatenate([[0], np.cumsum(atoms)]) / 1e6
         return {
-            "fall of the shear stress (MPa)": stress[0] - stress[-1],
+            "fall of the shear stress (MPa)": float(stress[0] - stress[-1]),
             "integral of the body force (MPa)": integral[-1],
-            "rms mismatch over the faces (MPa)": np.std(stress + integral),
-            "greatest velocity (m/s)": np.max(fields["cells"]["velocity"][0, 0, free[:-1], 0]),
+            "rms mismatch over the faces (MPa)": np.std(stress.values + integral),
+            "greatest velocity (m/s)": cells["velocity"].max(),
         }
 
-    keep(result, args.work, args.results, {"balance": common.estimates(profile, numbers)})
+    keep(result, args.results, {"balance": common.estimates(result, numbers)})
 
 
 if __name__ == "__main__":

@@ -7,10 +7,10 @@ with the same thermostat noise, so only ε is unknown.
 import common
 import jax
 import jax.numpy as jnp
+from common import INK, legend, panels
 from liquid import KEY, melted_channel
 
 import jaxmop
-from jaxmop.report.style import INK, legend, panels, style
 
 HIDDEN, GUESS, RATE, ITERATIONS = "0.9e-21 J", "0.4e-21 J", 0.3, 20
 
@@ -31,27 +31,26 @@ def main() -> None:
     for _ in range(ITERATIONS):
         path.append(path[-1] - RATE * float(gradient(path[-1])))
 
-    with style():
-        figure, (left, right) = panels(1, 2, 3.3)
-        left.plot([value / unit for value in path], "o-", markersize=3)
-        left.axhline(jaxmop.internal(HIDDEN) / unit, color=INK, linestyle=":")
-        left.set(
-            xlabel="iteration",
-            ylabel=r"wall $\epsilon$ ($10^{-21}$ J)",
-            xticks=range(0, ITERATIONS + 1, 5),
-        )
-        z = model.coordinates("z_faces")["z"]
-        right.plot(z, profile(path[0]), label="first guess")
-        right.plot(z, profile(path[-1]), label="fit")
-        right.plot(z, target, "o", color=INK, markersize=3, label="target")
-        right.set(xlabel="$z$ (nm)", ylabel=r"$\tau_{zz}$ (MPa)")
-        legend(right, 3)
-        summary = {
-            "hidden": HIDDEN,
-            "recovered_J": path[-1] / unit * 1e-21,
-            "path_zJ": [value / unit for value in path],
-        }
-        common.store(args.results, summary, descent=figure)
+    figure, (left, right) = panels(1, 2, 3.3)
+    left.plot([value / unit for value in path], "o-", markersize=3)
+    left.axhline(jaxmop.internal(HIDDEN) / unit, color=INK, linestyle=":")
+    left.set(
+        xlabel="iteration",
+        ylabel=r"wall $\epsilon$ ($10^{-21}$ J)",
+        xticks=range(0, ITERATIONS + 1, 5),
+    )
+    z = model.coordinates("z_faces")["z"]
+    right.plot(z, profile(path[0]), label="first guess")
+    right.plot(z, profile(path[-1]), label="fit")
+    right.plot(z, target, "o", color=INK, markersize=3, label="target")
+    right.set(xlabel="$z$ (nm)", ylabel=r"$\tau_{zz}$ (MPa)")
+    legend(right, 3)
+    summary = {
+        "hidden": HIDDEN,
+        "recovered_J": path[-1] / unit * 1e-21,
+        "path_zJ": [value / unit for value in path],
+    }
+    common.store(args.results, summary, descent=figure)
     print(summary)
 
 

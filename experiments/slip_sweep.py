@@ -2,10 +2,9 @@
 
 import common
 import jax
+from common import cores, panels
 
 import jaxmop
-from jaxmop.host import cores
-from jaxmop.report.style import panels, style
 
 KEY = "pair.wall.epsilon"
 VALUES = ["0.3e-21 J", "0.646e-21 J", "1.0e-21 J", "1.6e-21 J"]
@@ -35,26 +34,25 @@ def main() -> None:
         progress=True,
     )
     summary, velocity = result.summary, result.pooled["cells"]["velocity"].sel(component="x")
-    with style():
-        figure, (left, right) = panels(1, 2, 3.3)
-        left.errorbar(
-            summary[KEY] * 1e21,
-            summary["slip_length"],
-            summary["slip_length_error"],
-            marker="o",
-            capsize=3,
-        )
-        left.set(xlabel=r"wall $\epsilon$ ($10^{-21}$ J)", ylabel="slip length (nm)")
-        for value, profile in zip(VALUES, velocity, strict=True):
-            right.plot(profile.z, profile, label=value)
-        right.set(xlabel="$z$ (nm)", ylabel="$u_x$ (m/s)", ylim=(-65, 65))
-        right.legend()
-        table = {name: data.values.tolist() for name, data in summary.data_vars.items()}
-        common.store(
-            args.results,
-            {"sampled": args.sample, KEY: VALUES, "warnings": result.warnings} | table,
-            slip_length=figure,
-        )
+    figure, (left, right) = panels(1, 2, 3.3)
+    left.errorbar(
+        summary[KEY] * 1e21,
+        summary["slip_length"],
+        summary["slip_length_error"],
+        marker="o",
+        capsize=3,
+    )
+    left.set(xlabel=r"wall $\epsilon$ ($10^{-21}$ J)", ylabel="slip length (nm)")
+    for value, profile in zip(VALUES, velocity, strict=True):
+        right.plot(profile.z, profile, label=value)
+    right.set(xlabel="$z$ (nm)", ylabel="$u_x$ (m/s)", ylim=(-65, 65))
+    right.legend()
+    table = {name: data.values.tolist() for name, data in summary.data_vars.items()}
+    common.store(
+        args.results,
+        {"sampled": args.sample, KEY: VALUES, "warnings": result.warnings} | table,
+        slip_length=figure,
+    )
 
 
 if __name__ == "__main__":

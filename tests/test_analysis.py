@@ -1,42 +1,18 @@
-"""Errors and derived numbers, on data whose answer is known."""
+"""Derived numbers, on data whose answer is known."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import KB, KG_M3, assert_within
-from scipy.signal import lfilter
+from helpers import KG_M3
+from made_up import measured, sums_of
 
-from jaxmop.analysis.errors import Estimate, inflation, is_correlated, jackknife
-from jaxmop.analysis.history import drifts
+from jaxmop.analysis.errors import Estimate
 from jaxmop.analysis.interface import Bridge, circle_angle
-from jaxmop.analysis.measurement import Channel, Measurement
+from jaxmop.analysis.measurement import Channel
 from jaxmop.analysis.summary import summarise
 from jaxmop.measure.blocks import Blocks, total
 from jaxmop.mop.grid import Axis, Grid
-
-
-def test_the_jackknife_of_a_mean_is_the_standard_error():
-    x = np.random.default_rng(0).normal(size=30)
-    _, errors = jackknife(
-        lambda s: {"mean": s["x"] / s["steps"]}, [{"x": v, "steps": 1.0} for v in x]
-    )
-    assert errors["mean"] == pytest.approx(x.std(ddof=1) / np.sqrt(30))
-
-
-def test_the_jackknife_of_a_ratio_of_unequal_blocks_matches_its_true_scatter():
-    rng, steps = np.random.default_rng(1), np.array([1.0] * 8 + [4.0] * 2)
-
-    def trial():
-        bottom = 20 * steps + rng.normal(size=10) * np.sqrt(steps)
-        top = 3 * bottom + rng.normal(size=10) * np.sqrt(steps)
-        blocks = [
-            {"top": a, "bottom": b, "steps": n} for a, b, n in zip(top, bottom, steps, strict=True)
-        ]
-        return jackknife(lambda s: {"r": s["top"] / s["bottom"]}, blocks)[1]["r"] ** 2
-
-    variances = np.array([trial() for _ in range(600)])
-    assert_within(variances.mean(), 16 / 320**2, variances.std() / np.sqrt(600))
 
 
 def test_blocks_stay_few_and_exact_over_1e8_steps_of_float32_chunks():
@@ -52,25 +28,12 @@ def test_blocks_stay_few_and_exact_over_1e8_steps_of_float32_chunks():
     assert len({float(block["steps"]) for block in blocks.full}) == 1
 
 
-def test_correlation_and_drift_are_noticed_and_noise_is_not():
-    noise = np.random.default_rng(3).normal(size=(200, 30))
-
-    def warned(series):
-        return bool(drifts([{"steps": 1.0, "fluid_temperature": 100 + v} for v in series], 1.0))
-
-    assert np.mean([is_correlated(row) for row in noise]) < 0.03
-    assert np.mean([is_correlated(row.cumsum()) for row in noise]) > 0.9
-    assert np.mean([warned(row) for row in noise]) < 0.02
-    assert np.mean([warned(row + np.linspace(0, 6, 30)) for row in noise]) > 0.95
-
-
-def test_inflation_recovers_most_of_the_error_of_correlated_blocks():
-    series = lfilter([1], [1, -0.5], np.random.default_rng(4).normal(size=(2000, 80)))[:, 40:]
-    naive = series.std(1, ddof=1) / np.sqrt(40)
-    widened = naive * [inflation(row) for row in series]
-    true = series.mean(1).std()
-    assert naive.mean() < 0.65 * true
-    assert 0.85 * true < widened.mean() < 1.1 * true
+def test_an_extended_run_keeps_only_the_sums_that_it_always_had():
+    blocks = Blocks(2, 4)
+    for step in range(11):
+        blocks = blocks.add({"steps": 1.0, "old": 1.0} | ({"new": 1.0} if step > 2 else {}))
+    assert [block.keys() for block in blocks.all()] == [{"steps", "old"}] * 2
+    assert total(blocks.all()) == {"steps": 11, "old": 11}
 
 
 def test_estimates_are_rounded_to_their_error():
@@ -78,33 +41,15 @@ def test_estimates_are_rounded_to_their_error():
     assert str(Estimate(7.0, float("nan"), "nm")) == "7 nm"
 
 
-def made_up(grid, density, velocity, shear, channel, gap):
-    """Sums of one sample and 1 ps that give these fields of `(x, z)`, in internal units."""
-    centres = [axis.faces + axis.spacing / 2 for axis in grid.axes]
-    x, _, z = np.meshgrid(*centres, indexing="ij")
-    cells, mass = np.zeros((1, *grid.shape, 9)), density(x, z) * grid.cell_volume
-    cells[0, ..., 0], cells[0, ..., 1], cells[0, ..., 2] = mass / 40, mass, mass * velocity(z)
-    cells[0, ..., 5] = mass * velocity(z) ** 2 + 3 * KB * 90 * mass / 40
-    sums = {
-        "steps": 1.0,
-        "time": np.array(1.0),
-        "samples": np.array(1.0),
-        "cells": cells,
-        "gap": gap,
-        "fluid_temperature": 90,
-    }
-    sums |= {
-        "wall_force": np.zeros((3, 2)),
-        "wall_temperature": np.zeros(2),
-        "thermostat_power": np.zeros(2),
-    }
-    for k in grid.normals:
-        sums[f"crossing_{'xyz'[k]}"], sums[f"pair_{'xyz'[k]}"] = (
-            np.zeros((1, *grid.shape, 7)),
-            np.zeros((*grid.shape, 4)),
-        )
-    sums["pair_z"][..., 0] = -shear(z - grid.axes[2].spacing / 2) * grid.face_area(2)
-    return Measurement([sums, sums], grid, ("argon",), channel)
+def made_up(grid, density, velocity, shear, channel, gap, drive="shear"):
+    """With fields that are functions of `(x, z)`, or of z."""
+    sums = sums_of(
+        grid,
+        lambda x, y, z: density(x, z),
+        {0: lambda x, y, z: velocity(z)},
+        {(2, 0): lambda x, y, z: shear(z)},
+    )
+    return measured(grid, sums | {"gap": gap}, 2, channel=channel, drive=drive)
 
 
 PLANES = Grid(
@@ -113,24 +58,28 @@ PLANES = Grid(
 
 
 @pytest.mark.parametrize(
-    ("channel", "velocity", "shear"),
+    ("channel", "drive", "velocity", "shear"),
     [
         (
-            Channel(0, 9, 0.1, False),
+            Channel(0, 0.1),
+            "shear",
             lambda z: 0.1 * (z - 5) / 6.5,
             lambda z: 60 * 0.1 / 6.5 + 0 * z,
         ),
         (
-            Channel(0, 9, 0, True),
+            Channel(0),
+            "force",
             lambda z: 0.001 * (z * (10 - z) + 10 * 1.5),
             lambda z: 60 * 0.001 * (10 - 2 * z),
         ),
     ],
     ids=["Couette", "Poiseuille"],
 )
-def test_viscosity_and_slip_length_of_textbook_flows(channel, velocity, shear):
+def test_viscosity_and_slip_length_of_textbook_flows(channel, drive, velocity, shear):
     found = summarise(
-        made_up(PLANES, lambda x, z: 800.0 * (abs(z - 5) < 5), velocity, shear, channel, 10.0)
+        made_up(
+            PLANES, lambda x, z: 800.0 * (abs(z - 5) < 5), velocity, shear, channel, 10.0, drive
+        )
     ).values
     assert found["viscosity"].value == pytest.approx(60 * KG_M3 * 1e-3)
     assert found["slip_length"].value == pytest.approx(1.5)
@@ -175,7 +124,7 @@ def bridge(left, right, speed, centre=15.0):
         density,
         lambda z: speed * (z - 5) / 5,
         lambda z: 1 + 0 * z,
-        Channel(0, 90, speed, False),
+        Channel(0, speed),
         10.0,
     )
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxmop.analysis.dataset import with_error
+from jaxmop.analysis.dataset import mark, with_error
 from jaxmop.analysis.measurement import Measurement
 from jaxmop.constants import AXES
 from jaxmop.errors import InputError
@@ -41,7 +41,9 @@ def _cell_range(axis: Axis, name: str, bounds: tuple[float, float] | None) -> np
 
 
 def budget(
-    measurement: Measurement, bounds: Mapping[str, tuple[float, float] | None]
+    measurement: Measurement,
+    bounds: Mapping[str, tuple[float, float] | None],
+    sampled: float = 0.0,
 ) -> xr.Dataset:
     """What flows in through each side, plus the source, minus the change, is the residual."""
     grid = measurement.grid
@@ -76,15 +78,16 @@ def budget(
                 found[kind, "residual"] = gained - found[kind, "change"]
         return found
 
-    values, errors = measurement.estimate(terms)
+    assessment = measurement.assess(terms)
     variables: dict[str, Any] = {}
     coords: dict[str, Any] = {"component": list(AXES)}
     for kind, units in _UNITS.items():
-        if keys := [key for key in values if key[0] == kind]:
+        if keys := [key for key in assessment.values if key[0] == kind]:
             coords[f"{kind}_term"] = [term for _, term in keys]
             dims = [f"{kind}_term"] + ["component"] * (kind == "momentum")
-            value, error = (np.array([found[key] for key in keys]) for found in (values, errors))
-            variables |= with_error(kind, dims, value, error, f"{kind} budget", units)
+            value, error, shortfall = (np.array([found[k] for k in keys]) for found in assessment)
+            pair = with_error(kind, dims, value, error, f"{kind} budget", units)
+            variables |= mark(pair, kind, shortfall, sampled)
     box = {
         AXES[k]: [
             float(grid.axes[k].faces[0] + grid.axes[k].spacing * i)

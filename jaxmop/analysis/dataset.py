@@ -1,13 +1,13 @@
 """Fields as labelled xarray data."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from jaxmop.analysis.errors import Assessment, Estimate
 from jaxmop.analysis.measurement import Measurement
-from jaxmop.constants import AXES
 from jaxmop.measure.blocks import Block
 from jaxmop.mop.fields import VARIABLES, derive, group_name
 
@@ -26,18 +26,61 @@ def with_error(
     }
 
 
-def fields_tree(measurement: Measurement, axes: Sequence[int] | None = None) -> xr.DataTree:
-    """A group for each family of faces and for the cells, averaged along all but `axes`."""
+def round_up(time: float) -> float:
+    """To 1, 2, 3, 5 or 7 times a power of ten: how long a run needs is known no better."""
+    decade = 10 ** np.floor(np.log10(time))
+    return float(
+        f"{decade * min(k for k in (1, 2, 3, 5, 7, 10) if k * decade >= time * 0.999):.1g}"
+    )
+
+
+def mark(variable: dict[str, Any], name: str, shortfall: Any, sampled: float) -> dict[str, Any]:
+    """Note on an error how long a run would know it, if this one is too short for much of it."""
+    dims, error, attributes = variable[f"{name}_error"]
+    parts = np.reshape(shortfall, (-1, 3 if dims and dims[-1] == "component" else 1))
+    noisy = np.reshape(error, parts.shape) > 0
+    needs = [
+        round_up(sampled * np.median(part[part > 0]))
+        if sampled and (part > 0).sum() > counted.sum() / 4
+        else 0.0
+        for part, counted in zip(parts.T, noisy.T, strict=True)
+    ]
+    if any(needs):
+        attributes["needs_ns"] = needs if len(needs) > 1 else needs[0]
+    return variable
+
+
+def labelled(found: Assessment[str], models: Mapping[str, Any], sampled: float) -> xr.Dataset:
+    """Values and errors, with the dimensions and units of any model that has them."""
+    parts = []
+    for name, model in models.items():
+        dims = [f"{name}_{k}" for k in range(found.values[name].ndim)]
+        coords = {}
+        if isinstance(model, xr.DataArray):
+            dims, coords = list(map(str, model.dims)), dict(model.reset_coords(drop=True).coords)
+        units = model.units if isinstance(model, Estimate) else ""
+        pair = with_error(name, dims, found.values[name], found.errors[name], name, units)
+        parts.append(xr.Dataset(mark(pair, name, found.shortfalls[name], sampled), coords))
+    return xr.merge(parts, join="outer", compat="no_conflicts")
+
+
+def fields_tree(
+    measurement: Measurement, axes: Sequence[int] | None = None, sampled: float = 0.0
+) -> xr.DataTree:
+    """A group for each family of faces and for the cells, averaged along all but `axes`.
+
+    Given the ns `sampled`, errors that need a longer run are marked.
+    """
     axes = measurement.grid.normals if axes is None else axes
     measurement = measurement.keeping(*axes)
-    grid = measurement.grid
+    grid, names = measurement.grid, measurement.names
 
     def flat(sums: Block) -> dict[tuple[str, str], Any]:
         return {
             (g, name): v for g, fields in derive(sums, grid).items() for name, v in fields.items()
         }
 
-    values, errors = measurement.estimate(flat)
+    values, errors, shortfalls = measurement.assess(flat)
     groups = {}
     for group, normal in [*((group_name(k), k) for k in grid.normals), ("cells", None)]:
         cuts: list[Any] = [0, 0, 0]
@@ -46,10 +89,10 @@ def fields_tree(measurement: Measurement, axes: Sequence[int] | None = None) -> 
             window = measurement.window(k)
             cuts[k] = slice(window.start, window.stop + (k == normal and not grid.axes[k].periodic))
             points = grid.axes[k].faces if k == normal else measurement.centres(k)
-            coords[AXES[k]] = (
-                AXES[k],
+            coords[names[k]] = (
+                names[k],
                 points[cuts[k]].round(12),
-                {"units": "nm", "long_name": AXES[k]},
+                {"units": "nm", "long_name": names[k]},
             )
         variables: dict[str, Any] = {}
         for name in measurement.fields[group]:
@@ -57,15 +100,18 @@ def fields_tree(measurement: Measurement, axes: Sequence[int] | None = None) -> 
             cut = (slice(None),) * about.by_species + tuple(cuts)
             dims = (
                 ["species"] * about.by_species
-                + [AXES[k] for k in axes]
+                + [names[k] for k in axes]
                 + ["component"] * about.vector
             )
             key = (group, name)
-            variables |= with_error(
+            pair = with_error(
                 name, dims, values[key][cut], errors[key][cut], about.long_name, about.units
             )
-        coords["component"] = list(AXES)
-        if "species_density" in variables:
+            variables |= mark(pair, name, shortfalls[key][cut], sampled)
+        coords["component"] = list(names)
+        if any("species" in dims for dims, _, _ in variables.values()):
             coords["species"] = np.array(measurement.species)
-        groups[group] = xr.Dataset(variables, coords)
+        groups[group if normal is None else f"{names[normal]}_faces"] = xr.Dataset(
+            variables, coords
+        )
     return xr.DataTree.from_dict(groups)

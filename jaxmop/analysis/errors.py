@@ -1,13 +1,16 @@
-"""Standard errors from blocks, by a jackknife, and tests of whether the blocks deserve them."""
+"""Standard errors of any function of the sums, from blocks of time."""
 
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxmop.measure.blocks import Block, total
+from jaxmop.analysis.heat import Heat
+from jaxmop.analysis.spectrum import ENOUGH_REPLICAS, FEWEST_BLOCKS, MEMORIES, Modes, judge
+from jaxmop.measure.blocks import Block
 
 Key = TypeVar("Key", bound=Hashable)
+_COUPLED = 2.5  # standard errors of a slope against the temperature
 
 
 class Estimate(NamedTuple):
@@ -26,58 +29,70 @@ class Estimate(NamedTuple):
         return f"{self.value:.{max(digits, 0)}f} ± {self.error:.{max(digits, 0)}f} {self.units}"
 
 
-def deviations(
-    function: Callable[[Block], Mapping[Key, Any]], blocks: Sequence[Block]
-) -> Iterator[dict[Key, Any]]:
-    """For each block, its own departure from the mean, to first order, times √(its share).
+class Assessment(NamedTuple, Generic[Key]):
+    values: dict[Key, Any]
+    errors: dict[Key, Any]
+    # How many times longer the run must be to know the error, or 0 where it is known.
+    shortfalls: dict[Key, Any]
 
-    Leaving one block out at a time carries ratios and products through correctly.
+
+def without(whole: Block, part: Block) -> Block:
+    return {key: whole[key] - part[key] for key in whole}
+
+
+def errors_of(
+    modes: Modes, series: np.ndarray, heat: Heat | None = None, pinned: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of the means of `series[blocks, n]`: their errors, and shortfalls as in `Assessment`."""
+    count = len(series)
+    if count < 2:
+        return np.full(series.shape[1], np.nan), np.zeros(series.shape[1])
+    amplitudes = modes.matrix[1:] @ series
+    error, time = judge(modes, amplitudes, pinned)
+    if count < FEWEST_BLOCKS:
+        return error, np.where(error > 0, 20 / count, 0)
+    if heat is not None and heat.time * MEMORIES > 0.3:
+        # What follows the temperature shares its error, which is known better than its own.
+        size = heat.amplitudes @ heat.amplitudes
+        slope = heat.amplitudes @ amplitudes / size
+        rest = np.maximum((amplitudes**2).sum(0) - slope**2 * size, 0) / (count - 2)
+        shared = (slope * heat.error) ** 2
+        follows = (slope**2 * size > _COUPLED**2 * rest) & (shared > rest)
+        error = np.where(follows, np.maximum(error, np.sqrt(shared + rest)), error)
+        time = np.where(follows, heat.time * (heat.time * MEMORIES > 1), time)
+    if modes.replicas > 1:
+        error = np.maximum(error, np.sqrt((amplitudes[: modes.replicas - 1] ** 2).mean(0)))
+    return error, 2 * MEMORIES * time * (modes.replicas < ENOUGH_REPLICAS)
+
+
+def _is_pinned(key: Hashable) -> bool:
+    """Whether this is the rate of change of something bounded, such as a box's momentum."""
+    name = key[-1] if isinstance(key, tuple) else key
+    return str(name).endswith(("change", "wall_drag"))
+
+
+def assess(
+    values: Mapping[Key, Any],
+    leaving_out: Callable[[int], Mapping[Key, Any]],
+    modes: Modes,
+    heat: Heat | None = None,
+) -> Assessment[Key]:
+    """Errors from how the values change as each block is left out: a jackknife.
+
+    That gives each block's own departure from the mean to first order, through any ratios and
+    products.
     """
-    whole = total(blocks)
-    values = function(whole)
-    for block in blocks if len(blocks) > 1 else ():
-        share = block["steps"] / whole["steps"]
-        rest = function({key: whole[key] - block[key] for key in whole})
-        yield {key: (values[key] - rest[key]) * (1 - share) / np.sqrt(share) for key in values}
-
-
-def jackknife(
-    function: Callable[[Block], Mapping[Key, Any]], blocks: Sequence[Block]
-) -> tuple[dict[Key, Any], dict[Key, Any]]:
-    """`function` of the total of the blocks, and its standard errors. Blocks may be unequal."""
-    values = dict(function(total(blocks)))
-    squares = {key: np.zeros_like(value, float) for key, value in values.items()}
-    for deviation in deviations(function, blocks):
-        squares = {key: squares[key] + deviation[key] ** 2 for key in values}
-    freedom = len(blocks) - 1 or np.nan
-    return values, {key: np.sqrt(square / freedom) for key, square in squares.items()}
-
-
-def lag_correlation(series: np.ndarray) -> float:
-    centred = series - series.mean()
-    variance = float(centred @ centred)
-    return float(centred[1:] @ centred[:-1]) / variance if variance > 0 else 0.0
-
-
-def is_correlated(series: np.ndarray) -> bool:
-    """Whether neighbouring blocks are more alike than chance allows (2.6 σ, one-sided)."""
-    return (
-        series.size >= 10 and lag_correlation(series) > 2.6 / np.sqrt(series.size) - 1 / series.size
-    )
-
-
-def inflation(series: np.ndarray) -> float:
-    """How much correlated neighbours widen an error, for a first-order autoregression."""
-    if series.size < 10:
-        return 1.0
-    memory = min(max(lag_correlation(series) + 1 / series.size, 0), 0.8)
-    return float(np.sqrt((1 + memory) / (1 - memory)))
-
-
-def trend(series: np.ndarray) -> tuple[float, float]:
-    """The change of a straight-line fit from start to end, and its standard error."""
-    time = np.linspace(-0.5, 0.5, series.size)
-    change = float(time @ series / (time @ time))
-    residual = series - series.mean() - change * time
-    variance = residual @ residual / (series.size - 2) / (time @ time)
-    return change, float(np.sqrt(variance)) * inflation(residual)
+    count = modes.shares.size
+    departures = {key: np.zeros((count, *np.shape(value))) for key, value in values.items()}
+    for k, share in enumerate(modes.shares if count > 1 else ()):
+        rest = leaving_out(k)
+        for key, value in values.items():
+            departures[key][k] = (value - rest.get(key, np.nan)) * (1 - share) / share
+    found = Assessment(dict(values), {}, {})
+    for key, value in values.items():
+        series = departures.pop(key).reshape(count, -1)
+        series[:, np.ptp(series, axis=0) < 1e-11 * count * np.abs(np.ravel(value))] = 0  # round-off
+        error, shortfall = errors_of(modes, series, heat, _is_pinned(key))
+        found.errors[key] = error.reshape(np.shape(value))[()]
+        found.shortfalls[key] = shortfall.reshape(np.shape(value))[()]
+    return found

@@ -45,9 +45,16 @@ def circle_angle(depth: np.ndarray, height: np.ndarray, at: float) -> float:
     return float(np.degrees(np.arccos(np.clip(cosine, -1, 1))))
 
 
+def first_layer(height: np.ndarray, density: np.ndarray) -> float:
+    """The distance from a wall's surface of the densest layer that is adsorbed on it."""
+    layers = np.where((height > -LAYERED) & (height < 0.6 * LAYERED), density, 0)
+    peak = np.abs(np.arange(height.size) - layers.argmax()) <= 1
+    return float(np.average(height[peak], weights=layers[peak])) if layers.any() else 0.0
+
+
 @dataclass(frozen=True)
 class Bridge:
-    """A liquid bridge between two walls, in a measurement that keeps only x and z."""
+    """A liquid bridge between two walls, in an upright measurement that keeps only x and z."""
 
     plane: Measurement
     core: np.ndarray  # the x cells in the middle of the liquid
@@ -67,10 +74,11 @@ class Bridge:
         if liquid is None:
             return None
         core = core_of(liquid)
-        layers = np.where(height < 0.6 * LAYERED, density[core].mean(0), 0)
-        peak = np.abs(np.arange(height.size) - layers.argmax()) <= 1
-        first = np.average(height[peak], weights=layers[peak]) if layers.any() else 0.0
-        return cls(plane, core, float(first))
+        return cls(plane, core, first_layer(height, density[core].mean(0)))
+
+    def column(self) -> Measurement:
+        """The profile across the middle half of the bridge."""
+        return self.plane.merged(0, self.core)
 
     def edges(self, sums: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """z, and the x of the left and right interfaces there, outside the layered zones."""
@@ -91,18 +99,19 @@ class Bridge:
             sides.append(plane.centres(0)[0] + (centre + direction * reach) * x.spacing)
         return z[rows], sides[0], sides[1]
 
-    def angles(self, sums: Block) -> dict[str, float]:
+    def angles(self, sums: Block, at: float | None = None) -> dict[str, float]:
         """At rest, one circle spans each meniscus. In motion, each half has its own."""
         channel, gap = self.plane.channel, self.plane.gap
         assert channel is not None
         z, left, right = self.edges(sums)
+        at = self.first_layer if at is None else at
         moving, corners = channel.wall_speed != 0, {}
         for wall, height in (("bottom", z - channel.floor), ("top", channel.floor + gap - z)):
             for side, depth in (("left", left), ("right", -right)):
                 used = np.isfinite(depth) & (height < (0.55 * gap if moving else gap))
                 enough = used.sum() >= 4
                 corners[wall, side] = (
-                    circle_angle(depth[used], height[used], self.first_layer) if enough else np.nan
+                    circle_angle(depth[used], height[used], at) if enough else np.nan
                 )
         if not moving:
             return {"contact_angle": float(np.mean(list(corners.values())))}

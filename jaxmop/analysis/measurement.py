@@ -3,31 +3,33 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy.ndimage import uniform_filter
 
-from jaxmop.analysis.errors import Key, jackknife
+from jaxmop.analysis.columns import exchanged, is_on_grid, normal_of, signs
+from jaxmop.analysis.errors import Assessment, Key, assess, without
+from jaxmop.analysis.heat import Heat, heat_content, temperatures
+from jaxmop.analysis.spectrum import FEWEST_BLOCKS, Modes, modes_of
+from jaxmop.constants import AXES
 from jaxmop.measure import regrid
-from jaxmop.measure.blocks import Block, total
+from jaxmop.measure.blocks import Block, coarsened, total
 from jaxmop.mop.fields import Fields, derive
 from jaxmop.mop.grid import Axis, Grid
-from jaxmop.mop.sums import crossing_key, is_spatial, pair_key
+from jaxmop.mop.sums import crossing_key
+
+Drive = Literal["none", "shear", "force", "field"]
+_POOLED_BLOCKS = 64
 
 
 @dataclass(frozen=True)
 class Channel:
-    """What is known of the walls, in internal units."""
+    """What is known of two plane walls, in internal units."""
 
-    floor: float  # z of the bottom wall's surface
-    area: float
-    wall_speed: float
-    forced: bool  # by a body force along x
-
-
-def _is_on_faces(key: str, normal: int) -> bool:
-    return key in (crossing_key(normal), pair_key(normal))
+    floor: float  # the height of the bottom wall's surface
+    wall_speed: float = 0.0  # along the flow: half of the top wall's minus the bottom wall's
+    wall_drift: float = 0.0  # their mean
 
 
 @dataclass(frozen=True)
@@ -36,8 +38,15 @@ class Measurement:
     grid: Grid
     species: tuple[str, ...]  # of the fluid
     channel: Channel | None = None
-    confined: bool = False  # by wall atoms of which nothing more is known
-    replicas: Sequence[Block] = ()  # if pooled: the total of each
+    confined: bool = False  # by walls, whether or not they are known
+    drive: Drive = "none"
+    # The grid's axes along the flow, across it, and normal to the walls or to the film.
+    order: tuple[int, ...] = (0, 1, 2)
+    names: tuple[str, ...] = AXES  # what the user calls each axis of the grid
+    uneven: tuple[int, ...] = ()  # axes without faces along which the fluid is not spread evenly
+    runs: tuple[int, ...] = ()  # if pooled: the number of blocks from each replica
+    together: Sequence[Block] = ()  # if pooled: the replicas' `course`, added up
+    omitted: int | None = None  # a block that estimates leave out, for an outer jackknife
 
     @cached_property
     def total(self) -> Block:
@@ -45,38 +54,80 @@ class Measurement:
 
     @property
     def gap(self) -> float:
-        return float(self.total["gap"] / self.total["steps"])
+        return mean_gap(self.total)
+
+    @property
+    def area(self) -> float:
+        """Of a wall."""
+        first, second = (self.grid.axes[k] for k in self.order[:2])
+        return first.spacing * first.cells * second.spacing * second.cells
 
     @cached_property
     def fields(self) -> Fields:
         return derive(self.total, self.grid)
 
+    @property
+    def modes(self) -> Modes:
+        steps = np.array([block["steps"] for block in self.blocks], float)
+        return modes_of(tuple(steps / steps.sum()), self.runs or (steps.size,))
+
+    @property
+    def atoms(self) -> float:
+        return float(self.total["cells"][..., 0].sum() / self.total["samples"])
+
+    @cached_property
+    def temperatures(self) -> np.ndarray:
+        return temperatures(self.blocks, self.total)
+
+    @property
+    def course(self) -> Sequence[Block]:
+        """The sums over the whole system through time, with the temperature of its cells."""
+        return self.together or [
+            {key: sums for key, sums in block.items() if not is_on_grid(key)}
+            | {"fluid_temperature": mean * block["steps"]}
+            for block, mean in zip(self.blocks, self.temperatures, strict=True)
+        ]
+
+    @cached_property
+    def heat(self) -> Heat | None:
+        if len(self.blocks) < FEWEST_BLOCKS:
+            return None
+        return heat_content(self.modes, self.temperatures, self.atoms)
+
+    def assess(self, function: Callable[[Block], Mapping[Key, Any]]) -> Assessment[Key]:
+        """A function of the sums, with its errors."""
+
+        def leaving_out(k: int) -> Mapping[Key, Any]:
+            return function(without(self.total, self.blocks[k]))
+
+        if self.omitted is not None:
+            return assess(leaving_out(self.omitted), leaving_out, modes_of((1.0,), (1,)))
+        return assess(function(self.total), leaving_out, self.modes, self.heat)
+
     def estimate(
         self, function: Callable[[Block], Mapping[Key, Any]]
     ) -> tuple[dict[Key, Any], dict[Key, Any]]:
-        """Values and errors. A pooled error is at least that of the replicas' scatter."""
-        values, errors = jackknife(function, self.blocks)
-        if len(self.replicas) > 1:
-            _, scatter = jackknife(function, self.replicas)
-            errors = {key: np.fmax(errors[key], scatter[key]) for key in errors}
-        return values, errors
+        return self.assess(function)[:2]
 
     def centres(self, axis: int) -> np.ndarray:
         return self.grid.axes[axis].faces + self.grid.axes[axis].spacing / 2
+
+    def mass_along(self, axis: int) -> np.ndarray:
+        """The summed mass in each layer of cells."""
+        mass = self.total["cells"][..., 1].sum(0)
+        return np.asarray(mass.sum(tuple(k for k in range(3) if k != axis)))
 
     def window(self, axis: int) -> slice:
         """The cells worth showing: along an open axis, the gap and all that was visited."""
         along = self.grid.axes[axis]
         if axis not in self.grid.open_normals:
             return slice(0, along.cells)
-        used: Any = (
-            np.moveaxis(self.total["cells"][..., 0], axis + 1, 0).reshape(along.cells, -1).any(1)
-        )
+        used: Any = self.mass_along(axis) != 0
         if crossing_key(axis) in self.total:
             crossed = np.moveaxis(self.total[crossing_key(axis)][..., 0], axis + 1, 0)
             planes = crossed.reshape(along.cells, -1).any(1)
             used |= planes | np.roll(planes, -1)
-        if self.channel is not None and axis == 2:
+        if self.channel is not None and axis == self.order[2]:
             height = along.faces - self.channel.floor
             used |= (height > 1e-6 - along.spacing) & (height < self.gap - 1e-6)
         else:
@@ -88,15 +139,11 @@ class Measurement:
         self, function: Callable[[str, np.ndarray], np.ndarray], grid: Grid | None = None
     ) -> "Measurement":
         """With `function(key, array)` applied to every array that lies on the grid."""
-
-        def apply(blocks: Sequence[Block]) -> list[Block]:
-            return [
-                {k: function(k, v) if is_spatial(k) else v for k, v in b.items()} for b in blocks
-            ]
-
-        return replace(
-            self, blocks=apply(self.blocks), replicas=apply(self.replicas), grid=grid or self.grid
-        )
+        blocks = [
+            {key: function(key, sums) if is_on_grid(key) else sums for key, sums in block.items()}
+            for block in self.blocks
+        ]
+        return replace(self, blocks=blocks, grid=grid or self.grid)
 
     def merged(self, axis: int, chosen: np.ndarray | None = None) -> "Measurement":
         """The `chosen` cells along an axis (a mask; by default the window) as one wide cell."""
@@ -105,7 +152,7 @@ class Measurement:
 
         def merge(key: str, sums: np.ndarray) -> np.ndarray:
             merged = sums.take(index, axis - 4).sum(axis - 4, keepdims=True)
-            return merged / index.size if _is_on_faces(key, axis) else merged
+            return merged / index.size if normal_of(key) == axis else merged
 
         wide = Axis(float(old.faces[index[0]]), old.spacing * index.size, 1, True, old.resolved)
         return self.transformed(merge, self.grid.with_axis(axis, wide))
@@ -128,6 +175,33 @@ class Measurement:
 
         return self.transformed(smooth)
 
+    def upright(self) -> "Measurement":
+        """With the flow along axis 0 and the normal along axis 2, which every analysis assumes.
+
+        Fluid between walls is also made one piece, if it lay across a periodic boundary.
+        """
+        order, found = self.order, self
+        if order != (0, 1, 2):
+            found = replace(
+                self,
+                blocks=[exchanged(block, order) for block in self.blocks],
+                grid=Grid(tuple(self.grid.axes[k] for k in order)),
+                order=(0, 1, 2),
+                names=tuple(self.names[k] for k in order),
+                uneven=tuple(order.index(k) for k in self.uneven),
+            )
+        axis = found.grid.axes[2]
+        if not (found.confined and axis.periodic and axis.cells > 1):
+            return found
+        if found.channel is not None:
+            solid = found.channel.floor - (axis.spacing * axis.cells - found.gap) / 2
+            first = round((solid - axis.origin) / axis.spacing)
+        else:
+            empty = found.mass_along(2) == 0
+            first = 0 if empty[0] or empty[-1] else int(empty.argmax())
+        moved = found.grid.with_axis(2, replace(axis, origin=axis.origin + first * axis.spacing))
+        return found.transformed(lambda _, sums: np.roll(sums, -first, -2), moved)
+
     def symmetrised(self) -> "Measurement":
         """Averaged with its half turn about the y axis through the middle of the channel.
 
@@ -135,42 +209,49 @@ class Measurement:
         """
         z = self.grid.axes[2]
         rows = round(self.gap / z.spacing) - 1 - 2 * z.first
-        flip = np.array([-1, 1, -1])
 
         def turn(key: str, sums: np.ndarray) -> np.ndarray:
-            normal = next((k for k in range(3) if _is_on_faces(key, k)), None)
-            outward = 1 if normal is None else flip[normal]
-            if key.startswith("crossing_"):
-                signs = [1, *flip, *(outward * flip), 1, outward]
-            elif key.startswith("pair_"):
-                signs = [*(outward * flip), outward]
-            else:
-                signs = [1, 1, *flip, 1, *flip, 1, 1] if key == "cells" else [1, *flip, 1]
+            normal = normal_of(key)
             x = (normal == 0) - 1 - np.arange(sums.shape[-4])
             turned = sums.take(x, -4, mode="wrap")
             turned = turned.take((normal == 2) + rows - np.arange(z.cells), -2, mode="clip")
-            return (sums + turned * signs[: sums.shape[-1]]) / 2
+            return (sums + turned * signs(key, (-1, 1, -1))[: sums.shape[-1]]) / 2
 
         return self.transformed(turn)
 
 
+def mean_gap(sums: Block) -> float:
+    """Between the walls' surfaces; NaN unless there are two."""
+    if "gap" in sums:
+        return float(sums["gap"] / sums["steps"])
+    return float(np.diff(sums.get("wall_height", [np.nan] * 2))[0] / sums.get("samples", 1))
+
+
 def pool(measurements: Sequence[Measurement]) -> Measurement:
-    """Replicas as one measurement. Each gives a few long blocks, for at least 20 in all."""
+    """Replicas as one measurement. The more there are, the fewer and longer are their blocks."""
     first = measurements[0]
-    grid = first.grid
+    grid, normal = first.grid, first.order[2]
     for k in grid.open_normals:
         ends = np.concatenate([m.centres(k)[[0, -1]] for m in measurements])
         grid = grid.with_axis(k, grid.axes[k].covering(ends.min(), ends.max(), 0))
-    if first.channel is not None and not grid.axes[2].resolved:
+    if first.channel is not None and not grid.axes[normal].resolved:
         gap = float(np.mean([m.gap for m in measurements]))
-        grid = grid.with_axis(2, replace(grid.axes[2], spacing=gap))
-    blocks, totals = [], []
-    for m in measurements:
-        count = min(-(-20 // len(measurements)), len(m.blocks))
-        parts = [
-            total(m.blocks[k] for k in part) for part in np.array_split(range(len(m.blocks)), count)
-        ]
-        parts = [regrid.moved_to(part, m.grid, grid) for part in parts]
-        blocks += parts
-        totals.append(total(parts))
-    return replace(first, blocks=blocks, grid=grid, replicas=totals)
+        grid = grid.with_axis(normal, replace(grid.axes[normal], spacing=gap))
+    replicas = [
+        (m.grid, m.blocks[stop - count : stop])
+        for m in measurements
+        for counts in [m.runs or (len(m.blocks),)]
+        for count, stop in zip(counts, np.cumsum(counts), strict=True)
+    ]
+    most = max(_POOLED_BLOCKS // len(replicas), 1)
+    parts = [
+        [regrid.moved_to(block, own, grid) for block in coarsened(blocks, most)]
+        for own, blocks in replicas
+    ]
+    keys = [key for key in parts[0][0] if all(key in part[0] for part in parts)]
+    blocks = [{key: block[key] for key in keys} for part in parts for block in part]
+    rows = min(len(m.course) for m in measurements)
+    together = [
+        total(r) for r in zip(*(coarsened(m.course, rows) for m in measurements), strict=False)
+    ]
+    return replace(first, blocks=blocks, grid=grid, runs=tuple(map(len, parts)), together=together)

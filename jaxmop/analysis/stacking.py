@@ -9,6 +9,11 @@ import xarray as xr
 from jaxmop.analysis.dataset import with_error
 
 
+def _longest_need(members: Sequence[xr.DataArray | None]) -> dict[str, Any]:
+    needs = [m.attrs["needs_ns"] for m in members if m is not None and "needs_ns" in m.attrs]
+    return {"needs_ns": np.max(needs, axis=0).tolist()} if needs else {}
+
+
 def stack_trees(trees: Sequence[xr.DataTree | None], coords: dict[str, Any]) -> xr.DataTree:
     """Trees in row-major order over `coords`. Whatever a member lacks is NaN."""
     shape = [len(values) for _, values, _ in coords.values()]
@@ -35,7 +40,11 @@ def stack_trees(trees: Sequence[xr.DataTree | None], coords: dict[str, Any]) -> 
             .drop_vars("member")
         )
         variables = {
-            name: ([*coords, *v.dims[1:]], v.values.reshape(*shape, *v.shape[1:]), v.attrs)
+            name: (
+                [*coords, *v.dims[1:]],
+                v.values.reshape(*shape, *v.shape[1:]),
+                v.attrs | _longest_need([data.get(name) for data in present.values()]),
+            )
             for name, v in joined.transpose("member", ...).data_vars.items()
         }
         groups[group] = xr.Dataset(variables, coords | dict(joined.coords))

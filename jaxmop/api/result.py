@@ -1,22 +1,27 @@
 """What a run or an analysis has measured."""
 
+import copy
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from jaxmop.analysis import budget, dataset, history
-from jaxmop.analysis.errors import Estimate
+from jaxmop.analysis.doubts import doubts
+from jaxmop.analysis.droplet import Droplet
+from jaxmop.analysis.errors import Estimate, assess
 from jaxmop.analysis.interface import Bridge
-from jaxmop.analysis.measurement import Channel, Measurement
-from jaxmop.analysis.summary import Summary, summarise
+from jaxmop.analysis.measurement import Measurement, pool
+from jaxmop.analysis.summary import Summary, find_body, summarise
 from jaxmop.api.model import Model, make_model
 from jaxmop.constants import AXES
 from jaxmop.errors import InputError
+from jaxmop.jobs.measured import drive_of, measurement_of
 from jaxmop.jobs.start import settings_of
 from jaxmop.run.driver import all_positions
 from jaxmop.run.progress import Saved
@@ -28,16 +33,21 @@ from jaxmop.store.files import write_fields, write_json
 FORMAT_VERSION = 1
 
 
-def _along_x(vector: Any) -> float:
-    return float(vector[0] if isinstance(vector, tuple) else vector or 0)
-
-
 class Result:
     """Everything here is computed from the stored sums when it is first asked for."""
 
     def __init__(self, saved: Saved, member: int = 0, potentials: Potentials | None = None) -> None:
         self._saved, self._index, self._potentials = saved, member, potentials
         self._member = saved.progress.members[member]
+        self._replicas: Sequence[Result] = ()
+
+    def _with(self, measurement: Measurement, sampled_time: float) -> "Result":
+        """The same run, seen through other sums."""
+        other = copy.copy(self)
+        for cached in ("fields", "_summary", "warnings"):
+            vars(other).pop(cached, None)
+        other._measurement, other.sampled_time = measurement, sampled_time
+        return other
 
     def __repr__(self) -> str:
         return (
@@ -55,13 +65,15 @@ class Result:
 
     @property
     def finished(self) -> bool:
+        if self._replicas:
+            return all(replica.finished for replica in self._replicas)
+        if not self._is_run:
+            return bool(self._saved.notes.get("finished", True))
         stages, progress = self.settings.active_stages, self._saved.progress
-        return not self._is_run or (progress.stage, progress.step) == (
-            len(stages) - 1,
-            self.settings.steps(stages[-1].duration),
-        )
+        last = (len(stages) - 1, self.settings.steps(stages[-1].duration))
+        return (progress.stage, progress.step) == last
 
-    @property
+    @cached_property
     def sampled_time(self) -> float:
         """In ns."""
         if not self._is_run:
@@ -71,23 +83,7 @@ class Result:
 
     @cached_property
     def _measurement(self) -> Measurement | None:
-        grid, structure, member = self._saved.progress.grid, self._saved.structure, self._member
-        if grid is None or member.sums is None or member.failure or not member.sums.all():
-            return None
-        found = Measurement(
-            member.sums.all(), grid, tuple(s.name for s in structure.species if s.fluid)
-        )
-        if member.state.walls is None:
-            return replace(found, confined=not structure.species[-1].fluid)
-        stage = self.settings.active_stages[-1]
-        forced = bool(_along_x(stage.body_force) or _along_x(stage.body_acceleration))
-        channel = Channel(
-            float(member.state.walls.origin[2, 0]), self._area, stage.wall_speed or 0.0, forced
-        )
-        if not grid.axes[2].resolved:
-            grid = grid.with_axis(2, replace(grid.axes[2], spacing=found.gap))
-        found = replace(found, grid=grid, channel=channel)
-        return found.symmetrised() if self.settings.grid and self.settings.grid.symmetric else found
+        return measurement_of(self._saved, self._index, self.settings)
 
     @property
     def _measured(self) -> Measurement:
@@ -97,10 +93,6 @@ class Result:
                 or "Nothing has been measured: no stage with measure = true has run"
             )
         return self._measurement
-
-    @property
-    def _area(self) -> float:
-        return self._saved.structure.box.length[0] * self._saved.structure.box.length[1]
 
     @property
     def _attributes(self) -> dict[str, Any]:
@@ -118,51 +110,110 @@ class Result:
     @cached_property
     def fields(self) -> xr.DataTree:
         """Groups `x_faces`, `y_faces`, `z_faces` (those that exist) and `cells`."""
-        tree = dataset.fields_tree(self._measured)
+        tree = dataset.fields_tree(self._measured, None, self.sampled_time)
         tree.attrs = self._attributes
         return tree
 
     def profile(self, *axes: str) -> xr.DataTree:
         """The fields along these axes alone, such as `profile("z")`, with their own errors."""
-        return dataset.fields_tree(self._measured, axis_numbers(self._measured, axes))
+        numbers = axis_numbers(self._measured, axes)
+        return dataset.fields_tree(self._measured, numbers, self.sampled_time)
 
     def symmetrised(self) -> "Result":
         """The same, averaged with its half turn about the middle of the channel."""
         rules.require(self._is_run, "Only a run can be symmetrised")
         rules.check_symmetric(self.settings)
-        turned = Result(self._saved, self._index, self._potentials)
-        turned._measurement = self._measured.symmetrised()
-        return turned
+        return self._with(self._measured.symmetrised(), self.sampled_time)
+
+    def split(self, parts: int) -> list["Result"]:
+        """The sampled time as consecutive parts of about equal length, such as its quarters."""
+        whole = self._measured
+        rules.require(not whole.runs, "split: this result is pooled; split each replica")
+        rules.require(
+            isinstance(parts, int) and 1 <= parts <= len(whole.blocks),
+            f"split: expected 1 to {len(whole.blocks)} parts, the number of blocks; got {parts!r}",
+        )
+        pieces = [
+            replace(whole, blocks=[whole.blocks[k] for k in chosen])
+            for chosen in np.array_split(range(len(whole.blocks)), parts)
+        ]
+        per_step = self.sampled_time / float(whole.total["steps"])
+        return [self._with(piece, per_step * float(piece.total["steps"])) for piece in pieces]
+
+    def pooled_with(self, *others: "Result") -> "Result":
+        """This and independent replicas of it as one result, summed before any division."""
+        rules.require(
+            all(_layout(other._measured) == _layout(self._measured) for other in others),
+            "pooled_with: replicas need the same grid, species, walls and direction of flow",
+        )
+        return pooled([self, *others])
+
+    def estimate(self, function: Callable[["Result"], Mapping[str, Any]]) -> xr.Dataset:
+        """Anything computed from a result, with its standard errors as `<name>_error`.
+
+        `function` takes a `Result` and gives numbers or arrays by name. It is called once more
+        for each block of time, with that block left out, so that the errors allow for
+        correlations between the things that it combines. It should use values, and no errors.
+        """
+        whole, values = self._measured, function(self)
+        rules.require(
+            isinstance(values, Mapping),
+            f"estimate: the function must return a dictionary, not {type(values).__name__}",
+        )
+
+        def plain(found: Mapping[str, Any]) -> dict[str, np.ndarray]:
+            bare = {k: v.value if isinstance(v, Estimate) else v for k, v in found.items()}
+            return {name: np.asarray(value, float) for name, value in bare.items()}
+
+        def leaving_out(block: int) -> dict[str, np.ndarray]:
+            return plain(function(self._with(replace(whole, omitted=block), self.sampled_time)))
+
+        found = assess(plain(values), leaving_out, whole.modes, whole.heat)
+        return dataset.labelled(found, values, self.sampled_time)
 
     @cached_property
     def _summary(self) -> Summary:
-        return summarise(self._measurement) if self._measurement else Summary({}, [])
+        if self._measurement is None:
+            return Summary({}, {})
+        found = summarise(self._measurement)
+        if self._saved.notes["kind"] == "attach":  # its walls' loads include any body force
+            for part in found:
+                part.pop("wall_drag", None)
+        return found
 
     @property
     def summary(self) -> dict[str, Estimate]:
         """Named numbers with standard errors, as in `summary.json`."""
         return dict(self._summary.values)
 
+    @property
+    def needs(self) -> dict[str, float]:
+        """For each name in the summary whose error is still rough: about how many ns to sample."""
+        return {
+            name: dataset.round_up(shortfall * self.sampled_time)
+            for name, shortfall in self._summary.shortfalls.items()
+            if self.sampled_time
+        }
+
     @cached_property
     def history(self) -> xr.Dataset:
         """Gap, temperatures and wall stresses over time, through all stages."""
-        names = [stage.name for stage in self.settings.active_stages]
-        return history.history(self._member.history, names, self._area, self.settings.timestep)
+        stages, length = self.settings.active_stages, self._saved.structure.box.length
+        if self._is_run:
+            names, flow = [stage.name for stage in stages], drive_of(stages[-1])[1]
+            order: Sequence[int] = (flow, 1 - flow, 2)
+        else:
+            names, order = ["sample"], self._measurement.order if self._measurement else (0, 1, 2)
+        area = length[order[0]] * length[order[1]]
+        found = history.history(self._member.history, names, area, self.settings.timestep, order)
+        return found if self._is_run else found.drop_vars("wall_drag", errors="ignore")
 
     @cached_property
     def warnings(self) -> list[str]:
         """Reasons to doubt the numbers or their errors."""
         found = list(self._saved.notes.get("warnings", ()))
         if self._measurement is not None:
-            blocks = self._measurement.blocks
-            found += history.drifts(blocks, self._area)
-            if len(blocks) < 10:
-                found.append(f"The errors rest on only {len(blocks)} block(s). Sample for longer.")
-            if names := self._summary.correlated:
-                found.append(
-                    "Neighbouring time blocks are still correlated, so these errors are too "
-                    f"small: {', '.join(names)}. Sample for longer."
-                )
+            found += doubts(self._measurement, self.needs, self.sampled_time)
         return found
 
     def budget(
@@ -175,22 +226,35 @@ class Result:
 
         Bounds are in nm and move to the nearest faces. An axis left out is taken whole.
         """
-        return budget.budget(self._measured, {"x": x, "y": y, "z": z})
+        return budget.budget(self._measured, {"x": x, "y": y, "z": z}, self.sampled_time)
+
+    def _body(self) -> tuple[Bridge | Droplet, Measurement]:
+        body = find_body(self._measured.upright())
+        if body is None or (isinstance(body, Droplet) and not body.is_resolved):
+            raise InputError("There is no bridge or droplet here, or the grid lacks an axis for it")
+        return body, body.plane if isinstance(body, Bridge) else body.centred
 
     def interface(self) -> xr.Dataset:
-        """The x of the `left` and `right` liquid–vapour interfaces of a bridge, against z."""
-        bridge = Bridge.find(self._measured)
-        if bridge is None:
-            raise InputError("There is no liquid bridge here, or the grid lacks x or z")
-        values, errors = bridge.plane.estimate(
-            lambda sums: dict(zip(("z", "left", "right"), bridge.edges(sums), strict=True))
+        """Where the `left` and `right` interfaces of a bridge or droplet are, at each height."""
+        body, measurement = self._body()
+        along, _, normal = measurement.names
+        values, errors = measurement.estimate(
+            lambda sums: dict(zip(("z", "left", "right"), body.edges(sums), strict=True))
         )
         variables: dict[str, Any] = {}
         for side in ("left", "right"):
-            variables |= dataset.with_error(
-                side, ["z"], values[side], errors[side], f"x of the {side} interface", "nm"
-            )
-        return xr.Dataset(variables, {"z": ("z", values["z"], {"units": "nm"})})
+            title = f"{along} of the {side} interface"
+            variables |= dataset.with_error(side, [normal], values[side], errors[side], title, "nm")
+        coords = {normal: (normal, values["z"], {"units": "nm"})}
+        return xr.Dataset(variables, coords, {"first_layer": body.first_layer})
+
+    def angles(self, height: float | None = None) -> dict[str, Estimate]:
+        """The summary's contact angles, but read `height` nm from the wall's surface."""
+        body, measurement = self._body()
+        values, errors = measurement.estimate(lambda sums: body.angles(sums, height))
+        return {
+            name: Estimate(float(v), float(errors[name]), "degree") for name, v in values.items()
+        }
 
     def model(self, *, potentials: Potentials | None = None) -> Model:
         """The last state with the last stage's parameters, for `rollout`."""
@@ -208,20 +272,43 @@ class Result:
         path, saved, state = Path(directory), self._saved, self._member.state
         if self._measurement is not None:
             write_fields(path / "fields.nc", self.fields)
-        write_json(path / "summary.json", {name: e._asdict() for name, e in self.summary.items()})
+        entries = {name: estimate._asdict() for name, estimate in self.summary.items()}
+        for name, time in self.needs.items():
+            entries[name]["needs_ns"] = time
+        write_json(path / "summary.json", entries)
         position = all_positions(saved.structure.crystal, state)
         if self._member.frame is not None:
             position = position - self._member.frame.shift
         view = RunView(
             self._measurement,
             self.summary,
+            self.needs,
             self.history,
             self.warnings,
+            saved.notes.get("checks", {}),
             self._attributes,
             saved.structure,
             position,
         )
         write_report(path, view)
+
+
+def pooled(results: Sequence[Result]) -> Result:
+    if len(results) == 1:
+        return results[0]
+    sums = pool([result._measured for result in results])
+    found = results[0]._with(sums, sum(result.sampled_time for result in results))
+    found._replicas = results
+    return found
+
+
+def _layout(measurement: Measurement) -> tuple[Any, ...]:
+    """What replicas must share. Open axes may have grown, and gaps may differ a little."""
+    axes = [
+        (round(axis.origin, 9), round(axis.spacing, 9)) if axis.resolved else None
+        for axis in measurement.grid.axes
+    ]
+    return axes, measurement.species, measurement.order, measurement.confined
 
 
 def axis_numbers(measurement: Measurement, axes: Sequence[str]) -> list[int]:

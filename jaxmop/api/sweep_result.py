@@ -9,12 +9,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxmop.analysis.dataset import fields_tree, with_error
+from jaxmop.analysis.dataset import with_error
 from jaxmop.analysis.errors import Estimate
-from jaxmop.analysis.measurement import pool
 from jaxmop.analysis.stacking import slopes, stack_trees
-from jaxmop.analysis.summary import summarise
-from jaxmop.api.result import Result
+from jaxmop.api.result import Result, pooled
 from jaxmop.errors import InputError
 from jaxmop.jobs.design import Design
 from jaxmop.run.progress import Saved
@@ -91,8 +89,15 @@ class SweepResult:
 
     @property
     def warnings(self) -> list[str]:
+        """Those of each combination, with its replicas pooled."""
+        names = [
+            self._name(k * self._design.replicas).rpartition(", ")[0]
+            for k in range(len(self._pools))
+        ]
         return self.failures + [
-            f"{self._name(k)}: {text}" for k, m in enumerate(self._members) for text in m.warnings
+            f"{name}: {text}" if name else text
+            for name, found in zip(names, self._pools, strict=True)
+            for text in (found.warnings if found else ())
         ]
 
     @property
@@ -119,18 +124,32 @@ class SweepResult:
         return tree
 
     @cached_property
-    def _pools(self) -> list[Any]:
+    def _pools(self) -> list[Result | None]:
         count = self._design.replicas
         groups = [
-            [m._measurement for m in self._members[k : k + count] if m._measurement]
+            [member for member in self._members[k : k + count] if member._measurement]
             for k in range(0, len(self._members), count)
         ]
-        return [pool(group) if len(group) > 1 else next(iter(group), None) for group in groups]
+        return [pooled(group) if group else None for group in groups]
+
+    def pool(self, *index: int) -> Result:
+        """The replicas of one combination as one result. By position, as for `member`."""
+        shape = self._design.shape[:-1]
+        rules.require(
+            len(index) == len(shape) and all(0 <= k < n for k, n in zip(index, shape, strict=True)),
+            f"pool: expected an index for each varied key, within {shape}; got {index}",
+        )
+        found = self._pools[int(np.ravel_multi_index(index, shape)) if shape else 0]
+        if found is None:
+            raise InputError("pool: no replica of this combination has measured anything")
+        return found
 
     @cached_property
     def pooled(self) -> xr.DataTree:
         """The fields of the summed replicas."""
-        return self._stacked([found and fields_tree(found) for found in self._pools], self._points)
+        return self._stacked(
+            [found.fields if found else None for found in self._pools], self._points
+        )
 
     @staticmethod
     def _table(summaries: Sequence[dict[str, Estimate]], coords: dict[str, Any]) -> xr.Dataset:
@@ -153,9 +172,7 @@ class SweepResult:
     @cached_property
     def summary(self) -> xr.Dataset:
         """The summary's numbers and their `_error`, with replicas pooled."""
-        return self._table(
-            [summarise(found).values if found else {} for found in self._pools], self._points
-        )
+        return self._table([found.summary if found else {} for found in self._pools], self._points)
 
     def sensitivity(self, key: str) -> xr.DataTree:
         """Derivatives of the steady state with respect to a varied key, by finite differences.
@@ -197,11 +214,15 @@ class SweepResult:
                 "dimensions": data.dims,
             }
 
+        needs = [found.needs if found else {} for found in self._pools]
         document = {key: entry(summary[key]) for key in self._design.vary} | {
             "failed": entry(self.failed)
         }
         for name in map(str, summary.data_vars):
             if not name.endswith("_error"):
                 document[name] = entry(summary[name], summary[f"{name}_error"].values.tolist())
+                if any(name in need for need in needs):
+                    times = [need.get(name, np.nan) for need in needs]
+                    document[name]["needs_ns"] = np.reshape(times, summary[name].shape).tolist()
         write_json(path / "summary.json", document)
-        write_report(path, summary, self._design.replicas, self.warnings, self._attributes)
+        write_report(path, summary, needs, self._design.replicas, self.warnings, self._attributes)

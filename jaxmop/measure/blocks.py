@@ -1,6 +1,6 @@
 """Sums over consecutive stretches of time, kept few by merging neighbours."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,10 +10,15 @@ ERROR_BLOCKS = 40
 
 
 def total(blocks: Iterable[Block]) -> Block:
-    result: Block = {}
+    """Of the keys that all blocks have: an extended run may measure more than it began with."""
+    result: Block | None = None
     for block in blocks:
-        result = {key: result.get(key, 0.0) + np.asarray(v, np.float64) for key, v in block.items()}
-    return result
+        result = {
+            key: (0.0 if result is None else result[key]) + np.asarray(value, np.float64)
+            for key, value in block.items()
+            if result is None or key in result
+        }
+    return result or {}
 
 
 @dataclass(frozen=True)
@@ -26,7 +31,7 @@ class Blocks:
     filling: Block | None = None
 
     def add(self, sums: Block) -> "Blocks":
-        block = total([self.filling or {}, sums])
+        block = total([self.filling, sums] if self.filling else [sums])
         if block["steps"] < self.size:
             return replace(self, filling=block)
         full = (*self.full, block)
@@ -42,7 +47,17 @@ class Blocks:
         return replace(self, full=tuple(map(function, self.full)), filling=filling)
 
     def all(self) -> list[Block]:
-        """Everything so far. The unfinished block joins the one before it."""
-        if self.filling is None:
-            return list(self.full)
-        return [*self.full[:-1], total([*self.full[-1:], self.filling])]
+        """Everything so far, with the same keys. The unfinished block joins the one before it."""
+        blocks = list(self.full)
+        if self.filling is not None:
+            blocks[-1:] = [total([*blocks[-1:], self.filling])]
+        return [{k: v for k, v in b.items() if all(k in each for each in blocks)} for b in blocks]
+
+
+def coarsened(blocks: Sequence[Block], most: int) -> list[Block]:
+    """Neighbours merged into at most this many blocks, of about equal lengths."""
+    if len(blocks) <= most:
+        return list(blocks)
+    steps = np.array([block["steps"] for block in blocks], float)
+    place = ((steps.cumsum() - steps / 2) / steps.sum() * most).astype(int)
+    return [total(blocks[k] for k in np.flatnonzero(place == part)) for part in np.unique(place)]

@@ -1,37 +1,24 @@
-"""Maps of a liquid bridge (the paper's figure 4), and the forces on its contact lines."""
+"""Maps of a liquid bridge (the paper's figure 4), of its heat, and of a droplet."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from matplotlib.colors import Normalize, SymLogNorm
-from matplotlib.patches import Rectangle
+from matplotlib.figure import Figure
+from matplotlib.patches import Circle, Rectangle
 from matplotlib.ticker import StrMethodFormatter
 
-from jaxmop.analysis.budget import budget
 from jaxmop.analysis.dataset import fields_tree
+from jaxmop.analysis.droplet import Droplet
 from jaxmop.analysis.interface import Bridge
-from jaxmop.report.page import Table, estimate_text
-from jaxmop.report.style import GREEN, INK, Plate, panels
+from jaxmop.constants import AXES, KG_PER_M3
+from jaxmop.report.balances import control_volumes
+from jaxmop.report.style import GREEN, INK, ORANGE, Plate, panels
 
 _NOISE = 0.8  # MPa: stress is averaged until its standard error in the liquid is below this
+_HEAT_WIDTH = 1.5  # nm over which temperature and heat flux are averaged
 _LAYERS = 1.5  # nm from a wall within which nothing layered is averaged along z
-
-
-def control_volumes(bridge: Bridge) -> dict[str, dict[str, tuple[float, float]]]:
-    """A box around each contact line of the bottom wall, from the wall to above its layering."""
-    plane = bridge.plane
-    z, left, right = bridge.edges(plane.total)
-    assert plane.channel is not None
-    fine = max(plane.grid.axes[0].spacing, plane.grid.axes[2].spacing) < 1
-    floor, boxes = plane.channel.floor, {}
-    for side, edge in (("left", left), ("right", right)):
-        if z.size and np.isfinite([left[0], right[0]]).all() and fine:
-            half = min(2.5, float(np.nanmin(right - left)) / 2)
-            boxes[side] = {
-                "x": (edge[0] - half, edge[0] + half),
-                "z": (floor - 1, floor + min(2.0, plane.gap / 2)),
-            }
-    return boxes
 
 
 def _width(error: float, allowed: float, most: int) -> int:
@@ -39,8 +26,34 @@ def _width(error: float, allowed: float, most: int) -> int:
     return min(int(np.nan_to_num(error / allowed)) // 2 * 2 + 1 + 2 * (error > allowed), most)
 
 
+def _draw(bridge: Bridge, shown: list[tuple[Any, str, str, Normalize]]) -> tuple[Figure, Any]:
+    """A panel for each (data, label, colours, scale), with the interfaces drawn in."""
+    plane, x = bridge.plane, bridge.plane.grid.axes[0]
+    assert plane.channel is not None
+    length, floor = x.spacing * x.cells, plane.channel.floor
+    height = 0.7 + len(shown) * (0.5 + min(7.9 * plane.gap / length, 3.2))
+    figure, axes = panels(len(shown), 1, height, sharex=True)
+    z, left, right = bridge.edges(plane.total)
+    for ax, (data, label, colours, norm) in zip(axes, shown, strict=True):
+        mesh = ax.pcolormesh(data.x, data.z, data.T, cmap=colours, norm=norm, rasterized=True)
+        figure.colorbar(
+            mesh,
+            cax=ax.inset_axes((1.015, 0, 0.018, 1)),
+            label=label,
+            ticks=[-50, -10, -3, 0, 3, 10, 50] if isinstance(norm, SymLogNorm) else None,
+            format=StrMethodFormatter("{x:g}"),
+        ).minorticks_off()
+        for edge in (left, right):
+            ax.plot((edge - x.origin) % length + x.origin, z, color=INK, linewidth=0.6)
+        ax.set(aspect="equal", ylabel=f"${plane.names[2]}$ (nm)", ylim=(floor, floor + plane.gap))
+        ax.spines[:].set_visible(True)
+    axes[-1].set(xlabel=f"${plane.names[0]}$ (nm)", xlim=x.origin + np.array([0, length]))
+    return figure, axes
+
+
 def maps(bridge: Bridge) -> Plate:
-    plane, grid = bridge.plane, bridge.plane.grid
+    along, _, across = bridge.plane.names
+    plane, grid = replace(bridge.plane, names=AXES), bridge.plane.grid
     assert plane.channel is not None
     sharp: Any = fields_tree(plane, [0, 2])
     noise = float(np.nanmedian(sharp["z_faces"]["stress_error"].values[bridge.core]))
@@ -58,8 +71,6 @@ def maps(bridge: Bridge) -> Plate:
     arrow = max(3, int(plane.gap / 11 / grid.axes[2].spacing) // 2 * 2 + 3)
     flow: Any = fields_tree(plane.smoothed((2 * arrow + 1, 1, arrow)), [0, 2])
 
-    length = grid.axes[0].spacing * grid.axes[0].cells
-    figure, axes = panels(4, 1, 0.7 + 4 * (0.5 + 7.9 * plane.gap / length), sharex=True)
     wide = SymLogNorm(5, vmin=-60, vmax=60)
     shown = [
         (
@@ -70,44 +81,30 @@ def maps(bridge: Bridge) -> Plate:
         ),
         (
             smooth["z_faces"]["stress"].sel(component="x"),
-            r"$\tau_{zx}$ (MPa)",
+            rf"$\tau_{{{across}{along}}}$ (MPa)",
             "RdBu_r",
             Normalize(-5, 5),
         ),
-        (averaged("x_faces", "stress", component="x"), r"$\tau_{xx}$ (MPa)", "RdBu_r", wide),
-        (averaged("z_faces", "stress", component="z"), r"$\tau_{zz}$ (MPa)", "RdBu_r", wide),
+        (
+            averaged("x_faces", "stress", component="x"),
+            rf"$\tau_{{{along * 2}}}$ (MPa)",
+            "RdBu_r",
+            wide,
+        ),
+        (
+            averaged("z_faces", "stress", component="z"),
+            rf"$\tau_{{{across * 2}}}$ (MPa)",
+            "RdBu_r",
+            wide,
+        ),
     ]
-    z, left, right = bridge.edges(plane.total)
-    for ax, (data, label, colours, norm) in zip(axes, shown, strict=True):
-        mesh = ax.pcolormesh(data.x, data.z, data.T, cmap=colours, norm=norm, rasterized=True)
-        ticks = [-50, -10, -3, 0, 3, 10, 50] if norm is wide else None
-        figure.colorbar(
-            mesh,
-            cax=ax.inset_axes((1.015, 0, 0.018, 1)),
-            label=label,
-            ticks=ticks,
-            format=StrMethodFormatter("{x:g}"),
-        ).minorticks_off()
-        for edge in (left, right):
-            ax.plot(
-                (edge - grid.axes[0].origin) % length + grid.axes[0].origin,
-                z,
-                color=INK,
-                linewidth=0.6,
-            )
-        ax.set(
-            aspect="equal",
-            ylabel="$z$ (nm)",
-            ylim=(plane.channel.floor, plane.channel.floor + plane.gap),
-        )
-        ax.spines[:].set_visible(True)
-    axes[-1].set(xlabel="$x$ (nm)", xlim=grid.axes[0].origin + np.array([0, length]))
+    figure, axes = _draw(bridge, shown)
 
     titles = ["Density", "Shear stress", "Stress along the walls", "Stress across the gap"]
     dx, dz = grid.axes[0].spacing, grid.axes[2].spacing
     method = (
         f"Running means over {cells * dx:.2f} × {cells * dz:.2f} nm; in (a), (c) and (d), "
-        f"along $x$ alone within {_LAYERS} nm of a wall."
+        f"along ${along}$ alone within {_LAYERS} nm of a wall."
     )
     if speed := abs(plane.channel.wall_speed) * 1e3:
         rows = flow["cells"].sizes["z"]
@@ -160,23 +157,62 @@ def maps(bridge: Bridge) -> Plate:
     return Plate("bridge", caption, figure)
 
 
-def force_balance(bridge: Bridge) -> Table:
-    """Per length of contact line, so that the terms compare with surface tensions."""
-    depth = bridge.plane.grid.axes[1].spacing * 1e-9
-    budgets = {side: budget(bridge.plane, box) for side, box in control_volumes(bridge).items()}
-    header = ["term"]
-    rows: dict[str, list[str]] = {}
-    for side, found in budgets.items():
-        for component in "xz":
-            header.append(f"{side}, {component}")
-            value, error = (
-                found[name].sel(component=component) * 1e3 / depth
-                for name in ("momentum", "momentum_error")
-            )
-            for term, v, e in zip(
-                found.momentum_term.values.tolist(), value.values, error.values, strict=True
-            ):
-                if " y " not in term and term not in ("stress z low", "advection z low"):
-                    rows.setdefault(term, [term]).append(estimate_text(v, e))
-    title = "Forces on the fluid around the bottom contact lines (mN/m)"
-    return Table(title, header, list(rows.values()))
+def heat_maps(bridge: Bridge) -> Plate | None:
+    """Temperature and, if energy was measured, heat flux. None without velocities."""
+    plane, axes = replace(bridge.plane, names=AXES), bridge.plane.grid.axes
+    cells = [int(_HEAT_WIDTH / axes[k].spacing) // 2 * 2 + 1 for k in (0, 2)]
+    tree: Any = fields_tree(plane.smoothed((cells[0], 1, cells[1])), [0, 2])
+    density = tree["cells"]["density"]
+    dense = density > 0.25 * float(density[bridge.core].median())
+    temperature = tree["cells"]["temperature"].where(dense)
+    if temperature.isnull().all():
+        return None
+
+    def scale(data: Any, error: Any, middle: float = 0.0) -> Normalize:
+        """Noise alone stays pale."""
+        reach = max(float(abs(data - middle).quantile(0.99)), 4 * np.nan_to_num(error), 1e-9)
+        return Normalize(middle - reach, middle + reach)
+
+    error = float(tree["cells"]["temperature_error"].where(dense).median())
+    norm = scale(temperature, error, float(temperature.median()))
+    shown = [(temperature, "$T$ (K)", "RdBu_r", norm)]
+    titles, errors = ["Temperature"], [f"{error:.2g} K"]
+    for k, name, title in (("x", 0, "along the walls"), ("z", 2, "across the gap")):
+        if "heat_flux" in (faces := tree[f"{k}_faces"]):
+            liquid = faces["density"] > 0.5 * float(density[bridge.core].median())
+            error = float(faces["heat_flux_error"].where(liquid).median())
+            label = f"$J_{bridge.plane.names[name]}$ (MW/m²)"
+            shown.append((faces["heat_flux"], label, "PuOr_r", scale(faces["heat_flux"], error)))
+            titles.append(f"Heat flux {title}")
+            errors.append(f"{error:.2g} MW/m²")
+    figure, panel = _draw(bridge, shown)
+    for ax, letter, title, text in zip(panel, "abc", titles, errors, strict=False):
+        ax.set_title(f"({letter}) {title}: standard error {text} in the liquid")
+    size = f"{cells[0] * axes[0].spacing:.1f} × {cells[1] * axes[2].spacing:.1f} nm"
+    figure.supxlabel(f"Running means over {size}.", fontsize=9)
+    return Plate(
+        "bridge_heat", "Heat in the liquid bridge. Black lines are the interfaces.", figure
+    )
+
+
+def droplet_map(droplet: Droplet) -> Plate:
+    section = droplet.section()
+    along, _, across = section.names
+    density: Any = fields_tree(section, [0, 2])["cells"]["density"]
+    figure, (ax,) = panels(1, 1, 4.2)
+    centre, radius, _, liquid, _ = droplet.cap(droplet.centred.total)
+    mesh = ax.pcolormesh(
+        density[along], density[across], density.T, cmap="Blues", vmin=0, rasterized=True
+    )
+    caption = "The droplet, moved to the middle of the box."
+    if droplet.is_resolved:
+        mesh.set_clim(0, 1.8 * liquid * KG_PER_M3)
+        middle = (droplet.middle[0], droplet.surface + droplet.up * centre)
+        ax.autoscale(False)
+        ax.add_patch(Circle(middle, radius, fill=False, edgecolor=INK, linewidth=0.8))
+        layer = droplet.surface + droplet.up * droplet.first_layer
+        ax.axhline(layer, color=ORANGE, linewidth=0.8, linestyle="--")
+        caption += " The contact angle is where the fitted circle meets the dashed first layer."
+    figure.colorbar(mesh, cax=ax.inset_axes((1.02, 0, 0.025, 1)), label=r"$\rho$ (kg/m³)")
+    ax.set(aspect="equal", xlabel=f"${along}$ (nm)", ylabel=f"${across}$ (nm)")
+    return Plate("droplet", caption, figure)

@@ -1,5 +1,9 @@
 """The picture of the system, and its history."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -7,14 +11,18 @@ from matplotlib.collections import EllipseCollection
 from matplotlib.colors import to_rgb
 from matplotlib.patches import Patch
 
+from jaxmop.constants import AXES
+from jaxmop.forces.box import Box
 from jaxmop.report.style import BLUE, COLOURS, GREY, INK, ORANGE, Plate, legend, literal, panels
 from jaxmop.systems.structure import Structure
 
 _MOST_ATOMS = 60_000
 
 
-def draw_atoms(ax: Axes, structure: Structure, position: np.ndarray, upright: bool) -> list[Patch]:
-    """Seen along y, nearer atoms lighter. Returns the legend's entries."""
+def draw_atoms(
+    ax: Axes, structure: Structure, position: np.ndarray, names: Sequence[str], upright: bool
+) -> list[Patch]:
+    """Seen along the second axis, nearer atoms lighter. Returns the legend's entries."""
     box = structure.box
     lower, length = np.array(box.lower)[:, None], np.array(box.length)[:, None]
     x, y, z = position - box.period * np.floor((position - lower) / length)
@@ -65,7 +73,7 @@ def draw_atoms(ax: Axes, structure: Structure, position: np.ndarray, upright: bo
     ]
     if box.periodic[2]:
         spans[1] = (box.lower[2] - 0.2, box.lower[2] + box.length[2] + 0.2)
-    names = ["$x$ (nm)", "$z$ (nm)"]
+    names = [f"${name}$ (nm)" for name in names[::2]]
     ax.set(
         aspect="equal",
         xlim=spans[not upright],
@@ -76,14 +84,20 @@ def draw_atoms(ax: Axes, structure: Structure, position: np.ndarray, upright: bo
     return entries
 
 
-def picture(structure: Structure, position: np.ndarray) -> Plate:
-    box = structure.box
+def picture(structure: Structure, position: np.ndarray, order: Sequence[int]) -> Plate:
+    """`order` is that of `Measurement`."""
+    old, names = structure.box, [AXES[k] for k in order]
+    sides: Any = (tuple(part[k] for k in order) for part in (old.lower, old.length, old.periodic))
+    box, position = Box(*sides), position[list(order)]
+    structure = replace(structure, box=box)
     width, height = box.length[0], box.length[2] if box.periodic[2] else float(np.ptp(position[2]))
     figure, (ax,) = panels(1, 1, min(4.2, 1.1 + 8.8 * min(width, height) / max(width, height)))
-    entries = draw_atoms(ax, structure, position, upright=width >= height)
+    entries = draw_atoms(ax, structure, position, names, upright=width >= height)
     figure.legend(handles=entries, loc="outside upper center", ncols=6)
     return Plate(
-        "system", f"The {position.shape[1]:,} atoms at the last step, seen along y.", figure
+        "system",
+        f"The {position.shape[1]:,} atoms at the last step, seen along {names[1]}.",
+        figure,
     )
 
 

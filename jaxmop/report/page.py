@@ -18,6 +18,7 @@ class Table(NamedTuple):
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
+    wraps: bool = False  # its cells hold sentences
 
 
 def estimate_text(value: float, error: float) -> str:

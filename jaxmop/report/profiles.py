@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from jaxmop.analysis.dataset import fields_tree
+from jaxmop.analysis.flow import central_half
 from jaxmop.analysis.measurement import Measurement
-from jaxmop.constants import AXES
 from jaxmop.measure.blocks import Block
-from jaxmop.mop.fields import derive
+from jaxmop.mop.fields import derive, group_name
 from jaxmop.report.style import (
     BLUE,
     COLOURS,
@@ -27,15 +27,27 @@ from jaxmop.report.style import (
     literal,
     panels,
     pick,
+    pretty,
 )
+
+_PARTS = {
+    "stress_kinetic": "kinetic",
+    "stress_pair": "pairs",
+    "stress_bonded": "bonded",
+    "stress_constraint": "constraints",
+    "stress_mesh": "long-range",
+}
 
 
 class Profiles:
+    """Of an upright measurement. `x` is the name of the flow's axis, and `z` of the normal."""
+
     def __init__(self, measurement: Measurement) -> None:
         self.axis = measurement.grid.normals[-1]
         self.measurement = measurement.keeping(self.axis)
         self.tree: Any = fields_tree(self.measurement, [self.axis])
-        self.normals = [AXES[k] for k in measurement.grid.normals]
+        self.x, self.y, self.z = measurement.names
+        self.normals = [measurement.names[k] for k in measurement.grid.normals]
         self.complete = "stress" in self.tree[f"{self.normals[0]}_faces"]
 
     def _curve(self, normal: str, name: str, component: str | None = None) -> tuple[Any, Any]:
@@ -57,10 +69,11 @@ class Profiles:
         return like.copy(data=value[""]), like.copy(data=error[""])
 
     def flow(self) -> Plate:
-        normal = self.normals[0]
+        normal, x = self.normals[0], self.x
+        faces = group_name(self.measurement.grid.normals[0])
         compared = self.complete and len(self.normals) > 1
         figure, axes = panels(1 + compared, 2, 3.2 + 2.4 * compared, sharex=True)
-        rows = [("density", None, r"\rho", "kg/m³"), ("velocity", "x", "u_x", "m/s")]
+        rows = [("density", None, r"\rho", "kg/m³"), ("velocity", x, f"u_{x}", "m/s")]
         for k, (name, component, symbol, units) in enumerate(rows):
             volume = self._curve("cells", name, component)
             if self.complete:
@@ -76,7 +89,7 @@ class Profiles:
             if compared:
                 index = (..., 0) if component else ...
                 difference = self._derived(
-                    lambda f, n=name, i=index: (f[f"{normal}_faces"][n] - f["cells"][n])[i],
+                    lambda f, n=name, i=index: (f[faces][n] - f["cells"][n])[i],
                     volume[0],
                 )
                 difference = difference[0].where(volume[0].notnull()), difference[1]
@@ -94,24 +107,25 @@ class Profiles:
     def stress(self) -> Plate:
         name = "stress" if self.complete else "stress_interaction"
         figure, axes = panels(2, 2, 6.2, sharex=True)
+        x, y, z = self.measurement.names
         normal = {k: self._curve(k, name, k) for k in self.normals}
-        shear = {k + m: self._curve(k, name, m) for k, m in ("zx", "xz") if k in self.normals}
-        colours = {"x": ORANGE, "y": YELLOW, "z": BLUE, "zx": GREEN, "xz": PINK}
+        shear = {k + m: self._curve(k, name, m) for k, m in ((z, x), (x, z)) if k in self.normals}
+        colours = {x: ORANGE, y: YELLOW, z: BLUE, z + x: GREEN, x + z: PINK}
         for ax in axes[1:3]:
             for k, curve in normal.items():
                 band(ax, curve, rf"$\tau_{{{k}{k}}}$", colours[k])
         for ax in axes[1::2]:
             for k, curve in shear.items():
-                band(ax, curve, rf"$\tau_{{{k}}}$", colours[k], dashed=k == "xz")
-        if "z" in normal:
-            band(axes[0], normal["z"], r"$\tau_{zz}$", BLUE)
-        if "x" in normal and self.complete:
+                band(ax, curve, rf"$\tau_{{{k}}}$", colours[k], dashed=k == x + z)
+        if z in normal:
+            band(axes[0], normal[z], rf"$\tau_{{{z}{z}}}$", BLUE)
+        if x in normal and self.complete:
             total = self._derived(
                 lambda f: (f["x_faces"]["stress"] - f["x_faces"]["advection"])[..., 0],
-                normal["x"][0],
+                normal[x][0],
             )
-            band(axes[0], total, r"$\tau_{xx} - \rho u_x u_x$", ORANGE)
-            band(axes[0], self._curve("x", "advection", "x"), r"$\rho u_x u_x$", INK)
+            band(axes[0], total, rf"$\tau_{{{x}{x}}} - \rho u_{x} u_{x}$", ORANGE)
+            band(axes[0], self._curve(x, "advection", x), rf"$\rho u_{x} u_{x}$", INK)
         limit_to_bulk(axes[2], *(value for value, _ in normal.values()))
         for ax, title in zip(axes, ("(a)", "(b)", "(c) enlarged", "(d)"), strict=True):
             ax.set_ylabel("stress (MPa)" if self.complete else "interaction stress (MPa)")
@@ -131,8 +145,8 @@ class Profiles:
         figure, axes = panels(1, 3, 3.1)
         rows = [
             ("density", None, r"$\rho$ (kg/m³)"),
-            ("mass_flux", "x", r"$\rho u_x$ (kg/(m² s))"),
-            ("velocity", "x", "$u_x$ (m/s)"),
+            ("mass_flux", self.x, rf"$\rho u_{self.x}$ (kg/(m² s))"),
+            ("velocity", self.x, f"$u_{self.x}$ (m/s)"),
         ]
         for ax, (name, component, label) in zip(axes, rows, strict=True):
             for normal, colour in zip(self.normals[::-1], COLOURS, strict=False):
@@ -150,7 +164,7 @@ class Profiles:
         )
 
     def heat(self) -> Plate:
-        faces = self.tree[f"{AXES[self.axis]}_faces"]
+        faces = self.tree[f"{self.normals[-1]}_faces"]
         extras = [
             name
             for name, present in (
@@ -189,15 +203,16 @@ class Profiles:
 
     def balance(self) -> Plate:
         """In a steady flow, the shear stress falls by the integral of the external force."""
-        spacing, shear = self.measurement.grid.axes[2].spacing, self._curve("z", "stress", "x")
+        x, z = self.x, self.z
+        spacing, shear = self.measurement.grid.axes[2].spacing, self._curve(z, "stress", x)
 
         def integral(fields: Any) -> Any:
             force = fields["cells"]["external_force"][0, 0, :, 0] * spacing * 1e-15
             return force - np.cumsum(force)
 
         figure, (ax,) = panels(1, 1, 3.1)
-        band(ax, shear, r"$\tau_{zx}$", GREEN)
-        band(ax, self._derived(integral, shear[0]), r"$-\int f_x\,dz$", INK, dashed=True)
+        band(ax, shear, rf"$\tau_{{{z}{x}}}$", GREEN)
+        band(ax, self._derived(integral, shear[0]), rf"$-\int f_{x}\,d{z}$", INK, dashed=True)
         ax.set_ylabel("stress (MPa)")
         legend(ax)
         return Plate(
@@ -206,12 +221,49 @@ class Profiles:
             figure,
         )
 
+    def parts(self) -> Plate:
+        shown = [(k, k) for k in dict.fromkeys([self.normals[0], self.normals[-1]])]
+        shown += [(self.z, self.x)] * (self.z in self.normals and self.measurement.drive != "none")
+        figure, axes = panels(1, len(shown), 3.5)
+        for ax, (k, m) in zip(axes, shown, strict=True):
+            for (name, label), colour in zip(_PARTS.items(), COLOURS, strict=False):
+                if name in self.tree[f"{k}_faces"]:
+                    band(ax, self._curve(k, name, m), label, colour)
+            if self.complete:
+                band(ax, self._curve(k, "stress", m), "total", INK)
+            ax.set_ylabel(rf"$\tau_{{{k}{m}}}$ (MPa)")
+        figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=6)
+        return Plate("stress_parts", "The stress, by what carries it.", figure)
+
+    def charge(self) -> Plate:
+        cells = self.tree["cells"]
+        figure, axes = panels(1, 2, 3.5)
+        rows = [("charge_density", {}, r"\rho_q"), ("current_density", {"component": self.x}, "j")]
+        for ax, (name, where, symbol) in zip(axes, rows, strict=True):
+            each = self.measurement.species if f"species_{name}" in cells else ()
+            for k, species in enumerate(each):
+                curve = pick(cells, f"species_{name}", species=species, **where)
+                band(ax, curve, literal(species), COLOURS[k % 6])
+            band(ax, pick(cells, name, **where), "total", INK)
+            ax.set_ylabel(f"${symbol}{f'_{self.x}' * bool(where)}$ ({pretty(cells[name].units)})")
+        figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=7)
+        return Plate("charge", "Charge and current density, as volume averages.", figure)
+
     def plates(self) -> Iterator[Plate]:
         yield self.flow()
         yield self.stress()
+        if any(name in self.tree[f"{self.normals[0]}_faces"] for name in list(_PARTS)[2:]):
+            yield self.parts()
         if self.complete and len(self.normals) > 1:
             yield self.families()
-        channel = self.measurement.channel
-        if channel is not None and channel.forced and self.axis == 2:
+        forced = self.measurement.drive in ("force", "field") and self.axis == 2
+        if forced and self.complete and self._feels_its_drive():
             yield self.balance()
+        if "charge_density" in self.tree["cells"]:
+            yield self.charge()
         yield self.heat()
+
+    def _feels_its_drive(self) -> bool:
+        """A dump holds no body force, so its external force is that of the walls alone."""
+        middle = central_half(self.measurement, 0.2)[0]
+        return bool(self.measurement.total["cells"][:, 0, 0, middle, 6].any())

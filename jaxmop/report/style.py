@@ -23,6 +23,8 @@ _UNITS = {
     "m s-1": "m/s",
     "kg m-2 s-1": "kg/(m² s)",
     "MW m-2": "MW/m²",
+    "C m-3": "C/m³",
+    "A m-2": "A/m²",
     "degree": "°",
 }
 

@@ -69,6 +69,7 @@ def _plates(summary: xr.Dataset) -> Iterator[Plate]:
 def write_report(
     folder: Path,
     summary: xr.Dataset,
+    needs: Sequence[Mapping[str, float]],
     replicas: int,
     doubts: Sequence[str],
     about: Mapping[str, Any],
@@ -78,7 +79,11 @@ def write_report(
     rows = [
         [
             f"{name} ({pretty(summary[name].units)})",
-            *(estimate_text(p[name].item(), p[f"{name}_error"].item()) for p in points),
+            *(
+                estimate_text(p[name].item(), p[f"{name}_error"].item())
+                + (f" (rough until {need[name]:g} ns)" if name in need else "")
+                for p, need in zip(points, needs, strict=True)
+            ),
         ]
         for name in _names(summary)
     ]

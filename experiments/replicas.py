@@ -1,0 +1,62 @@
+"""Systems small enough to run many times over, to see how far their results really scatter.
+
+All have a short cutoff and a long time step. They test statistics, and are no model of argon.
+"""
+
+import jaxmop
+
+_SMALL = {"timestep": "10 fs", "checkpoint_every": "100 ps", "pair.fluid.cutoff": "0.85 nm"}
+_WALLS = _SMALL | {"pair.wall.cutoff": "0.85 nm", "walls.layers": 3}
+
+
+def channel(start: str = "134 K", relax: str = "150 ps") -> jaxmop.Settings:
+    """Sheared at a fixed gap. The fluid is held at `start`, and then left to the walls."""
+    changes = {
+        "fluid.count": 270,
+        "walls.cells": [5, 5],
+        "walls.gap": "4.2 nm",
+        "stage.equilibrate.pressure": None,
+        "stage.equilibrate.temperature": start,
+        "stage.relax.pressure": None,
+        "stage.relax.duration": relax,
+        "stage.sample.duration": "400 ps",
+        "grid.x": 2,
+        "grid.energy": True,
+    }
+    return jaxmop.load_settings("couette-small", _WALLS | changes)
+
+
+def film() -> jaxmop.Settings:
+    changes = {
+        "fluid.count": 300,
+        "fluid.width": "3.6 nm",
+        "box.size": ["2.1 nm", "2.1 nm", "7.5 nm"],
+        "stage.equilibrate.temperature": "75 K",
+        "stage.equilibrate.duration": "80 ps",
+        "stage.sample.temperature": "75 K",
+        "stage.sample.duration": "400 ps",
+        "grid.x": 2,
+        "grid.y": 2,
+        "grid.z": "0.15 nm",
+    }
+    return jaxmop.load_settings("film", _SMALL | changes)
+
+
+def bridge() -> jaxmop.Settings:
+    """At rest."""
+    changes = {
+        "fluid.count": 440,
+        "fluid.width": "3.5 nm",
+        "walls.cells": [18, 5],
+        "walls.gap": "3.6 nm",
+        "walls.temperature": "75 K",
+        "stage.melt.temperature": "75 K",
+        "stage.melt.duration": "80 ps",
+        "stage.equilibrate.duration": "40 ps",
+        "stage.relax.duration": "0 ps",
+        "stage.sample.wall_speed": None,
+        "stage.sample.duration": "300 ps",
+        "grid.x": "0.2 nm",
+        "grid.z": 24,
+    }
+    return jaxmop.load_settings("contact-line-small", _WALLS | changes)

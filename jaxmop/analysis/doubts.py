@@ -1,0 +1,39 @@
+"""Warnings about what a measurement cannot support."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxmop.analysis.dataset import round_up
+from jaxmop.analysis.droplet import Droplet
+from jaxmop.analysis.history import SIGNALS
+from jaxmop.analysis.measurement import Measurement
+from jaxmop.analysis.spectrum import FEWEST_BLOCKS
+from jaxmop.analysis.steady import drifts_of
+
+
+def doubts(measurement: Measurement, needs: Mapping[str, float], sampled: float) -> list[str]:
+    """`needs` and `sampled` are in ns."""
+    found, replicas = [], len(measurement.runs) or 1
+    for drift in drifts_of(measurement):
+        title, units = SIGNALS[drift.signal]
+        found.append(
+            f"The sampled stage is still drifting: the {title} changed by {drift.change:+.3g} "
+            f"{units}, where a steady run would change by about {drift.usual:.2g}. Relax for about "
+            f'{round_up(drift.wait * sampled / replicas):g} ns more, or with until = "steady".'
+        )
+    if (count := len(measurement.blocks)) < FEWEST_BLOCKS:
+        found.append(
+            f"The errors rest on only {count} block(s) of time. Sample at least "
+            f"{int(np.ceil(20 / count))} times as long."
+        )
+    elif needs:
+        found.append(
+            f"The errors of {', '.join(needs)} are rough, since these change slowly. To know them, "
+            f"sample for about {max(needs.values()):g} ns in all."
+        )
+    droplet = Droplet.find(measurement.upright()) if measurement.uneven else None
+    if droplet is not None and not droplet.is_resolved:
+        axis = droplet.centred.names[1]
+        found.append(f"The droplet is round along {axis} too, so its angle needs grid.{axis}.")
+    return found

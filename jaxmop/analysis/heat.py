@@ -1,0 +1,70 @@
+"""The fluid's heat content, which is usually the slowest thing in a channel.
+
+A short run sees only a part of its wandering. But its whole range is known: the temperature of
+N atoms has the variance T²/(c N), where c is their heat capacity in units of k each. The pace of
+the wandering then gives its relaxation time, even if that is longer than the run.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmop.analysis.spectrum import Modes, weights
+from jaxmop.constants import BOLTZMANN
+from jaxmop.measure.blocks import Block
+
+_CAPACITIES = (1.7, 2.1, 2.6, 3.2)  # from a dense gas to water
+_TIMES = np.geomspace(1e-3, 30, 46)  # in lengths of the run
+_NOISES = np.geomspace(0.01, 5, 28)  # against the power in the faster half of the modes
+
+
+class Heat(NamedTuple):
+    amplitudes: np.ndarray  # of the temperature, in all modes but the mean
+    error: float  # of its mean
+    time: float  # of its relaxation, in lengths of the run
+
+
+def temperatures(blocks: Sequence[Block], whole: Block) -> np.ndarray:
+    """Each block's temperature about the mean flow of the `whole`."""
+    mean = whole["cells"].sum(0)
+    flow = mean[..., 2:5] / np.where(mean[..., 1:2] > 0, mean[..., 1:2], 1)
+    factors = np.concatenate([(flow**2).sum(-1, keepdims=True), -2 * flow], axis=-1)
+    heat = [(b["cells"][..., 5].sum() + (b["cells"][..., 1:5] * factors).sum()) for b in blocks]
+    atoms = np.array([block["cells"][..., 0].sum() for block in blocks])
+    return np.asarray(heat / (3 * BOLTZMANN * np.where(atoms > 0, atoms, np.nan)))
+
+
+def spectra(modes: Modes, series: np.ndarray, atoms: float) -> tuple[np.ndarray, np.ndarray]:
+    """`[spectra, modes]`: variances that these temperatures might have; and each one's time."""
+    mean, *amplitudes = modes.matrix @ series
+    ranges = mean**2 / (np.array(_CAPACITIES) * atoms)
+    slow = np.array([modes.relaxing(time) for time in _TIMES])[:, None] * ranges[:, None]
+    noise = _NOISES * np.square(amplitudes[len(amplitudes) // 2 :]).mean()
+    variances = (slow[:, :, None] + noise[:, None]).reshape(-1, series.size)
+    return variances, _TIMES.repeat(len(variances) // _TIMES.size)
+
+
+def relaxation(modes: Modes, series: np.ndarray, atoms: float) -> tuple[np.ndarray, ...]:
+    """For each of the `spectra`: its probability, its time and the variance of the mean."""
+    variances, times = spectra(modes, series, atoms)
+    power = (modes.matrix[1:] @ series) ** 2
+    log = -0.5 * (power / variances[:, 1:] + np.log(variances[:, 1:])).sum(1)
+    return weights(log, np.ones(1)), times, variances[:, 0]
+
+
+def varies(series: np.ndarray) -> bool:
+    return bool(np.isfinite(series).all() and series.std() > 1e-7 * abs(series.mean()))
+
+
+def heat_content(modes: Modes, series: np.ndarray, atoms: float) -> Heat | None:
+    """None unless the temperatures of the blocks are seen to wander."""
+    if not varies(series):
+        return None
+    weight, times, of_mean = relaxation(modes, series, atoms)
+    # Heat that is conserved, or held by a thermostat, looks like either end of the times.
+    by_time = weight.reshape(_TIMES.size, -1).sum(1)
+    if by_time.max() < 5 * max(by_time[0], by_time[-1]):
+        return None
+    time, error = np.exp(weight @ np.log(times)), weight @ np.sqrt(of_mean)
+    return Heat(modes.matrix[1:] @ series, float(error), float(time))

@@ -1,0 +1,104 @@
+"""Telling a drift from the slow wandering of a steady state."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtr
+
+from jaxmop.analysis import heat
+from jaxmop.analysis.columns import exchanged
+from jaxmop.analysis.history import signals
+from jaxmop.analysis.measurement import Measurement
+from jaxmop.analysis.spectrum import Modes, judge, modes_of, weights
+from jaxmop.measure.blocks import Block, Blocks, coarsened
+
+SHORTEST = 50.0  # ps. Before that, nothing slow shows above the noise.
+_FEWEST_BLOCKS = 12
+# How often each may raise a false alarm.
+_WATCHED = {
+    "fluid_temperature": 0.02,
+    "gap": 0.002,
+    "wall_pressure": 0.002,
+    "wall_shear_stress": 0.002,
+}
+
+
+class Drift(NamedTuple):
+    signal: str
+    change: float  # from the start to the end
+    usual: float  # the standard deviation of that in a steady state
+    wait: float  # until it has died away, in lengths of the run
+    chance: float  # of so large a change in a steady state
+
+
+def _modes(blocks: Sequence[Block]) -> Modes:
+    steps = np.array([block["steps"] for block in blocks], float)
+    return modes_of(tuple(steps / steps.sum()), (steps.size,))
+
+
+def _drift(signal: str, modes: Modes, series: np.ndarray, atoms: float) -> Drift:
+    """Fit a decay under each spectrum, and weight its significance by how well the rest fits."""
+    known = signal == "fluid_temperature"
+    if known:
+        variances, times = heat.spectra(modes, series, atoms)
+        prior = np.ones(times.size)
+    else:
+        variances, prior = modes.family.variances, modes.family.prior
+        times = np.ones(prior.size)
+    variances, amplitudes = variances[:, 1:], modes.matrix[1:] @ series
+    edges = np.exp(-np.r_[0, modes.shares.cumsum()] / times[:, None])
+    decay = np.diff(edges) / modes.shares
+    pattern = decay / (decay[:, -1:] - decay[:, :1]) @ modes.matrix[1:].T
+    precision = (pattern**2 / variances).sum(1)
+    change = (pattern / variances) @ amplitudes / precision
+    misfit = ((amplitudes - change[:, None] * pattern) ** 2 / variances).sum(1)
+    freedom = amplitudes.size - 1
+    scale = np.ones_like(misfit) if known else misfit / freedom + 1e-300
+    log = misfit / scale + freedom * np.log(scale) + np.log(variances).sum(1) + np.log(precision)
+    weight, usual = weights(-log / 2, prior), np.sqrt(scale / precision)
+    chance = 2 * stdtr(np.inf if known else freedom, -np.abs(change) / usual)
+    wait = np.clip(3 * np.exp(weight @ np.log(times)), 0.3, 10)
+    return Drift(signal, weight @ change, weight @ usual, wait, weight @ chance)
+
+
+def _series(blocks: Sequence[Block], area: float) -> dict[str, np.ndarray]:
+    means = [signals(block, area) for block in blocks]
+    return {key: np.array([mean.get(key, np.nan) for mean in means]) for key in _WATCHED}
+
+
+def drifts(modes: Modes, series: Mapping[str, np.ndarray], atoms: float) -> list[Drift]:
+    found = [_drift(k, modes, values, atoms) for k, values in series.items() if heat.varies(values)]
+    return [drift for drift in found if drift.chance < _WATCHED[drift.signal]]
+
+
+def drifts_of(measurement: Measurement) -> list[Drift]:
+    """Replicas are taken together, since their drifts agree and their wandering does not."""
+    rows = [exchanged(row, measurement.order) for row in measurement.course]
+    if len(rows) < _FEWEST_BLOCKS:
+        return []
+    atoms = measurement.atoms * (len(measurement.runs) or 1)
+    return drifts(_modes(rows), _series(rows, measurement.area), atoms)
+
+
+def is_steady(history: Blocks, atoms: int, timestep: float, thermostat: bool) -> bool:
+    """Whether the last two thirds of a stage are steady, and long enough to show it.
+
+    `atoms` counts the fluid, and `thermostat` says whether one acts on it.
+    """
+    blocks = history.all()
+    steps = np.array([block["steps"] for block in blocks], float)
+    late = coarsened(blocks[int(np.searchsorted(steps.cumsum(), steps.sum() / 3, "right")) :], 32)
+    if len(late) < _FEWEST_BLOCKS or steps.sum() * timestep < SHORTEST:
+        return False
+    modes, series = _modes(late), _series(late, 1.0)
+    if drifts(modes, series, atoms):
+        return False
+    temperature = series.pop("fluid_temperature")
+    # No drift can show in a time that is short against the relaxation.
+    if "gap" in late[0] and not thermostat and heat.varies(temperature):
+        weight, times, _ = heat.relaxation(modes, temperature, atoms)
+        if weight[times > 0.6].sum() > 0.1:
+            return False
+    others = [modes.matrix[1:] @ values for values in series.values() if heat.varies(values)]
+    return not others or bool(judge(modes, np.transpose(others))[1].max() < 0.5)

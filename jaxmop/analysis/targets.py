@@ -1,0 +1,55 @@
+"""Whether a run has reached the errors that were asked for, and if not, how long that will take."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmop.analysis.measurement import Measurement
+from jaxmop.analysis.steady import SHORTEST
+from jaxmop.analysis.summary import summarise
+
+_FEWEST_BLOCKS = 16
+_EARLIER = (1.0, 0.8, 0.6)  # parts of the run that must all point to the target
+
+
+class Target(NamedTuple):
+    error: float  # in the units of the summary, or as a fraction of the value
+    relative: bool = False
+
+
+class Verdict(NamedTuple):
+    reached: bool
+    time_left: float  # ps of each replica; NaN while that cannot be told
+    missing: tuple[str, ...] = ()  # targets that the summary lacks
+
+
+def verdict(measurement: Measurement, targets: Mapping[str, Target]) -> Verdict:
+    """A run is looked at many times, so one of its errors will be small by luck.
+
+    The errors of its first three fifths and four fifths must therefore meet the targets too, once
+    they are scaled to the whole time. None of them may be marked as rough.
+    """
+    runs = measurement.runs or (len(measurement.blocks),)
+    time = float(measurement.total["time"]) / len(runs)
+    if len(measurement.blocks) < _FEWEST_BLOCKS or time < SHORTEST:
+        return Verdict(False, np.nan)
+    starts, stretches = np.cumsum(runs) - runs, []
+    for part in _EARLIER:
+        counts = tuple(int(np.ceil(part * count)) for count in runs)
+        blocks = [
+            b for k, n in zip(starts, counts, strict=True) for b in measurement.blocks[k:][:n]
+        ]
+        earlier = replace(measurement, blocks=blocks, runs=counts if measurement.runs else ())
+        share = float(earlier.total["steps"] / measurement.total["steps"])
+        values, shortfalls = summarise(earlier)
+        if missing := tuple(name for name in targets if name not in values):
+            return Verdict(False, np.nan, missing if part == 1 else ())
+        for name, target in targets.items():
+            allowed = target.error * (abs(values[name].value) if target.relative else 1)
+            stretches.append(share * (values[name].error / allowed) ** 2 if allowed else np.inf)
+            # A mark asks for twice the time at which it would go.
+            stretches.append(max(share * shortfalls.get(name, 0) / 2, 1.1 * (name in shortfalls)))
+    stretch = float(np.max(stretches))
+    return Verdict(stretch <= 1, max(stretch - 1, 0) * time)

@@ -1,0 +1,61 @@
+"""From what a checkpoint holds to a measurement that knows its walls and its flow."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxmop.analysis import geometry
+from jaxmop.analysis.measurement import Channel, Drive, Measurement
+from jaxmop.run.progress import Saved
+from jaxmop.settings.schema import Settings, Stage
+
+
+def _components(vector: Any) -> np.ndarray:
+    """Settings give three, or one along x."""
+    return np.abs(vector if isinstance(vector, tuple) else (vector or 0, 0, 0))
+
+
+def drive_of(stage: Stage) -> tuple[Drive, int]:
+    """What makes the fluid of a stage flow between its walls, and along which axis."""
+    push = _components(stage.body_force) + _components(stage.body_acceleration)
+    field = _components(getattr(stage, "electric_field", None))
+    along = slice(1 if stage.wall_speed else 2)
+    if field[along].any():
+        return "field", int(field[along].argmax())
+    if push[along].any():
+        return "force", int(push[along].argmax())
+    return ("shear", 0) if stage.wall_speed else ("none", 0)
+
+
+def _uneven_axes(saved: Saved, member: int) -> tuple[int, ...]:
+    """The periodic axes without faces along which the fluid was last gathered in one place."""
+    box, grid, atoms = saved.structure.box, saved.progress.grid, saved.structure.fluid_atoms
+    position = np.asarray(saved.progress.members[member].state.position)[:, :atoms]
+    gathered = np.abs(np.exp(2j * np.pi * position / np.array(box.length)[:, None]).mean(1))
+    assert grid is not None
+    limit = max(0.15, 3 / np.sqrt(atoms))
+    return tuple(
+        k for k in range(3) if box.periodic[k] and grid.shape[k] == 1 and gathered[k] > limit
+    )
+
+
+def measurement_of(saved: Saved, member: int, settings: Settings) -> Measurement | None:
+    """Of one member, whose settings these are. None if it has measured nothing, or failed."""
+    grid, species, own = (
+        saved.progress.grid,
+        saved.structure.species,
+        saved.progress.members[member],
+    )
+    if grid is None or own.sums is None or own.failure or not (blocks := own.sums.all()):
+        return None
+    names = tuple(s.name for s in species if s.fluid)
+    found = Measurement(blocks, grid, names, uneven=_uneven_axes(saved, member))
+    if own.state.walls is None:
+        found = replace(found, confined=not species[-1].fluid)
+        return geometry.describe(found, bool(saved.notes.get("electric_field")))
+    stage = settings.active_stages[-1]
+    drive, flow = drive_of(stage)
+    channel = Channel(float(own.state.walls.origin[2, 0]), stage.wall_speed or 0.0)
+    found = geometry.between(geometry.orient(replace(found, drive=drive), 2, flow), channel)
+    return found.symmetrised() if settings.grid and settings.grid.symmetric else found
