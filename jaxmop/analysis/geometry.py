@@ -11,7 +11,7 @@ from jaxmop.analysis.measurement import Channel, Drive, Measurement
 from jaxmop.measure.blocks import Block
 
 _SIGMAS = 4
-_TRUSTED_BLOCKS = 10
+_TRUSTED_BLOCKS, _TRUSTED_TIME = 10, 5.0  # ps
 
 
 def normal_axis(measurement: Measurement) -> int:
@@ -89,10 +89,11 @@ def _signs_of_flow(profile: Measurement) -> dict[str, np.ndarray]:
         return found
 
     values, errors = profile.estimate(numbers)
-    # Few blocks give no errors to trust. Most signs must then exceed one configuration's noise.
+    # A brief run has no errors to trust. Most signs must then exceed one configuration's noise.
     cells = profile.total["cells"].sum((0, 1, 2, 3))
     thermal = np.sqrt(cells[5] / cells[1] * profile.total["samples"] / cells[0])
-    if len(profile.blocks) < _TRUSTED_BLOCKS:
+    brief = "gain" in profile.total and profile.total["time"] < _TRUSTED_TIME
+    if brief or len(profile.blocks) < _TRUSTED_BLOCKS:
         slope = errors.get("slope", [np.nan])[0] if profile.channel is None else thermal
         errors = {key: np.inf if key in ("force", "tilt") else thermal for key in values}
         errors["slope"] = np.array([np.fmin(slope, thermal), thermal])

@@ -14,7 +14,7 @@ Relaxation times are in units of the run's length, or of a replica's.
 from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -66,6 +66,7 @@ class Modes:
 
     def __init__(self, shares: Sequence[float], runs: Sequence[int]) -> None:
         self.shares, self.replicas = np.array(shares), len(runs)
+        self._relaxing: dict[float, np.ndarray] = {}
         self._parts = np.split(self.shares, np.cumsum(runs)[:-1])
         levels = block_diag(*(np.ones((count, 1)) for count in runs))
         waves = [
@@ -74,14 +75,19 @@ class Modes:
         ]
         patterns = np.hstack([np.ones((self.shares.size, 1)), levels[:, 1:], block_diag(*waves)])
         self.matrix = _orthonormal(patterns, self.shares)
+        self._columns = np.split(self.matrix, np.cumsum(runs)[:-1], axis=1)
 
-    def _variances(self, covariance: Callable[..., np.ndarray], time: float) -> np.ndarray:
-        whole = block_diag(*(covariance(part, time / self.replicas) for part in self._parts))
-        return np.asarray(((self.matrix @ whole) * self.matrix).sum(1))
+    def _variances(self, covariance: Callable[..., np.ndarray], time: float) -> Any:
+        return sum(
+            ((rows @ covariance(shares, time / self.replicas)) * rows).sum(1)
+            for shares, rows in zip(self._parts, self._columns, strict=True)
+        )
 
     def relaxing(self, time: float) -> np.ndarray:
         """Each mode's variance, for a variable of variance 1 that relaxes in this time."""
-        return self._variances(_relaxing, time)
+        if time not in self._relaxing:
+            self._relaxing[time] = self._variances(_relaxing, time)
+        return self._relaxing[time]
 
     @cached_property
     def family(self) -> Family:

@@ -14,6 +14,7 @@ from jaxmop.analysis.spectrum import Modes, judge, modes_of, weights
 from jaxmop.measure.blocks import Block, Blocks, coarsened
 
 SHORTEST = 50.0  # ps. Before that, nothing slow shows above the noise.
+_FASTEST = 5.0  # ps in which walls could take up a fluid's heat
 _FEWEST_BLOCKS = 12
 # How often each may raise a false alarm.
 _WATCHED = {
@@ -67,9 +68,11 @@ def _series(blocks: Sequence[Block], area: float) -> dict[str, np.ndarray]:
     return {key: np.array([mean.get(key, np.nan) for mean in means]) for key in _WATCHED}
 
 
-def drifts(modes: Modes, series: Mapping[str, np.ndarray], atoms: float) -> list[Drift]:
+def drifts(
+    modes: Modes, series: Mapping[str, np.ndarray], atoms: float, wariness: float = 1
+) -> list[Drift]:
     found = [_drift(k, modes, values, atoms) for k, values in series.items() if heat.varies(values)]
-    return [drift for drift in found if drift.chance < _WATCHED[drift.signal]]
+    return [drift for drift in found if drift.chance < wariness * _WATCHED[drift.signal]]
 
 
 def drifts_of(measurement: Measurement) -> list[Drift]:
@@ -92,13 +95,14 @@ def is_steady(history: Blocks, atoms: int, timestep: float, thermostat: bool) ->
     if len(late) < _FEWEST_BLOCKS or steps.sum() * timestep < SHORTEST:
         return False
     modes, series = _modes(late), _series(late, 1.0)
-    if drifts(modes, series, atoms):
+    if drifts(modes, series, atoms, wariness=10):  # here a false alarm costs only a little time
         return False
     temperature = series.pop("fluid_temperature")
     # No drift can show in a time that is short against the relaxation.
     if "gap" in late[0] and not thermostat and heat.varies(temperature):
         weight, times, _ = heat.relaxation(modes, temperature, atoms)
-        if weight[times > 0.6].sum() > 0.1:
+        weight *= times * sum(block["steps"] for block in late) * timestep > _FASTEST
+        if weight[times > 0.7].sum() > 0.05 * weight.sum():
             return False
     others = [modes.matrix[1:] @ values for values in series.values() if heat.varies(values)]
     return not others or bool(judge(modes, np.transpose(others))[1].max() < 0.5)
