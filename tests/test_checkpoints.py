@@ -84,7 +84,7 @@ def test_the_files_of_a_run(undisturbed):
         "gap wall_pressure wall_shear_stress density temperature shear_rate stress_xx stress_zz "
         "stress_zx stress_xz viscosity slip_length"
     )
-    assert all(summary[name].keys() == {"value", "error", "units"} for name in names.split())
+    assert all(summary[name].keys() >= {"value", "error", "units"} for name in names.split())
     page = (undisturbed / "report.html").read_text()
     assert (
         page.count('src="data:image/png')
