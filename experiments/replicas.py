@@ -9,21 +9,35 @@ _SMALL = {"timestep": "10 fs", "checkpoint_every": "100 ps", "pair.fluid.cutoff"
 _WALLS = _SMALL | {"pair.wall.cutoff": "0.85 nm", "walls.layers": 3}
 
 
-def channel(start: str = "134 K", relax: str = "150 ps") -> jaxmop.Settings:
-    """Sheared at a fixed gap. The fluid is held at `start`, and then left to the walls."""
+def channel() -> jaxmop.Settings:
+    """Sheared at a fixed gap. It starts at its steady temperature."""
     changes = {
         "fluid.count": 270,
         "walls.cells": [5, 5],
         "walls.gap": "4.2 nm",
         "stage.equilibrate.pressure": None,
-        "stage.equilibrate.temperature": start,
+        "stage.equilibrate.temperature": "134 K",
         "stage.relax.pressure": None,
-        "stage.relax.duration": relax,
+        "stage.relax.duration": "150 ps",
         "stage.sample.duration": "400 ps",
         "grid.x": 2,
         "grid.energy": True,
     }
     return jaxmop.load_settings("couette-small", _WALLS | changes)
+
+
+def hot_channel() -> jaxmop.Settings:
+    """The same with four times the area, sampled from a start that is 10 K too warm."""
+    changes = {
+        "fluid.count": 1080,
+        "walls.cells": [10, 10],
+        "stage.equilibrate.temperature": "143 K",
+        "stage.equilibrate.wall_speed": "100 m/s",
+        "stage.relax.duration": "0 ps",
+        "grid.x": None,
+        "grid.energy": False,
+    }
+    return jaxmop.load_settings(channel(), changes)
 
 
 def film() -> jaxmop.Settings:

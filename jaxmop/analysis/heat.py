@@ -1,7 +1,7 @@
 """The fluid's heat content, which is usually the slowest thing in a channel.
 
 A short run sees only a part of its wandering. But its whole range is known: the temperature of
-N atoms has the variance T²/(c N), where c is their heat capacity in units of k each. The pace of
+N atoms has the variance T²/(c N), where c k is the heat capacity of three freedoms. The pace of
 the wandering then gives its relaxation time, even if that is longer than the run.
 """
 
@@ -14,7 +14,7 @@ from jaxmop.analysis.spectrum import Modes, weights
 from jaxmop.constants import BOLTZMANN
 from jaxmop.measure.blocks import Block
 
-_CAPACITIES = (1.7, 2.1, 2.6, 3.2)  # from a dense gas to water
+_CAPACITIES = (1.7, 2.1, 2.6, 3.2, 4.6)  # from a dense gas to rigid water
 _TIMES = np.geomspace(1e-3, 30, 46)  # in lengths of the run
 _NOISES = np.geomspace(0.01, 5, 28)  # against the power in the faster half of the modes
 
