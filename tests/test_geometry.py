@@ -163,6 +163,34 @@ def test_the_angle_and_tension_of_a_droplet(angle, curved, options):
         assert_within(found["temperature"], 90, 1e-6)
 
 
+def test_a_droplet_of_atoms_that_wanders_round_the_box_is_found_and_a_thin_fluid_is_none():
+    rng = np.random.default_rng(1)
+    grid = Grid((Axis(0, 0.2, 65, True), WHOLE, GAP))
+
+    def counted(density, samples):
+        """Of atoms thrown at random, as many as `samples` configurations would have."""
+        sums = sums_of(grid, density) | walls(2, (0, np.nan))
+        atoms = sums["cells"][..., :1]
+        sums["cells"] *= rng.poisson(atoms * samples) / np.where(atoms > 0, atoms * samples, 1)
+        return sums
+
+    def cap(middle):
+        def density(x, y, z):
+            distance = np.hypot((x - middle + 6.5) % 13 - 6.5, z - 0.3125 + 2)
+            layers = (1 + np.exp(-(((z - 0.3125) / 0.1) ** 2))) * (abs(z - 5) < 5)
+            return (410 - 390 * np.tanh((distance - 5) / 0.3)) * layers
+
+        return counted(density, 20)
+
+    blocks = [cap(middle) for middle in np.linspace(0, 13, 24)]
+    angle = summarise(describe(Measurement(blocks, grid, ("argon",)))).values["contact_angle"]
+    assert angle.error < 1
+    assert_within(angle.value, np.degrees(np.arccos(2 / 5)), angle.error)
+    for density in (30, 100, 800):
+        gas = counted(lambda x, y, z, density=density: density * (abs(z - 5) < 5), 1)
+        assert "contact_angle" not in values(Measurement([gas], grid, ("argon",)))
+
+
 def test_a_sphere_seen_from_the_side_gets_a_warning_and_no_angle():
     sphere = describe(droplet(90, (0,), uneven=(1,)))
     assert "contact_angle" not in summarise(sphere).values

@@ -4,12 +4,13 @@ Each block is moved to put the droplet in the middle of the box, since a free dr
 A round cap with a tanh interface is then fitted to the density beyond the wall's layering.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import uniform_filter
+from scipy.ndimage import label, uniform_filter
 from scipy.optimize import least_squares
 
 from jaxmop.analysis.columns import is_on_grid
@@ -19,6 +20,7 @@ from jaxmop.constants import KG_PER_M3
 from jaxmop.measure.blocks import Block
 from jaxmop.mop.fields import derive, group_name
 
+_FEWEST_ATOMS = 40
 _INTERFACE = 0.8  # nm on each side of the fitted surface that is neither liquid nor vapour
 
 
@@ -31,6 +33,25 @@ def _centre(mass: np.ndarray, axis: int) -> float:
     line = mass.sum(tuple(k for k in range(3) if k != axis))
     phase = line @ np.exp(2j * np.pi * np.arange(line.size) / line.size)
     return float(np.angle(phase) % (2 * np.pi) / (2 * np.pi) * line.size)
+
+
+def _moves(mass: np.ndarray, axes: Sequence[int]) -> list[int]:
+    """The shifts that bring the centre of mass to the middle."""
+    return [round(mass.shape[k] // 2 - _centre(mass, k)) for k in axes]
+
+
+def _lump(measurement: Measurement, rows: np.ndarray) -> np.ndarray | None:
+    """A mask of the liquid in these rows, if that is one piece with vapour beside it."""
+    masses = [_mass(block) for block in measurement.blocks]
+    mass = np.sum([np.roll(m, _moves(m[..., rows], (0, 1)), (0, 1)) for m in masses], axis=0)
+    width = [min(max(1, round(0.8 / a.spacing)), a.cells) for a in measurement.grid.axes]
+    smooth = uniform_filter(mass, width, mode=("wrap", "wrap", "constant"))
+    densest = smooth[..., rows].max()
+    liquid = (smooth > densest / 2) & rows
+    outside = smooth[~liquid & rows]
+    atoms = measurement.atoms * mass[liquid].sum() / mass.sum()
+    sound = densest > 0.4 * smooth.max() and atoms > _FEWEST_ATOMS and label(liquid)[1] == 1
+    return liquid if sound and outside.size and np.median(outside) < 0.2 * densest else None
 
 
 def _surfaces(measurement: Measurement) -> np.ndarray:
@@ -60,25 +81,23 @@ class Droplet:
     def find(cls, measurement: Measurement) -> "Droplet | None":
         grid = measurement.grid
         walled = measurement.confined or not grid.axes[2].periodic
-        if not (walled and grid.axes[2].cells > 8 and grid.axes[0].cells > 4):
+        if not (walled and grid.shape[2] > 8 and max(grid.shape[:2]) > 4):
             return None
-        width = [min(max(1, round(0.8 / axis.spacing)), axis.cells) for axis in grid.axes]
-        smooth = uniform_filter(_mass(measurement.total), width, mode="wrap")
         z, ends = measurement.centres(2), _surfaces(measurement)
         rows = (z > ends[0] + LAYERED) & (z < ends[1] - LAYERED)
-        if rows.sum() < 4:
+        liquid = _lump(measurement, rows) if rows.sum() >= 4 else None
+        if liquid is None:
             return None
-        liquid = (smooth > smooth[..., rows].max() / 2) & rows
-        heights = np.flatnonzero(liquid.any((0, 1))[rows])
-        sits, hangs = heights[0] == 0, heights[-1] == rows.sum() - 1
-        # A droplet with no vapour and no wall above it is itself the end of the fluid.
-        if sits and hangs and measurement.channel is None:
-            section = liquid.sum((0, 1))[rows]
-            sits, hangs = section[-1] < 0.7 * section.max(), section[0] < 0.7 * section.max()
-            if sits and hangs:
-                sits, hangs = section[0] > section[-1], section[0] < section[-1]
         curved = tuple(k for k in (0, 1) if not liquid.any((1 - k, 2)).all())
-        if sits == hangs or 0 not in curved or smooth[..., rows].min() > 0.2 * smooth.max():
+        if curved == (1,):
+            return cls.find(replace(measurement, order=(1, 0, 2)).upright())
+        section = liquid.sum((0, 1))[rows]
+        sits, hangs = section[[0, -1]] > 0
+        # A droplet with no vapour and no wall above it is itself the end of the fluid.
+        if sits and hangs and measurement.channel is None and section.min() < 0.9 * section.max():
+            tapers = section[[0, -1]].min() == section.min()
+            sits, hangs = tapers & (section[[0, -1]] > section[[-1, 0]])
+        if sits == hangs or not curved:
             return None
         up, surface = (1, ends[0]) if sits else (-1, ends[1])
         if measurement.channel is None:
@@ -86,9 +105,7 @@ class Droplet:
             rows &= (z > ends[0] - LAYERED) & (z < ends[1] + LAYERED)
 
         def centre(block: Block) -> Block:
-            mass = _mass(block)[..., rows]
-            moves = [round(grid.shape[k] // 2 - _centre(mass, k)) for k in curved]
-            axes = [k - 4 for k in curved]
+            moves, axes = _moves(_mass(block)[..., rows], curved), [k - 4 for k in curved]
             return {k: np.roll(v, moves, axes) if is_on_grid(k) else v for k, v in block.items()}
 
         centred = replace(measurement, blocks=[centre(block) for block in measurement.blocks])

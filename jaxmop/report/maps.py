@@ -208,11 +208,11 @@ def droplet_map(droplet: Droplet) -> Plate:
     if droplet.is_resolved:
         mesh.set_clim(0, 1.8 * liquid * KG_PER_M3)
         middle = (droplet.middle[0], droplet.surface + droplet.up * centre)
-        ax.autoscale(False)
         ax.add_patch(Circle(middle, radius, fill=False, edgecolor=INK, linewidth=0.8))
         layer = droplet.surface + droplet.up * droplet.first_layer
         ax.axhline(layer, color=ORANGE, linewidth=0.8, linestyle="--")
         caption += " The contact angle is where the fitted circle meets the dashed first layer."
     figure.colorbar(mesh, cax=ax.inset_axes((1.02, 0, 0.025, 1)), label=r"$\rho$ (kg/m³)")
     ax.set(aspect="equal", xlabel=f"${along}$ (nm)", ylabel=f"${across}$ (nm)")
+    ax.set(xlim=density[along].values[[0, -1]], ylim=density[across].values[[0, -1]])
     return Plate("droplet", caption, figure)
