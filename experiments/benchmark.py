@@ -26,7 +26,17 @@ from jaxmop.host import cores
 from jaxmop.run import engine
 
 Timers = dict[str, Callable[[], float]]
-SECTIONS = ("couette", "planes", "tenfold", "contact-line", "serial", "sweep", "gradient", "start")
+SECTIONS = (
+    "couette",
+    "planes",
+    "tenfold",
+    "contact-line",
+    "serial",
+    "water",
+    "sweep",
+    "gradient",
+    "start",
+)
 
 
 def race(
@@ -122,6 +132,15 @@ def serial(args: Any, folder: Path) -> dict[str, Any]:
             row | {"ratio": median(shares), "range": [min(shares), max(shares)], "target": 0.1}
         ]
     }
+
+
+def water(args: Any, folder: Path) -> dict[str, Any]:
+    load, work, lammps = Workload("water", args.precision), "water, x and z faces", "LAMMPS, PPPM"
+    timers = {work: load.timer(load.program(), 200)[0]}
+    if peers.has_lammps():
+        script = peers.WATER.format(data=load.write_data(folder / "water.data"))
+        timers[lammps] = lambda: peers.lammps_step(script, 200, folder)
+    return {"table": race(timers, args.rounds, [(work, lammps, 0.7)])}
 
 
 def sweep(args: Any, folder: Path) -> dict[str, Any]:

@@ -47,6 +47,24 @@ pair_coeff 1 1 {1.67e-21 / EV} 3.4
 pair_coeff 1 2*5 {0.646e-21 / EV} 3.45 12.075
 pair_coeff 2*5 2*5 0 1 0.1
 """
+# For a snapshot.data of SPC/E, at the accuracy and cutoff of jaxmop's defaults.
+WATER = """
+units metal
+atom_style full
+read_data {data}
+pair_style lj/cut/coul/long 10.0
+pair_coeff * * 0 1
+pair_coeff 1 1 0.006738531 3.16555789
+kspace_style pppm 1e-5
+bond_style harmonic
+bond_coeff 1 0 1.0
+angle_style harmonic
+angle_coeff 1 0 109.47
+neigh_modify every 1 delay 0 check yes
+timestep 0.002
+fix verlet all nve
+fix rigid all shake 1e-6 50 0 b 1 a 1
+"""
 PLANES_EVERY_STEP = """
 compute planes fluid stress/mop/profile z 0.0 1.5 kin conf
 fix planes fluid ave/time 1 1 1 c_planes[*] mode vector ave running

@@ -21,10 +21,19 @@ from jaxmop.run import cadence, engine
 from jaxmop.run.driver import begin
 from jaxmop.run.plan import grid_around
 from jaxmop.run.step import Program, snapshot
+from jaxmop.settings.water import spelt_out
 
 # The sheared channel after it has warmed and swollen.
 COUETTE = {"walls.gap": "16.6 nm", "fluid.temperature": "125 K"}
+WATER = {
+    "timestep": "2 fs",
+    "water": {"model": "SPC/E", "molecules": 2048, "temperature": "298 K"},
+    "box": {"size": ["3.945 nm"] * 3},
+    "stage": [{"name": "sample", "duration": "1 ps", "measure": True}],
+    "grid": {"x": "0.15 nm", "z": "0.15 nm"},
+}
 SYSTEMS = {
+    "water": (WATER, {}, 298.0),
     "couette": ("couette", COUETTE, 125.0),
     "couette x10": ("couette", COUETTE | {"fluid.count": 40000, "walls.cells": [50, 20]}, 125.0),
     "contact-line": ("contact-line", {}, 85.0),
@@ -63,8 +72,10 @@ class Workload:
             if not outcome.health.ok:
                 self.layout = self.layout.grown(outcome.health.need)
                 continue
-            velocity = outcome.state.velocity
-            now = float(self.system.masses[0] * np.mean(velocity**2) / BOLTZMANN)
+            velocity, held = outcome.state.velocity, self.system.constraints
+            freedoms = velocity.size - (0 if held is None else held.live.sum())
+            mass = self.system.masses[self.system.atom_species[: velocity.shape[1]]]
+            now = float((mass * velocity**2).sum() / (freedoms * BOLTZMANN))
             self.state = eqx.tree_at(
                 lambda s: s.velocity, outcome.state, velocity * (temperature / now) ** 0.5
             )
@@ -107,5 +118,5 @@ class Workload:
     def write_data(self, path: Path) -> Path:
         with number_format(self.system.precision):
             position, velocity = np.asarray(snapshot(self.system, self.state, self.state))
-        path.write_text(data_file(self.settings, self.structure, position, velocity))
+        path.write_text(data_file(spelt_out(self.settings), self.structure, position, velocity))
         return path

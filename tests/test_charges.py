@@ -132,8 +132,12 @@ def test_the_energies_of_nists_water(name, parts):
     np.testing.assert_allclose([dispersion, real, excluded], np.array(parts)[[0, 1, 4]], rtol=5e-6)
     alone = -COULOMB * 2.8 / np.pi**0.5 * (atoms[:, 3] ** 2).sum() / KB
     assert alone == pytest.approx(parts[3], rel=5e-6)
-    # NIST stops at n² = 27, which leaves out a little.
-    assert 0 < mesh - alone - parts[2] < 1e-3 * parts[2]
+    # NIST stops below n² = 27. What it leaves out is added here.
+    n = np.indices((21, 21, 21)).reshape(3, -1) - 10
+    k = np.pi * n[:, (n**2).sum(0) >= 27]
+    density, square = np.exp(1j * k.T @ atoms[:, 4:7].T / 10) @ atoms[:, 3], (k**2).sum(0)
+    tail = COULOMB * np.pi / 4 * (np.exp(-square / 5.6**2) / square) @ np.abs(density) ** 2 / KB
+    assert mesh - alone - tail == pytest.approx(parts[2], rel=2e-5)
 
 
 @pytest.mark.parametrize(("precision", "accuracy"), [("mixed", 1e-5), ("double", 1e-7)])

@@ -13,29 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmop.arrays import INT, add_at, iota, stored, take
 from jaxmop.constants import COULOMB
 from jaxmop.forces import mesh_size
 from jaxmop.forces.box import Box
 from jaxmop.forces.configuration import Configuration
 from jaxmop.forces.field import Species
+from jaxmop.forces.splines import Stencil
 from jaxmop.forces.term import Term
 from jaxmop.mop.continuum import Continuum
 from jaxmop.mop.sharp import Segments
-
-
-def _splines(fraction: Array, order: int) -> tuple[Array, Array]:
-    """The cardinal B-spline's weights at `order` nodes, and their slopes."""
-    zero = jnp.zeros_like(fraction)
-    weights = lower = [zero + 1]
-    for n in range(1, order):
-        lower = [zero, *weights, zero]
-        weights = [
-            ((fraction + (n - k)) * lower[k] + (k + 1 - fraction) * lower[k + 1]) * (1 / n)
-            for k in range(n + 1)
-        ]
-    slopes = [lower[k] - lower[k + 1] for k in range(order)]
-    return stored(jnp.stack(weights)), stored(jnp.stack(slopes))
 
 
 class _Cloud(NamedTuple):
@@ -44,8 +30,7 @@ class _Cloud(NamedTuple):
     share: Any
     charge: Array
     z: Array
-    nodes: Array  # [order, order, order, charges], flat
-    splines: list[tuple[Array, Array]]
+    stencil: Stencil
     mesh: Array
     moments: Array  # Σ q, Σ q z, Σ q z²
 
@@ -98,24 +83,14 @@ class Mesh(Term):
         )
         x = share.of((at.points().coarse + at.points().fine)[:, rows])
         charge = share.only(share.of(at.charges[rows]))
-        nodes, splines = [], []
-        for k, size in enumerate(self.shape):
-            # Node n lies at n spacings from the box's corner.
-            scaled = (x[k] - at.field.box.lower[k]) * (size / self.length[k]) + (1 - self.order / 2)
-            whole = jnp.floor(scaled)
-            splines.append(_splines(stored((scaled - whole).astype(dtype)), self.order))
-            node = stored(whole.astype(INT) % size) + iota(self.order)[:, None]
-            nodes.append(
-                stored(jnp.where(node < size, node, node - size) * math.prod(self.shape[k + 1 :]))
-            )
-        flat = nodes[0][:, None, None] + nodes[1][:, None] + nodes[2]
-        (wx, _), (wy, _), (wz, _) = splines
-        weights = (charge * wx)[:, None, None] * wy[:, None] * wz
-        mesh = add_at(jnp.zeros(math.prod(self.shape), dtype), flat, weights)
+        scale = np.divide(self.shape, self.length)[:, None].astype(x.dtype)
+        place = (x - np.array(at.field.box.lower, x.dtype)[:, None]) * scale
+        stencil = Stencil.of(place, self.shape, self.order, dtype, at.device.accelerator)
+        mesh = stencil.spread(charge)
         z = x[2].astype(dtype)
         moments = jnp.stack([(charge * z**n).sum() for n in range(3)])
         mesh, moments = at.device.totals(mesh, moments)
-        return _Cloud(share, charge, z, flat, splines, mesh.reshape(self.shape), moments)
+        return _Cloud(share, charge, z, stencil, mesh, moments)
 
     def _filter(self, dtype: Any) -> np.ndarray:
         """From the transform of the mesh's charges to that of the potential, in Gaussian units."""
@@ -125,17 +100,7 @@ class Mesh(Term):
     def _felt(self, target: _Cloud, source: _Cloud) -> tuple[Array, Array]:
         """The energy of each charge of `target` in the field of `source`, and the force on it."""
         spectrum = jnp.fft.rfftn(source.mesh) * self._filter(source.mesh.dtype)
-        values = take(jnp.fft.irfftn(spectrum, self.shape).ravel(), target.nodes)
-
-        def along(values: Array, weights: Array) -> Array:
-            return stored(sum(values[n] * weights[n] for n in range(self.order)))  # type: ignore[arg-type]
-
-        (wx, dx), (wy, dy), (wz, dz) = target.splines
-        values = stored(values)
-        level, tilted = along(values, wx), along(values, dx)
-        flat = along(level, wy)
-        slopes = along(along(tilted, wy), wz), along(along(level, dy), wz), along(flat, dz)
-        potential = along(flat, wz)
+        *slopes, potential = target.stencil.gather(jnp.fft.irfftn(spectrum, self.shape))
         field = [
             -slope * (n / side)
             for slope, n, side in zip(slopes, self.shape, self.length, strict=True)

@@ -97,7 +97,7 @@ def choose(
     width = (
         coarse if excess(coarse) < 0 else fine if excess(fine) > 0 else brentq(excess, fine, coarse)
     )
-    return alpha, tuple(_fast_size(max(side * alpha / width, order)) for side in length), order
+    return alpha, tuple(_fast_size(max(side * alpha / width, 8)) for side in length), order
 
 
 def vacuum(area_sides: tuple[float, ...], accuracy: float) -> float:

@@ -4,9 +4,9 @@ Each vector lane holds one row of the list. Sums over either partner are then pl
 vectors, which XLA's CPU code does several times faster than reductions or small matrix products.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -24,6 +24,7 @@ from jaxmop.forces.potentials import Law, Potential
 from jaxmop.forces.term import Term
 from jaxmop.mop.sharp import Pairs, Segments
 
+T = TypeVar("T")
 Charged = tuple[Potential, Array | None]  # with the charge of each point
 
 
@@ -32,19 +33,18 @@ def _interleaved(moved: Array) -> Array:
 
 
 class Geometry(NamedTuple):
-    """Where the atoms of a list, or of one of its strips, are now, in local coordinates."""
+    """Where the atoms of one strip of a list are now, in local coordinates."""
 
     rows: Rows
-    xi: Array  # [strips, 3, GROUP, lanes]
-    xj: Array  # [strips, 3, ROW, lanes]
+    xi: Array  # [3, GROUP, lanes]
+    xj: Array  # [3, ROW, lanes]
 
     @classmethod
     def of(cls, rows: Rows, moved: Array) -> "Geometry":
-        """`moved` is `[3, atoms]`, or already interleaved."""
-        flat = moved if moved.ndim == 1 else _interleaved(moved)
+        """`moved` is interleaved."""
 
         def now(built: Array, atoms: Array) -> Array:
-            return stored(built + take(flat, 3 * atoms[..., None, :, :] + iota(3)[:, None, None]))
+            return stored(built + take(moved, 3 * atoms[..., None, :, :] + iota(3)[:, None, None]))
 
         return cls(rows, now(rows.position_i, rows.i), now(rows.position_j, rows.j))
 
@@ -140,35 +140,47 @@ class Interaction(Term):
     def internal(self) -> bool:
         return self.second.fluid
 
-    def _geometry(self, at: Configuration) -> Geometry:
-        return Geometry.of(at.rows(self.name), at.moved)
+    def _over_strips(self, at: Configuration, add: Callable[[Geometry, T], T], total: T) -> T:
+        rows, moved = at.rows(self.name), _interleaved(at.moved)
+
+        def one(number: Array | int, total: T) -> T:
+            return add(Geometry.of(_strip(rows, number), moved), total)
+
+        if len(rows.i) == 1:
+            return one(0, total)
+        return lax.fori_loop(0, len(rows.i) if rows.filled is None else rows.filled, one, total)  # type: ignore[no-any-return]
 
     def add_forces(self, at: Configuration, force: Array) -> Array:
         listed, law = (at.rows(self.name), at.device), (self.potential, at.charges)
         return force + forces(listed, law, at.moved[:, : force.shape[1]])
 
     def add_energies(self, at: Configuration, energy: Array) -> Array:
-        geometry = self._geometry(at)
-        half = stored(
-            geometry.law(self.potential, at.charges).energy(
-                geometry.squared_distance(self.potential)
-            )
-            / 2
-        )
-        energy = add_at(energy, geometry.rows.i, sum(half[:, :, n] for n in range(ROW)))
-        return add_at(energy, geometry.rows.j, sum(half[:, m] for m in range(GROUP)))
+        charges = at.charges
+
+        def add(geometry: Geometry, energy: Array) -> Array:
+            law = geometry.law(self.potential, charges)
+            half = stored(law.energy(geometry.squared_distance(self.potential)) / 2)
+            energy = add_at(energy, geometry.rows.i, sum(half[:, n] for n in range(ROW)))
+            return add_at(energy, geometry.rows.j, sum(half[m] for m in range(GROUP)))
+
+        return self._over_strips(at, add, energy)
 
     def virial(self, at: Configuration) -> Array:
-        geometry = self._geometry(at)
-        f = geometry.strength(self.potential, at.charges)
-        return jnp.stack([(f * geometry.line(k) ** 2).sum() for k in range(3)])
+        charges = at.charges
+
+        def add(geometry: Geometry, total: Array) -> Array:
+            f, (_, xi, xj) = geometry.strength(self.potential, charges), geometry
+            return total + sum(f[m] * (xj - xi[:, m, None]) ** 2 for m in range(GROUP))
+
+        zero = jnp.zeros(at.rows(self.name).position_j.shape[1:], at.moved.dtype)
+        return self._over_strips(at, add, zero).sum((1, 2))
 
     def segments(self, at: Configuration) -> Iterator[Segments]:
-        rows, moved = at.rows(self.name), _interleaved(at.moved)
+        rows, moved, charges = at.rows(self.name), _interleaved(at.moved), at.charges
 
         def piece(number: Array) -> Pairs:
             geometry = Geometry.of(_strip(rows, number), moved)
-            strength = geometry.strength(self.potential, at.charges)
+            strength = geometry.strength(self.potential, charges)
             return Pairs(strength != 0, partial(geometry.fetch, strength))
 
         yield Segments(piece, len(rows.i), rows.filled)

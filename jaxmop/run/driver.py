@@ -48,7 +48,8 @@ def begin(
 ) -> Progress:
     system, device = plans[0].stages[0].system, device or Device.default()
     cutoffs = [[i.potential.cutoff for i in plan.stages[0].system.interactions] for plan in plans]
-    skin = plans[0].skin or device.skin * float(max(cutoffs[0], default=1.0))
+    lively = 1.5 if system.charges is not None else 1  # hydrogens rattle through a thin skin
+    skin = plans[0].skin or lively * device.skin * float(max(cutoffs[0], default=1.0))
     position = all_positions(system.walls, members[0].state)
     layout = choose_layout(system, position, np.max(cutoffs, axis=0) + skin, device)
     return Progress(tuple(members), layout)

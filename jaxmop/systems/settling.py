@@ -9,10 +9,10 @@ from jaxmop.md.system import State, System
 
 
 def settled(system: System, state: State) -> State:
-    """The nearest positions with the right distances. The centres of mass stay where they are."""
+    """The nearest positions with the right distances, and velocities that keep them."""
     held = system.constraints
     assert held is not None
-    position = np.array(state.position)
+    position, velocity = np.array(state.position), np.array(state.velocity)
     lightness = 1 / np.asarray(system.masses, float)[system.atom_species]
     for _ in range(5000):
         worst = 0.0
@@ -23,7 +23,11 @@ def settled(system: System, state: State) -> State:
             shift = excess * line / (lightness[i] + lightness[j])
             position[:, i] += lightness[i] * shift
             position[:, j] -= lightness[j] * shift
-            worst = max(worst, np.abs(excess).max())
+            parting = ((velocity[:, j] - velocity[:, i]) * line).sum(0) / (line**2).sum(0)
+            kick = parting * line / (lightness[i] + lightness[j])
+            velocity[:, i] += lightness[i] * kick
+            velocity[:, j] -= lightness[j] * kick
+            worst = max(worst, np.abs(excess).max(), np.abs(parting).max() * float(system.timestep))
         if worst < 10 * np.finfo(held.length.dtype).eps + 1e-12:
-            return replace(state, position=position)
+            return replace(state, position=position, velocity=velocity)
     raise InputError("The constraints contradict one another, or the start is too far from them")
