@@ -81,7 +81,8 @@ class Stencil(NamedTuple):
 
         def add(mesh: Array, batch: tuple[Array, ...]) -> tuple[Array, None]:
             corner, (x, y, z) = batch
-            each = x[:, :order, None, None] * y[:, None, :order, None] * z[:, None, None]
+            rows = stored(y[:, :order, None] * z[:, None]).reshape(_BATCH, 1, -1)
+            each = (x[:, :order, None] * rows).reshape(_BATCH, *self._window)
             numbers = lax.ScatterDimensionNumbers(*_WINDOWS)
             return lax.scatter_add(mesh, corner, each, numbers, mode="promise_in_bounds"), None
 
