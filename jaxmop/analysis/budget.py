@@ -85,7 +85,9 @@ def budget(
         if keys := [key for key in assessment.values if key[0] == kind]:
             coords[f"{kind}_term"] = [term for _, term in keys]
             dims = [f"{kind}_term"] + ["component"] * (kind == "momentum")
-            value, error, shortfall = (np.array([found[k] for k in keys]) for found in assessment)
+            value, error, shortfall = (
+                np.array([found[k] for k in keys]) for found in assessment[:3]
+            )
             pair = with_error(kind, dims, value, error, f"{kind} budget", units)
             variables |= mark(pair, kind, shortfall, sampled)
     box = {

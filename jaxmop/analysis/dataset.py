@@ -80,7 +80,7 @@ def fields_tree(
             (g, name): v for g, fields in derive(sums, grid).items() for name, v in fields.items()
         }
 
-    values, errors, shortfalls = measurement.assess(flat)
+    values, errors, shortfalls, _ = measurement.assess(flat)
     groups = {}
     for group, normal in [*((group_name(k), k) for k in grid.normals), ("cells", None)]:
         cuts: list[Any] = [0, 0, 0]

@@ -11,6 +11,10 @@ from jaxmop.measure.blocks import Block
 
 Key = TypeVar("Key", bound=Hashable)
 _COUPLED = 2.5  # standard errors of a slope against the temperature
+# These follow the temperature even where noise hides it; and those are the rate of change of
+# something bounded, such as a box's momentum.
+THERMAL = ("temperature", "wall_pressure", "stress_xx", "stress_yy", "stress_zz")
+_PINNED = ("change", "wall_drag")
 
 
 class Estimate(NamedTuple):
@@ -34,6 +38,7 @@ class Assessment(NamedTuple, Generic[Key]):
     errors: dict[Key, Any]
     # How many times longer the run must be to know the error, or 0 where it is known.
     shortfalls: dict[Key, Any]
+    plain: dict[Key, Any]  # the errors if the blocks were independent
 
 
 def without(whole: Block, part: Block) -> Block:
@@ -41,14 +46,14 @@ def without(whole: Block, part: Block) -> Block:
 
 
 def errors_of(
-    modes: Modes, series: np.ndarray, heat: Heat | None = None, pinned: bool = False
+    modes: Modes, series: np.ndarray, heat: Heat | None = None, name: str = ""
 ) -> tuple[np.ndarray, np.ndarray]:
     """Of the means of `series[blocks, n]`: their errors, and shortfalls as in `Assessment`."""
     count = len(series)
     if count < 2:
         return np.full(series.shape[1], np.nan), np.zeros(series.shape[1])
     amplitudes = modes.matrix[1:] @ series
-    error, time = judge(modes, amplitudes, pinned)
+    error, time = judge(modes, amplitudes, name.endswith(_PINNED))
     if count < FEWEST_BLOCKS:
         return error, np.where(error > 0, 20 / count, 0)
     if heat is not None and heat.time * MEMORIES > 0.3:
@@ -58,17 +63,12 @@ def errors_of(
         rest = np.maximum((amplitudes**2).sum(0) - slope**2 * size, 0) / (count - 2)
         shared = (slope * heat.error) ** 2
         follows = (slope**2 * size > _COUPLED**2 * rest) & (shared > rest)
+        follows |= (name in THERMAL) & (error > 0)
         error = np.where(follows, np.maximum(error, np.sqrt(shared + rest)), error)
         time = np.where(follows, heat.time * (heat.time * MEMORIES > 1), time)
     if modes.replicas > 1:
         error = np.maximum(error, np.sqrt((amplitudes[: modes.replicas - 1] ** 2).mean(0)))
     return error, 2 * MEMORIES * time * (modes.replicas < ENOUGH_REPLICAS)
-
-
-def _is_pinned(key: Hashable) -> bool:
-    """Whether this is the rate of change of something bounded, such as a box's momentum."""
-    name = key[-1] if isinstance(key, tuple) else key
-    return str(name).endswith(("change", "wall_drag"))
 
 
 def assess(
@@ -88,11 +88,14 @@ def assess(
         rest = leaving_out(k)
         for key, value in values.items():
             departures[key][k] = (value - rest.get(key, np.nan)) * (1 - share) / share
-    found = Assessment(dict(values), {}, {})
+    found = Assessment(dict(values), {}, {}, {})
     for key, value in values.items():
         series = departures.pop(key).reshape(count, -1)
         series[:, np.ptp(series, axis=0) < 1e-11 * count * np.abs(np.ravel(value))] = 0  # round-off
-        error, shortfall = errors_of(modes, series, heat, _is_pinned(key))
+        name = str(key[-1] if isinstance(key, tuple) else key)
+        error, shortfall = errors_of(modes, series, heat, name)
+        plain = np.sqrt(modes.shares @ series**2 / (count - 1 or np.nan))
+        found.plain[key] = plain.reshape(np.shape(value))[()]
         found.errors[key] = error.reshape(np.shape(value))[()]
         found.shortfalls[key] = shortfall.reshape(np.shape(value))[()]
     return found

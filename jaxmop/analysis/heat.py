@@ -14,8 +14,9 @@ from jaxmop.analysis.spectrum import Modes, weights
 from jaxmop.constants import BOLTZMANN
 from jaxmop.measure.blocks import Block
 
+FASTEST, _SLOWEST = 5.0, 1e4  # ps in which walls may take up a fluid's heat
 _CAPACITIES = (1.7, 2.1, 2.6, 3.2, 4.6)  # from a dense gas to rigid water
-_TIMES = np.geomspace(1e-3, 30, 46)  # in lengths of the run
+_TIMES = np.geomspace(1e-3, 300, 50)  # in lengths of the run
 _NOISES = np.geomspace(0.01, 5, 28)  # against the power in the faster half of the modes
 
 
@@ -57,14 +58,19 @@ def varies(series: np.ndarray) -> bool:
     return bool(np.isfinite(series).all() and series.std() > 1e-7 * abs(series.mean()))
 
 
-def heat_content(modes: Modes, series: np.ndarray, atoms: float) -> Heat | None:
-    """None unless the temperatures of the blocks are seen to wander."""
+def heat_content(modes: Modes, series: np.ndarray, atoms: float, ps: float = 0) -> Heat | None:
+    """None unless the temperatures of the blocks are seen to wander.
+
+    If walls alone are known to take up the heat, `ps` is the run's length, and they must wander.
+    """
     if not varies(series):
         return None
     weight, times, of_mean = relaxation(modes, series, atoms)
-    # Heat that is conserved, or held by a thermostat, looks like either end of the times.
     by_time = weight.reshape(_TIMES.size, -1).sum(1)
-    if by_time.max() < 5 * max(by_time[0], by_time[-1]):
-        return None
+    plausible = weight * ((times * ps > FASTEST) & (times * ps < _SLOWEST))
+    if plausible.sum() > 1e-3:
+        weight = plausible / plausible.sum()
+    elif by_time.max() < 5 * max(by_time[0], by_time[-1]):
+        return None  # heat that is conserved, or held by a thermostat, fits either end of the times
     time, error = np.exp(weight @ np.log(times)), weight @ np.sqrt(of_mean)
     return Heat(modes.matrix[1:] @ series, float(error), float(time))

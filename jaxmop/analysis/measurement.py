@@ -39,6 +39,7 @@ class Measurement:
     species: tuple[str, ...]  # of the fluid
     channel: Channel | None = None
     confined: bool = False  # by walls, whether or not they are known
+    bathed: bool = False  # known to exchange heat with the walls' thermostats, and nothing else
     drive: Drive = "none"
     # The grid's axes along the flow, across it, and normal to the walls or to the film.
     order: tuple[int, ...] = (0, 1, 2)
@@ -92,7 +93,8 @@ class Measurement:
     def heat(self) -> Heat | None:
         if len(self.blocks) < FEWEST_BLOCKS:
             return None
-        return heat_content(self.modes, self.temperatures, self.atoms)
+        ps = float(self.total["time"]) / (len(self.runs) or 1) if self.bathed else 0
+        return heat_content(self.modes, self.temperatures, self.atoms, ps)
 
     def assess(self, function: Callable[[Block], Mapping[Key, Any]]) -> Assessment[Key]:
         """A function of the sums, with its errors."""

@@ -14,7 +14,6 @@ from jaxmop.analysis.spectrum import Modes, judge, modes_of, weights
 from jaxmop.measure.blocks import Block, Blocks, coarsened
 
 SHORTEST = 50.0  # ps. Before that, nothing slow shows above the noise.
-_FASTEST = 5.0  # ps in which walls could take up a fluid's heat
 _FEWEST_BLOCKS = 12
 # How often each may raise a false alarm.
 _WATCHED = {
@@ -101,7 +100,7 @@ def is_steady(history: Blocks, atoms: int, timestep: float, thermostat: bool) ->
     # No drift can show in a time that is short against the relaxation.
     if "gap" in late[0] and not thermostat and heat.varies(temperature):
         weight, times, _ = heat.relaxation(modes, temperature, atoms)
-        weight *= times * sum(block["steps"] for block in late) * timestep > _FASTEST
+        weight *= times * sum(block["steps"] for block in late) * timestep > heat.FASTEST
         if weight[times > 0.7].sum() > 0.05 * weight.sum():
             return False
     others = [modes.matrix[1:] @ values for values in series.values() if heat.varies(values)]

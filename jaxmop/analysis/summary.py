@@ -41,6 +41,7 @@ class Summary(NamedTuple):
     values: dict[str, Estimate]
     # For each value whose error is not known yet: how many times longer the run must be.
     shortfalls: dict[str, float]
+    plain: dict[str, float]  # the errors if the blocks were independent
 
 
 def _means(fields: Fields, chosen: np.ndarray, on_faces: np.ndarray) -> Numbers:
@@ -148,12 +149,13 @@ def summarise(measurement: Measurement) -> Summary:
             parts = [profile.assess(_between_walls(profile, upright.area, whole=True))]
 
     true_names = str.maketrans("xyz", "".join(upright.names))
-    found = Summary({}, {})
-    for values, errors, shortfalls in parts:
+    found = Summary({}, {}, {})
+    for values, errors, shortfalls, plain in parts:
         for key, value in values.items():
             name = key.translate(true_names) if key.startswith("stress_") else key
             if np.isfinite(value):
                 found.values[name] = Estimate(float(value), float(errors[key]), UNITS[key])
+                found.plain[name] = float(plain[key])
                 if shortfalls[key]:
                     found.shortfalls[name] = float(shortfalls[key])
     return found

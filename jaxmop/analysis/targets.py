@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmop.analysis.errors import THERMAL
 from jaxmop.analysis.measurement import Measurement
 from jaxmop.analysis.steady import SHORTEST
 from jaxmop.analysis.summary import summarise
 
 _FEWEST_BLOCKS = 16
-_EARLIER = (1.0, 0.8, 0.6)  # parts of the run that must all point to the target
+_HIDDEN = 300.0  # ps for which noise may hide the wandering of a fluid's heat
+_EARLIER = (1.0, 0.7)  # parts of the run that must all point to the target
 
 
 class Target(NamedTuple):
@@ -28,8 +30,8 @@ class Verdict(NamedTuple):
 def verdict(measurement: Measurement, targets: Mapping[str, Target]) -> Verdict:
     """A run is looked at many times, so one of its errors will be small by luck.
 
-    The errors of its first three fifths and four fifths must therefore meet the targets too, once
-    they are scaled to the whole time. None of them may be marked as rough.
+    So the error of its first seven tenths must meet a target too, scaled to the whole time, and
+    so must the steadier errors of independent blocks. None of them may be marked as rough.
     """
     runs = measurement.runs or (len(measurement.blocks),)
     time = float(measurement.total["time"]) / len(runs)
@@ -43,13 +45,16 @@ def verdict(measurement: Measurement, targets: Mapping[str, Target]) -> Verdict:
         ]
         earlier = replace(measurement, blocks=blocks, runs=counts if measurement.runs else ())
         share = float(earlier.total["steps"] / measurement.total["steps"])
-        values, shortfalls = summarise(earlier)
+        values, shortfalls, plain = summarise(earlier)
         if missing := tuple(name for name in targets if name not in values):
             return Verdict(False, np.nan, missing if part == 1 else ())
         for name, target in targets.items():
             allowed = target.error * (abs(values[name].value) if target.relative else 1)
-            stretches.append(share * (values[name].error / allowed) ** 2 if allowed else np.inf)
+            error = max(values[name].error, plain[name])
+            stretches.append(share * (error / allowed) ** 2 if allowed else np.inf)
             # A mark asks for twice the time at which it would go.
             stretches.append(max(share * shortfalls.get(name, 0) / 2, 1.1 * (name in shortfalls)))
+    if measurement.confined and measurement.heat is None and set(targets) & set(THERMAL):
+        stretches.append(_HIDDEN / time)
     stretch = float(np.max(stretches))
     return Verdict(stretch <= 1, max(stretch - 1, 0) * time)

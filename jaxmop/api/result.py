@@ -174,7 +174,7 @@ class Result:
     @cached_property
     def _summary(self) -> Summary:
         if self._measurement is None:
-            return Summary({}, {})
+            return Summary({}, {}, {})
         found = summarise(self._measurement)
         if self._saved.notes["kind"] == "attach":  # its walls' loads include any body force
             for part in found:

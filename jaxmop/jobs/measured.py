@@ -57,5 +57,8 @@ def measurement_of(saved: Saved, member: int, settings: Settings) -> Measurement
     stage = settings.active_stages[-1]
     drive, flow = drive_of(stage)
     channel = Channel(float(own.state.walls.origin[2, 0]), stage.wall_speed or 0.0)
-    found = geometry.between(geometry.orient(replace(found, drive=drive), 2, flow), channel)
+    crystal, walls = saved.structure.crystal, settings.walls
+    bathed = crystal and crystal.bath.any() and walls and walls.friction
+    found = replace(found, drive=drive, bathed=bool(bathed) and stage.temperature is None)
+    found = geometry.between(geometry.orient(found, 2, flow), channel)
     return found.symmetrised() if settings.grid and settings.grid.symmetric else found
