@@ -12,6 +12,7 @@ from jaxmop.errors import InputError, JaxmopWarning, RunError, Stopped
 if TYPE_CHECKING:
     from jaxmop.analysis.errors import Estimate
     from jaxmop.api.analyze import analyze, analyze_frames
+    from jaxmop.api.attach import attach
     from jaxmop.api.model import Model, Rollout, model, rollout
     from jaxmop.api.result import Result
     from jaxmop.api.simulate import simulate
@@ -36,6 +37,7 @@ __all__ = [
     "SweepResult",
     "analyze",
     "analyze_frames",
+    "attach",
     "internal",
     "load",
     "load_settings",
@@ -50,6 +52,7 @@ __all__ = [
 _HOMES = {
     "analysis.errors": ("Estimate",),
     "api.analyze": ("analyze", "analyze_frames"),
+    "api.attach": ("attach",),
     "api.model": ("Model", "Rollout", "model", "rollout"),
     "api.result": ("Result",),
     "api.simulate": ("simulate",),

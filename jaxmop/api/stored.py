@@ -59,12 +59,16 @@ def resume(
     batch: int | None = None,
     devices: int | None = None,
 ) -> Result | SweepResult:
-    """Go on with a run or a sweep from its newest whole checkpoint.
+    """Go on with a run, a sweep or an attached script from its newest whole checkpoint.
 
     `extend`, such as "10 ns", makes the last stage longer. The other arguments are those of
     `simulate` and `sweep`.
     """
     place, stopper = Directory(Path(directory)), Stopper(seconds(max_walltime))
+    if place.attached.exists():
+        from jaxmop.api.attach import go_on
+
+        return go_on(place, None, extend, stopper, progress)
     if place.sweep.exists():
         return sweep_in(place, None, extend, potentials, stopper, progress, batch, devices)
     return run_in(place, None, extend, potentials, stopper, progress, devices)

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 import typer
 
 import jaxmop
+from jaxmop.cli import lammps
 from jaxmop.cli.common import (
     Batch,
     Devices,
@@ -63,7 +64,9 @@ def resume(
     devices: Devices = None,
     distributed: Distributed = False,
 ) -> None:
-    """Go on with a run or a sweep."""
+    """Go on with a run, a sweep or an attached script."""
+    if (directory / "attach.json").exists():
+        lammps.leads()
     start_jax(devices, distributed)
     conclude(
         jaxmop.resume(

@@ -44,6 +44,7 @@ class Directory:
         self.path = path.expanduser().resolve()
         self.config = self.path / "config.toml"
         self.sweep = self.path / "sweep.json"
+        self.attached = self.path / "attach.json"
         self.checkpoints = self.path / "checkpoints"
         self._reported = self.checkpoints / "reported"
 
@@ -89,7 +90,7 @@ class Directory:
     def bind(self, settings: Settings) -> None:
         write_atomically(self.config, to_toml(settings))
 
-    def require_free(self, settings: Settings) -> None:
+    def require_free(self, settings: Settings | None) -> None:
         """Refuse a directory in which new results would overwrite something."""
         for name in (*RESULTS, "trajectory.lammpstrj", "snapshot.data", "sweep.json"):
             if (self.path / name).exists():
@@ -102,6 +103,8 @@ class Directory:
                 f"{self.path} already holds checkpoints of another kind. Choose another --out."
             )
         if self.config.exists():
+            if settings is None:
+                raise InputError(f"{self.path} already holds config.toml. Choose another --out.")
             refuse_differences(
                 self.settings(),
                 settings,
@@ -111,6 +114,7 @@ class Directory:
 
     def claim(self, settings: Settings) -> None:
         self.require_free(settings)
+        self.attached.unlink(missing_ok=True)  # of a script that never came to be measured
         if not self.config.exists():
             self.bind(settings)
 

@@ -1,0 +1,290 @@
+"""Attaching to a script: its own runs, then the sampling, with checkpoints and clean stops."""
+
+import hashlib
+import json
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, chdir, contextmanager
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from jaxmop.errors import InputError, RunError
+from jaxmop.jobs.attachment import Attachment
+from jaxmop.jobs.start import settings_of
+from jaxmop.lammps.facts import Facts
+from jaxmop.lammps.library import (
+    Lammps,
+    LammpsError,
+    Ranks,
+    execute,
+    local,
+    open_lammps,
+    written_by,
+)
+from jaxmop.lammps.replay import restore_all
+from jaxmop.lammps.script import Script
+from jaxmop.lammps.subject import bare_settings
+from jaxmop.lammps.twin import ask_restart
+from jaxmop.run.display import Display
+from jaxmop.run.progress import Saved
+from jaxmop.run.stopping import Stopper
+from jaxmop.settings import rules, units
+from jaxmop.settings.schema import MAX_STEPS, Settings
+from jaxmop.store.checkpoint import Checkpoints
+from jaxmop.store.directory import Directory
+from jaxmop.store.files import write_atomically
+
+T = TypeVar("T")
+
+
+def steps_in(amount: str | int, timestep: float, key: str) -> int:
+    """From a time, or a whole number of steps."""
+    try:
+        if isinstance(amount, int) or amount.strip().isdecimal():
+            steps = int(amount)
+        else:
+            duration = units.parse(amount, units.TIME)
+            steps = max(round(duration / timestep), int(duration > 0))
+    except (ValueError, AttributeError) as error:
+        raise InputError(f"{key}: {error}; or give a whole number of steps") from None
+    rules.require(
+        steps > 0, f'{key}: expected a time or a number of steps above zero, got "{amount}"'
+    )
+    return steps
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the command asked for. The directory keeps it, so that `resume` needs nothing more."""
+
+    script: str
+    fluid: str
+    sample: str | int
+    changes: dict[str, Any]
+    variables: dict[str, str]
+    skip_runs: bool
+    digest: str = ""  # of the script
+
+    def checked(self) -> "Request":
+        """All that can be refused before LAMMPS spends its time."""
+        steps_in(self.sample, 1.0, "sample")
+        bare_settings("lj", self.changes)
+        path = Path(self.script).expanduser().resolve()
+        try:
+            return replace(
+                self, script=str(path), digest=hashlib.sha256(path.read_bytes()).hexdigest()
+            )
+        except OSError as error:
+            raise InputError(f"Cannot read {self.script}: {error.strerror or error}") from None
+
+    def to_json(self) -> str:
+        return json.dumps(asdict(self), indent=2, default=lambda value: value.item()) + "\n"
+
+
+def _open(directory: Directory, given: Request | None) -> tuple[Request, Saved | None]:
+    saved = Checkpoints(directory.checkpoints).latest() if directory.attached.exists() else None
+    if saved is None:
+        request = given or Request(**json.loads(directory.attached.read_text())).checked()
+        directory.require_free(None)
+        write_atomically(directory.attached, request.to_json())
+        return request, None
+    old = json.loads(saved.notes["request"])
+    new = json.loads(given.to_json()) if given else old
+    if changed := [key for key in old if old[key] != new[key] and key != "script"]:
+        names = {"digest": "the script", "changes": "--set", "variables": "--var"}
+        raise InputError(
+            f"{directory.path} holds a measurement that differs in "
+            f"{', '.join(names.get(key, key) for key in changed)}. Choose another --out, or use "
+            "resume --extend to sample further."
+        )
+    return Request(**old), saved
+
+
+def _is_inside(lmp: Lammps) -> bool:
+    """A shrink-wrapped box lags behind its atoms, and a restart file loses those outside it."""
+    low, high, *_, periodic, _ = lmp.extract_box()
+    x = local(lmp, "x", 3)
+    return all(Ranks(lmp).all(bool((((x >= low) & (x < high)) | np.array(periodic, bool)).all())))
+
+
+class _Sampling:
+    def __init__(
+        self,
+        lmp: Lammps,
+        directory: Directory,
+        request: Request,
+        stopper: Stopper,
+        display: Display,
+    ) -> None:
+        self.lmp, self.ranks, self.directory, self.request = lmp, Ranks(lmp), directory, request
+        self.stopper, self.display = stopper, display
+        self.checkpoints = Checkpoints(directory.checkpoints)
+        self.record: list[str] = []
+        self.restart, self.total = b"", 0
+        self._saving, self._clock = 0.0, (time.monotonic(), 0)
+
+    def twin(self, question: Callable[[Lammps], T], facts: Facts) -> T:
+        alone = self.ranks.size > 1
+        return self.ranks.on_leader(
+            lambda: ask_restart(question, facts, self.restart, self.record, alone)
+        )
+
+    def begin(self, saved: Saved | None) -> None:
+        """Bring LAMMPS to where the sampling starts or goes on."""
+        lmp, request = self.lmp, self.request
+        folder = self.ranks.on_leader(lambda: saved and saved.notes["folder"])
+        try:
+            os.chdir(folder or Path(request.script).parent)
+        except OSError as error:
+            raise InputError(f"The script's directory is gone: {error}") from None
+        execute(lmp, f'log "{self.directory.path / "log.lammps"}" append')
+        if saved is None:
+            self.display.say(f"Running {request.script} in LAMMPS on {self.ranks.size} rank(s).")
+            script = Script(lmp, request.skip_runs, deadline=self.stopper.deadline)
+            script.run(Path(Path(request.script).name), request.variables)
+            self.record = script.record
+        else:
+            self.record = list(saved.notes["commands"])
+            restore_all(lmp, saved.notes["restart"].tobytes(), self.record)
+        rules.require(lmp.extract_setting("box_exist"), f"{request.script} makes no simulation box")
+        execute(lmp, "timer timeout off")
+        self.restart = written_by(lmp, "write_restart {}")
+        self.attachment = Attachment(
+            lmp, request.fluid, request.changes, self.twin, saved, self._after_round
+        )
+        self.display.say(str(self.attachment.agreement))
+
+    @property
+    def settings(self) -> Settings:
+        return self.attachment.subject.settings
+
+    def _after_round(self) -> None:
+        (then, before), now, done = self._clock, time.monotonic(), self.attachment.steps
+        dt = self.settings.timestep
+        self._clock = now, done
+        self.display.update(
+            "sample", done * dt, self.total * dt, (done - before) * dt / (now - then)
+        )
+        if not self.stopper.reason:
+            self.stopper.after_chunk(now - then, self._saving)
+            self.stopper.reason = max(self.ranks.all(self.stopper.reason))
+        if self.stopper.reason:
+            self.lmp.force_timeout()
+
+    def saved(self) -> Saved:
+        return self.attachment.saved(
+            self.total,
+            request=self.request.to_json(),
+            commands=tuple(self.record),
+            folder=os.getcwd(),
+            restart=np.frombuffer(self.restart, np.uint8),
+        )
+
+    def _store(self) -> None:
+        saved = self.saved()
+
+        def write() -> None:
+            self.checkpoints.save(saved.progress.step, saved)
+            self.directory.bind(settings_of(saved))
+
+        self.ranks.on_leader(write)
+
+    def _run(self, steps: int, options: str) -> None:
+        target = self.lmp.extract_global("ntimestep") + steps
+        try:
+            execute(self.lmp, f"run {steps} {options}")
+        except LammpsError as error:
+            kind = InputError if "Lost atoms" in str(error) else RunError
+            message = (
+                f"LAMMPS stopped at step {self.lmp.extract_global('ntimestep')}, in the run that "
+                f"follows the script: {error}\nThe last good checkpoint is kept in "
+                f"{self.checkpoints.folder}."
+            )
+            self.ranks.fail(kind(message), error.alone)
+        self.attachment.settle()
+        self.halted = self.lmp.extract_global("ntimestep") < target and not self.stopper.reason
+
+    def sample(self) -> None:
+        """In pieces that together equal one `run`, to the last bit."""
+        lmp, attachment = self.lmp, self.attachment
+        start = lmp.extract_global("ntimestep") - attachment.steps
+        rules.require(self.total <= MAX_STEPS, f"sample: the limit is {MAX_STEPS:,} steps")
+        options = f"start {start} stop {start + self.total} post no"
+        period = self.settings.grid.interaction_every if self.settings.grid else 1
+        every = -(-self.settings.steps(self.settings.checkpoint_every) // period) * period
+        began = time.monotonic()
+        self._store()
+        self._saving, self._clock = time.monotonic() - began, (time.monotonic(), attachment.steps)
+        with attachment.tap:
+            again = ""
+            while attachment.steps < self.total and not self.stopper.reason:
+                left = self.total - attachment.steps
+                self._run(min(every - attachment.steps % every, left), options + again)
+                again = " pre no"
+                while not (last := self._is_over()) and not _is_inside(lmp):
+                    self._run(1, options + again)
+                began = time.monotonic()
+                # Preparing the atoms for a restart would change the steps that follow.
+                self.restart = written_by(lmp, "write_restart {}" + " noinit" * (not last))
+                attachment.prove_again()
+                self._store()
+                self._saving = time.monotonic() - began
+                if self.halted:
+                    raise RunError(
+                        f"LAMMPS ended the run by itself (fix halt) after {attachment.steps:,} "
+                        f"steps. They are kept: jaxmop report {self.directory.path}"
+                    )
+
+    def _is_over(self) -> bool:
+        return bool(self.attachment.steps >= self.total or self.stopper.reason or self.halted)
+
+
+@contextmanager
+def _instance() -> Iterator[Lammps]:
+    with open_lammps() as lmp, chdir("."):
+        try:
+            yield lmp
+        except LammpsError as error:
+            Ranks(lmp).fail(InputError(f"LAMMPS says: {error}"), error.alone)
+
+
+def attach_in(
+    directory: Directory,
+    given: Request | None,
+    extend: str | None,
+    stopper: Stopper,
+    progress: bool,
+    publish: Callable[[Saved], None],
+) -> Saved:
+    """Start or go on. `publish` gets a finished measurement, on the first rank, under the lock."""
+    given = given and given.checked()
+    with _instance() as lmp, ExitStack() as stack:
+        ranks = Ranks(lmp)
+        ranks.together(lambda: stack.enter_context(directory.running()) if ranks.leads else None)
+        request, saved = ranks.on_leader(lambda: _open(directory, given))
+        display = stack.enter_context(Display(progress and ranks.leads))
+        total = 0
+        if saved is not None:  # an extension is in the settings before it is in a checkpoint
+            stored = ranks.on_leader(directory.settings)
+            total = stored.steps(max(s.stage[0].duration for s in (stored, settings_of(saved))))
+            total += steps_in(extend, stored.timestep, "extend") if extend else 0
+        if saved is not None and saved.progress.step >= total:
+            display.say(f"The measurement in {directory.path} is already finished.")
+        else:
+            job = _Sampling(lmp, directory, request, stopper, display)
+            job.begin(saved)
+            asked = [(request.sample, "sample")] + [(extend, "extend")] * bool(extend)
+            job.total = total or sum(steps_in(a, job.settings.timestep, key) for a, key in asked)  # type: ignore[arg-type]
+            with stopper.catching_signals():
+                job.sample()
+            saved = job.saved()
+            saved = ranks.on_leader(lambda: saved)
+        assert saved is not None
+        stopper.raise_if_signalled()
+        if saved.notes["finished"]:
+            ranks.on_leader(lambda: publish(saved))
+        return saved

@@ -1,0 +1,179 @@
+"""LAMMPS as a library: finding it, its MPI ranks, its errors, and its arrays."""
+
+import ctypes
+import os
+import re
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from importlib import metadata
+from pathlib import Path
+from typing import Any, NoReturn, TypeVar
+
+import numpy as np
+
+from jaxmop.errors import InputError, RunError
+
+T = TypeVar("T")
+Lammps = Any  # an instance of `lammps.lammps`
+OLDEST = 20250722
+_HOW = (
+    'Install it with: pip install "jaxmop[lammps]". For your own build, compile it with '
+    "-D BUILD_SHARED_LIBS=yes and install its Python module (make install-python)."
+)
+
+
+class LammpsError(InputError):
+    """LAMMPS has refused a command. `alone` says that the other ranks do not know."""
+
+    def __init__(self, error: Exception) -> None:
+        text = str(error).partition("\nLast input line")[0].partition("\nLast command")[0]
+        super().__init__(re.sub(r"^ERROR( on proc \d+)?: ", "", text))
+        self.alone = type(error).__name__ == "MPIAbortException"
+
+
+def _preload_mpi() -> None:
+    """The LAMMPS wheel needs the MPICH wheel's library, which is not on the loader's path."""
+    with suppress(metadata.PackageNotFoundError, OSError):
+        for file in metadata.files("mpich") or ():
+            if re.fullmatch(r"libp?mpi\.(so\.12|12\.dylib)", file.name):
+                ctypes.CDLL(str(file.locate()), ctypes.RTLD_GLOBAL)
+
+
+def open_lammps(alone: bool = False) -> Lammps:
+    """A silent instance: on all ranks, or `alone` on this one of several."""
+    try:
+        from lammps import lammps
+    except ImportError:
+        raise InputError(f"LAMMPS's Python module is not installed. {_HOW}") from None
+
+    def start() -> Lammps:
+        arguments = ["-log", "none", "-screen", "none", "-nocite"]
+        return lammps(cmdargs=arguments, comm=_mpi().COMM_SELF if alone else None)
+
+    try:
+        try:
+            lmp = start()
+        except OSError:
+            _preload_mpi()
+            lmp = start()
+    except (OSError, AttributeError) as error:
+        raise InputError(f"LAMMPS's library cannot be loaded ({error}). {_HOW}") from None
+    require_recent(lmp)
+    return lmp
+
+
+def require_recent(lmp: Lammps) -> None:
+    if lmp.version() < OLDEST:
+        raise InputError(f"LAMMPS is version {lmp.version()}; {OLDEST} or later is needed. {_HOW}")
+
+
+def _mpi() -> Any:
+    try:
+        from mpi4py import MPI
+    except ImportError:
+        raise InputError(
+            "Several ranks need mpi4py, built for the same MPI as LAMMPS: pip install mpi4py"
+        ) from None
+    return MPI
+
+
+def checked(call: Callable[..., T], *arguments: Any) -> T:
+    """The module raises LAMMPS's errors as bare exceptions."""
+    try:
+        return call(*arguments)
+    except Exception as error:
+        if type(error) is Exception or type(error).__name__ == "MPIAbortException":
+            raise LammpsError(error) from None
+        raise
+
+
+def execute(lmp: Lammps, *commands: str) -> None:
+    for command in commands:
+        checked(lmp.command, command)
+
+
+def written_by(lmp: Lammps, command: str) -> bytes:
+    """The file that a command writes in place of `{}`. Empty on ranks other than the first."""
+    with tempfile.TemporaryDirectory(prefix="jaxmop") as folder:
+        path = Path(folder) / "file"
+        execute(lmp, command.format(f'"{path}"'))
+        return path.read_bytes() if path.exists() else b""
+
+
+def info(lmp: Lammps, what: str) -> str:
+    return written_by(lmp, f"info {what} out overwrite {{}}").decode(errors="replace")
+
+
+def view(address: int | None, kind: Any, *shape: int) -> np.ndarray:
+    """LAMMPS's own memory, valid until it next moves atoms between ranks."""
+    size = int(np.prod(shape))
+    if not size or not address:
+        return np.zeros(shape, kind)
+    return np.frombuffer((kind * size).from_address(address), kind).reshape(shape)
+
+
+def local(lmp: Lammps, name: str, columns: int | None = None) -> np.ndarray:
+    """A view of a property of this rank's atoms. `columns` is the most that any of them uses."""
+    pointer, count = lmp.extract_atom(name), lmp.extract_setting("nlocal")
+    if not pointer or not count:
+        whole = name not in ("x", "v", "f", "q")
+        return np.zeros((count,) if columns is None else (count, columns), int if whole else float)
+    if columns is None:
+        return view(ctypes.addressof(pointer.contents), pointer._type_, count)
+    if not columns:
+        return np.zeros((count, 0), int)
+    kind, rows = pointer._type_._type_, ctypes.cast(pointer, ctypes.POINTER(ctypes.c_size_t))
+    width = (rows[1] - rows[0]) // ctypes.sizeof(kind) if count > 1 else columns
+    return view(rows[0], kind, count, width)[:, :columns]
+
+
+class Ranks:
+    """The processes of one LAMMPS instance. All of them must make the same calls."""
+
+    def __init__(self, lmp: Lammps) -> None:
+        self.size, self.rank = (lmp.extract_setting(f"world_{key}") for key in ("size", "rank"))
+        self._comm: Any = None
+        if self.size > 1:
+            world = _mpi().COMM_WORLD
+            self._comm = lmp.comm or world
+            if self._comm.Get_size() != self.size:
+                raise InputError("LAMMPS and mpi4py use different MPI libraries; rebuild mpi4py")
+
+    @property
+    def leads(self) -> bool:
+        return bool(self.rank == 0)
+
+    def all(self, value: T) -> list[T]:
+        return self._comm.allgather(value) if self._comm else [value]  # type: ignore[no-any-return]
+
+    def to_leader(self, value: T) -> list[T]:
+        return (self._comm.gather(value) or []) if self._comm else [value]
+
+    def deal(self, values: list[T]) -> list[T]:
+        """Send one value to each rank, and get one from each."""
+        return self._comm.alltoall(values) if self._comm else values  # type: ignore[no-any-return]
+
+    def together(self, action: Callable[[], T]) -> T:
+        """If this fails on one rank, it fails on all."""
+        result, failure = None, None
+        try:
+            result = action()
+        except (InputError, RunError) as error:
+            failure = error
+        kind = InputError if isinstance(failure, InputError) else RunError
+        for found in filter(None, self.all(failure and (kind, str(failure)))):
+            raise failure if failure and self.size == 1 else found[0](found[1])
+        return result  # type: ignore[return-value]
+
+    def on_leader(self, action: Callable[[], T]) -> T:
+        """Do this on the first rank alone, and give all its result."""
+        result = self.together(lambda: action() if self.leads else None)
+        return self._comm.bcast(result) if self._comm else result  # type: ignore[no-any-return, return-value]
+
+    def fail(self, error: Exception, alone: bool) -> NoReturn:
+        """Raise. If the other ranks would wait for this one for ever, end them all."""
+        if alone and self._comm:
+            os.write(2, f"Error: {error}\n".encode())
+            self._comm.Abort(2 if isinstance(error, InputError) else 1)
+        raise error from None
