@@ -26,17 +26,23 @@ from jaxmop.store.checkpoint import Checkpoints
 from jaxmop.store.directory import Directory
 
 
-def _analyse(settings: Settings, out: PathLike | None, measure: Callable[[], Saved]) -> Result:
+def _analyse(
+    settings: Settings | None, out: PathLike | None, measure: Callable[[], Saved]
+) -> Result:
     directory = None if out is None else Directory(Path(out))
     if directory is not None:
-        if directory.config.exists() and not differences(_settings(directory.config), settings):
+        if (
+            settings
+            and directory.config.exists()
+            and not differences(_settings(directory.config), settings)
+        ):
             settings = directory.settings()  # they may be the user's own file
         directory.require_free(settings)
     saved = noting_warnings(measure)
     result = Result(saved)
     if directory is not None:
         with directory.running():
-            directory.claim(settings)
+            directory.claim(settings or result.settings)
             Checkpoints(directory.checkpoints).save(0, saved)
             result.save(directory.path)
     return result
@@ -55,9 +61,12 @@ def _settings(config: Source, changes: Mapping[str, Any] | None = None) -> Setti
 
 def analyze(
     trajectory: PathLike | Sequence[PathLike],
-    config: Source,
+    config: Source | None = None,
     out: PathLike | None = None,
     *,
+    script: PathLike | None = None,
+    fluid: str | None = None,
+    variables: Mapping[str, Any] | None = None,
     set: Mapping[str, Any] | None = None,
     potentials: Potentials | None = None,
     progress: bool = False,
@@ -69,12 +78,26 @@ def analyze(
             order of their steps.
         config: `timestep`, `lammps_units`, the species with their `lammps_type`, the pairs and
             the grid.
+        script: in place of `config`, the LAMMPS script that wrote the dumps. Its runs are
+            skipped. `fluid`, `variables` and `set` are then as in `attach`.
 
     The other arguments are those of `simulate`.
     """
+    paths = find_dumps([trajectory] if isinstance(trajectory, str | os.PathLike) else trajectory)
+    rules.require((config is None) != (script is None), "Give either config or script")
+    if script is not None:
+        from jaxmop.jobs.dumps_by_script import of_script
+
+        if fluid is None or potentials:
+            raise InputError("script: it needs fluid, the name of a group, and no potentials")
+        measure = partial(
+            of_script, paths, Path(script), fluid, set or {}, variables or {}, progress
+        )
+        return _analyse(None, out, measure)
+    rules.require(not (fluid or variables), "fluid and variables are only for a script")
+    assert config is not None
     settings = _settings(config, set)
     rules.check_lammps(settings)
-    paths = find_dumps([trajectory] if isinstance(trajectory, str | os.PathLike) else trajectory)
     return _analyse(settings, out, partial(of_dumps, paths, settings, potentials, progress))
 
 

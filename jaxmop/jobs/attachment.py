@@ -19,7 +19,7 @@ from jaxmop.lammps.survey import Reference
 from jaxmop.lammps.tap import Steps, Tap
 from jaxmop.md.system import State
 from jaxmop.measure import regrid
-from jaxmop.measure.blocks import ERROR_BLOCKS, Block, Blocks, total
+from jaxmop.measure.blocks import ERROR_BLOCKS, Block, Blocks
 from jaxmop.measure.follow import find_centre
 from jaxmop.measure.frames import covering
 from jaxmop.measure.sampling import MAX_CELLS
@@ -42,20 +42,22 @@ class Twin(Protocol):
     def __call__(self, question: Callable[[Lammps], T], facts: Facts) -> T: ...
 
 
-def find_subject(
-    lmp: Lammps, fluid: str, changes: Mapping[str, Any], twin: Twin
-) -> tuple[Subject, Reference]:
-    facts = read_facts(lmp, Ranks(lmp), fluid)
+def find_subject(facts: Facts, changes: Mapping[str, Any], twin: Twin) -> tuple[Subject, Reference]:
     scale = scale_of(bare_settings(facts.units, changes))
     found = twin(partial(examine, facts=facts, scale=scale), facts)
     return Subject.of(found, facts, changes), found.reference
+
+
+def _added(sums: Block, more: Block) -> Block:
+    """A window without a sample lacks some keys."""
+    return sums | {key: np.add(sums.get(key, 0), v, dtype=np.float64) for key, v in more.items()}
 
 
 def notes_of(subject: Subject, agreement: Agreement, lmp: Lammps) -> dict[str, Any]:
     styles = [f"{kind}_style {s}" for kind, s in subject.facts.styles.items() if s != "none"]
     atoms = f'The {subject.field.fluid_atoms:,} atoms of group "{subject.facts.fluid}"'
     checks = {"Fluid": f"{atoms}, with {', '.join(styles)}.", "Forces": str(agreement)}
-    notes = provenance() | {"checks": checks, "agreement": tuple(agreement)}
+    notes: dict[str, Any] = provenance() | {"checks": checks, "agreement": tuple(agreement)}
     notes["versions"] += f", LAMMPS {lmp.version()}"
     return notes | {"electric_field": any("efield" in fix.style for fix in subject.facts.fixes)}
 
@@ -76,7 +78,7 @@ class Attachment:
         after_round: Callable[[], None] = lambda: None,
     ) -> None:
         self.lmp, self.ranks, self.twin, self.after_round = lmp, Ranks(lmp), twin, after_round
-        self.subject, reference = find_subject(lmp, fluid, changes, twin)
+        self.subject, reference = find_subject(read_facts(lmp, self.ranks, fluid), changes, twin)
         settings, structure, field, surfaces = self.subject[:4]
         self.atoms, self.scale = field.fluid_atoms, scale_of(settings)
         self.blocks, self.agreement, self._earlier = Blocks(1, ERROR_BLOCKS), Agreement(), 0
@@ -152,8 +154,8 @@ class Attachment:
         old = grid = self.analyser.probe.grid
         for other in grids:
             for k in grid.open_normals:
-                ends = other.axes[k].faces[[0, -1]] + other.axes[k].spacing / 2
-                grid = grid.with_axis(k, grid.axes[k].covering(*ends, 0))
+                low, high = other.axes[k].faces[[0, -1]] + other.axes[k].spacing / 2
+                grid = grid.with_axis(k, grid.axes[k].covering(low, high, 0))
         if grid != old:
             rules.require(grid.size <= MAX_CELLS, "An atom is too far outside the box to grid")
             move = partial(regrid.moved_to, old=old, new=grid)
@@ -179,7 +181,7 @@ class Attachment:
                 velocity = surfaces.box.shortest_on_host(walls[2] - walls[0]) / (2 * dt)
                 load = surfaces.reaction(steps.frames[1, : self.atoms].T, outcome.external)
                 sums |= surfaces.sample(walls[1], velocity) | {"wall_load": load}
-        self._pending |= total([{key: self._pending.get(key, 0.0) for key in sums}, sums])
+        self._pending = _added(self._pending, sums)
 
     def _thermal(self, velocity: np.ndarray) -> np.ndarray:
         """The temperature along each axis, about the velocity of the whole fluid."""
@@ -191,7 +193,7 @@ class Attachment:
         grid = self.analyser.probe.grid
         if steps is not None:
             fluid = steps.frames[:, : self.atoms]
-            grid = covering(grid, fluid[1 : steps.count + 2].transpose(0, 2, 1))
+            grid = covering(grid, fluid[1 : steps.length + 2].transpose(0, 2, 1))
         # A lone rank lets the last window run beside LAMMPS's steps, and collects it only now.
         self._collect()
         self._close_block(self._block_size)
@@ -199,7 +201,7 @@ class Attachment:
 
         def work() -> None:
             if steps is not None:
-                window = Window(fluid, steps.count, self._held(steps))
+                window = Window(fluid, steps.length, self._held(steps))
                 self._waiting = steps, self.analyser.submit(window, steps.sampled)
             if self.ranks.size > 1:
                 self._collect()
@@ -214,7 +216,7 @@ class Attachment:
             return
         sums: Block = {}
         for part in self.ranks.to_leader(self._pending):
-            sums |= total([{key: sums.get(key, 0.0) for key in part}, part])
+            sums = _added(sums, part)
         if sums:
             if "thermal" in sums:  # a flow makes its own axis seem hot
                 surfaces, thermal = self.subject.surfaces, sums.pop("thermal")
@@ -230,7 +232,7 @@ class Attachment:
         if sums["samples"] or last is None:
             self.blocks = self.blocks.add(sums)
             return
-        joined = last | total([last, sums])
+        joined = _added(last, sums)
         joined["fluid_temperature"] = last["fluid_temperature"] * joined["steps"] / last["steps"]
         self.blocks = self.blocks.map(lambda block: joined if block is last else block)
 

@@ -277,8 +277,9 @@ def attach_in(
         else:
             job = _Sampling(lmp, directory, request, stopper, display)
             job.begin(saved)
-            asked = [(request.sample, "sample")] + [(extend, "extend")] * bool(extend)
-            job.total = total or sum(steps_in(a, job.settings.timestep, key) for a, key in asked)  # type: ignore[arg-type]
+            dt = job.settings.timestep
+            more = steps_in(extend, dt, "extend") if extend else 0
+            job.total = total or steps_in(request.sample, dt, "sample") + more
             with stopper.catching_signals():
                 job.sample()
             saved = job.saved()

@@ -18,9 +18,11 @@ from jaxmop.jobs.start import provenance
 from jaxmop.lammps.data import DataFile
 from jaxmop.lammps.dump import read_dumps
 from jaxmop.lammps.importing import arrange, load_data
+from jaxmop.lammps.matching import Known
 from jaxmop.md.system import State
 from jaxmop.measure.flights import Snapshot
 from jaxmop.measure.frames import FrameAnalyser
+from jaxmop.measure.surfaces import Surfaces
 from jaxmop.run.display import Display
 from jaxmop.run.progress import Member, Progress, Saved
 from jaxmop.settings.assemble import Assembler, Potentials, sampling
@@ -74,20 +76,25 @@ def _warn_of_absent_species(settings: Settings, source: Frames) -> None:
             _warn(f'{source.name} has no atoms of species "{name}". If any were left out, {lack}.')
 
 
+def analyser_for(
+    source: Frames, settings: Settings, field: ForceField, surfaces: Surfaces | None = None
+) -> FrameAnalyser:
+    grid = sampling(settings)
+    assert grid is not None
+    probe, remedy = grid.probe(grid.grid(source.box)), partial(_remedy, settings)
+    return FrameAnalyser(field, float(settings.timestep), probe, source.name, remedy, surfaces)
+
+
 def measured(
     source: Frames,
     settings: Settings,
     structure: Structure,
     order: np.ndarray,
-    field: ForceField,
+    analyser: FrameAnalyser,
     progress: bool,
 ) -> Saved:
-    """`order` takes the source's atoms to those of `structure` and `field`."""
-    box, grid = source.box, sampling(settings)
-    assert grid is not None
-    probe, timestep = grid.probe(grid.grid(box)), float(settings.timestep)
-    analyser = FrameAnalyser(field, timestep, probe, source.name, partial(_remedy, settings))
-    dtype, display = field.masses.dtype, Display(progress)
+    """`order` takes the source's atoms to those of `structure`."""
+    box, dtype, display = source.box, analyser.field.masses.dtype, Display(progress)
     steps: list[int] = []  # the first and the last
 
     def arranged() -> Iterator[Snapshot]:
@@ -129,11 +136,14 @@ def of_frames(
     structure, order = arrange(settings, source.box, source.ids, source.species, data)
     _warn_of_absent_species(settings, source)
     field = Assembler(settings, structure, potentials).system()
-    return measured(source, settings, structure, order, field, progress)
+    analyser = analyser_for(source, settings, field)
+    return measured(source, settings, structure, order, analyser, progress)
 
 
-def open_dumps(paths: Sequence[Path], settings: Settings, labels: dict[int, str]) -> Frames:
-    dump = read_dumps(paths, settings, labels)
+def open_dumps(
+    paths: Sequence[Path], settings: Settings, labels: dict[int, str], known: Known | None = None
+) -> Frames:
+    dump = read_dumps(paths, settings, labels, known)
     first = next(dump)
     frames = (
         Snapshot(f.step, f.position, f.velocity, f.force, f.repeat)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmop.lammps.facts import Facts
-from jaxmop.lammps.library import Lammps, checked, execute, info, local, written_by
+from jaxmop.lammps.library import Lammps, checked, execute, info, local, rows_of, written_by
 from jaxmop.lammps.survey import Survey, Water, set_long_range
 from jaxmop.settings.unit_styles import Scale
 
@@ -129,22 +129,17 @@ class Bench:
         )
         execute(lmp, "thermo_style custom step c_jaxmop_sum")
 
-        def rows() -> np.ndarray:
-            present = local(lmp, "id")
-            order = np.argsort(present)
-            return order[np.searchsorted(present, ids, sorter=order)]
-
-        local(lmp, "q")[rows()] = charge * self._unit_charge
+        local(lmp, "q")[rows_of(lmp, ids)] = charge * self._unit_charge
         if one_molecule:
-            local(lmp, "molecule")[rows()] = ids[:, :1]
+            local(lmp, "molecule")[rows_of(lmp, ids)] = ids[:, :1]
         energy, force = np.empty((kinds, points)), np.empty(shapes.shape)
         try:
             for first in range(0, points, copies):
                 chosen = np.minimum(np.arange(first, first + copies), points - 1)
                 shape = shapes[:, chosen].reshape(-1, atoms, 3) / self.scale.length
-                local(lmp, "x", 3)[rows()] = origins[:, None] + shape
+                local(lmp, "x", 3)[rows_of(lmp, ids)] = origins[:, None] + shape
                 execute(lmp, "run 0 post no")
-                at, each = rows(), checked(lmp.numpy.extract_compute, "jaxmop", 1, 1)
+                at, each = rows_of(lmp, ids), checked(lmp.numpy.extract_compute, "jaxmop", 1, 1)
                 energy[:, chosen] = each[at].sum(1).reshape(kinds, copies)
                 force[:, chosen] = local(lmp, "f", 3)[at].reshape(kinds, copies, atoms, 3)
         finally:

@@ -38,7 +38,14 @@ class _CutOffError(Exception):
 
 
 class _Reader:
-    def __init__(self, lines: Lines, settings: Settings, labels: matching.Labels) -> None:
+    def __init__(
+        self,
+        lines: Lines,
+        settings: Settings,
+        labels: matching.Labels,
+        known: matching.Known | None,
+    ) -> None:
+        self.known = known
         self.lines, self.settings, self.scale = lines, settings, scale_of(settings)
         self.types = TypeNumbers(lines, labels)
         self.first: DumpFrame | None = None
@@ -160,11 +167,14 @@ class _Reader:
         table = self._table(names, {key: names.index(n) for key, n in columns.items()}, count)
         ids = lines.integers(table["id"], numbers, "id", unique=True)
         order = np.argsort(ids, kind="stable")
-        species = self._species(table["type"], order, numbers)
-        if "mass" in table:
-            matching.check_masses(self.settings, species, table["mass"], lines, numbers)
-        if "q" in table:
-            matching.check_charges(self.settings, species, table["q"], lines, numbers)
+        if self.known is not None:
+            species = np.zeros_like(order)
+            self.known.check(table, scale, lines, numbers)
+        else:
+            species = self._species(table["type"], order, numbers)
+            for key, check in (("mass", matching.check_masses), ("q", matching.check_charges)):
+                if key in table:
+                    check(self.settings, species, table[key], lines, numbers)
 
         def vector(prefix: str, unit: float) -> np.ndarray:
             return np.array([table[prefix + axis][order] for axis in AXES]) * unit
@@ -267,10 +277,16 @@ def _check_time(
 
 
 def read_dumps(
-    paths: Sequence[Path], settings: Settings, labels: matching.Labels | None = None
+    paths: Sequence[Path],
+    settings: Settings,
+    labels: matching.Labels | None = None,
+    known: matching.Known | None = None,
 ) -> Iterator[DumpFrame]:
-    """The whole frames of these files. `labels` number the types of a dump that names them."""
-    reader = _Reader(Lines(paths[0]), settings, labels or {})
+    """The whole frames of these files. `labels` number the types of a dump that names them.
+
+    If the atoms are `known`, they are held against those, and not against the species.
+    """
+    reader = _Reader(Lines(paths[0]), settings, labels or {}, known)
     frames, repeats, latest = 0, 0, -1
     last: DumpFrame | None = None
     for path in paths:

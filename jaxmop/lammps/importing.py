@@ -1,7 +1,9 @@
 """From LAMMPS's atoms, types and bonds to a structure and a state."""
 
 import warnings
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -48,7 +50,7 @@ def _within_fluid(
         "lie within the fluid or within a wall",
     )
     found, left = {}, inside
-    for entry in getattr(settings, kind, ()):
+    for entry in getattr(settings, kind):
         chosen = left & np.isin(types, numbers_of(entry.lammps_type, labels, entry.name))
         left = left & ~chosen
         if chosen.any():
@@ -71,7 +73,8 @@ def arrange(
     ranges = number_species(counts, set(filter(settings.is_fluid, names)))
     rules.require(ranges[0].fluid, "species: none of the atoms belongs to a fluid species")
     order = np.concatenate([np.flatnonzero(species == names.index(s.name)) for s in ranges])
-    fluid, bonds = sum(s.atoms for s in ranges if s.fluid), {}
+    fluid = sum(s.atoms for s in ranges if s.fluid)
+    terms: dict[str, Any] = {kind: {} for kind in KINDS}
     if data is not None:
         rules.require(
             np.isin(ids[order[:fluid]], data.ids).all(),
@@ -85,8 +88,8 @@ def arrange(
         )
         index = np.where(shared, np.argsort(order)[found], ids.size)
         terms = {kind: _within_fluid(settings, data, kind, index, fluid) for kind in KINDS}
-        bonds = terms["bond"]
-    return Structure(box, ranges, ids[order], bonds, None), order
+    bonds, *others = terms.values()
+    return Structure(box, ranges, ids[order], bonds, None, *others), order
 
 
 def _surface(height: np.ndarray, spacing: float) -> float:
@@ -220,7 +223,7 @@ def start_from_data(settings: Settings) -> tuple[Structure, State]:
     fluid, walls = structure.fluid_atoms, None
     if solid.any():
         crystal, walls = _walls(settings, data, order, fluid, velocity)
-        structure = Structure(box, structure.species, structure.ids, structure.bonds, crystal)
+        structure = replace(structure, crystal=crystal)
     return structure, State(
         data.position[:, order[:fluid]], velocity[:, :fluid], None, walls, np.zeros((), np.int32)
     )

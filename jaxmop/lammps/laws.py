@@ -121,7 +121,9 @@ def excludes_molecules(bench: Bench, curves: dict[tuple[int, int], Curve]) -> li
         return []
     r = np.array([curve.x[[curve.x.size // 2]] for curve in curves.values()])
     acts = bench.read(np.array(list(curves)), _along_x(r), one_molecule=True).force.any((1, 2, 3))
-    return sorted({t for pair, on in zip(curves, acts, strict=True) if not on for t in pair})
+    return sorted(
+        {t for pair, on in zip(curves, np.ravel(acts), strict=True) if not on for t in pair}
+    )
 
 
 def coulomb_curve(bench: Bench, kind: int, closest: float) -> Curve:

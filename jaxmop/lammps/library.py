@@ -128,6 +128,13 @@ def local(lmp: Lammps, name: str, columns: int | None = None) -> np.ndarray:
     return view(rows[0], kind, count, width)[:, :columns]
 
 
+def rows_of(lmp: Lammps, ids: np.ndarray) -> np.ndarray:
+    """Where these atoms are in the arrays of an instance with one rank."""
+    present = local(lmp, "id")
+    order = np.argsort(present)
+    return np.asarray(order[np.searchsorted(present, ids, sorter=order)])
+
+
 class Ranks:
     """The processes of one LAMMPS instance. All of them must make the same calls."""
 

@@ -1,6 +1,7 @@
 """Matching the atoms of a LAMMPS file with the settings, and refusing what contradicts them."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from jaxmop.forces.box import Box
 from jaxmop.lammps.text import Lines, TypeNumbers
 from jaxmop.settings.rules import nearest
 from jaxmop.settings.schema import Settings
-from jaxmop.settings.unit_styles import scale_of
+from jaxmop.settings.unit_styles import Scale, scale_of
 
 Labels = Mapping[int, str]
 
@@ -80,15 +81,44 @@ def check_charges(
     settings: Settings, species: np.ndarray, charge: np.ndarray, file: Lines, lines: Sequence[int]
 ) -> None:
     """`charge` is in the file's units. A wall's charge matters only to a charged fluid."""
-    fluid = np.array([settings.is_fluid(name) for name in settings.species])[species]
-    if (wrong := fluid & (charge != 0)).any():
+    matters = np.array([settings.is_fluid(name) for name in settings.species])[species]
+    matters |= bool(settings.coulomb and not (settings.walls and settings.walls.surface_charge))
+    expected = np.array([s.charge or 0.0 for s in settings.species.values()])[species]
+    charge = charge * scale_of(settings).charge
+    if (wrong := matters & ~np.isclose(charge, expected, rtol=1e-4, atol=1e-7)).any():
         at = wrong.argmax()
-        name = list(settings.species)[species[at]]
         raise file.error(
-            f'the charge here is {charge[at]:g}, but species "{name}" has none, so the '
-            "stress would lack the Coulomb forces",
+            f"the charge here is {charge[at]:g} e, but species "
+            f'"{list(settings.species)[species[at]]}" has '
+            f"{expected[at]:g} e. Give each species its charge, with [coulomb]; or use the "
+            "LAMMPS script, through jaxmop attach or analyze --script.",
             int(lines[at]),
         )
+
+
+class Known(NamedTuple):
+    """The atoms of a script, sorted by id, in u and e."""
+
+    ids: np.ndarray
+    types: np.ndarray
+    mass: np.ndarray
+    charge: np.ndarray
+
+    def check(
+        self, table: Mapping[str, np.ndarray], scale: Scale, file: Lines, lines: range
+    ) -> None:
+        """Against the columns of a dump."""
+        at = np.searchsorted(self.ids, table["id"]).clip(max=self.ids.size - 1)
+        file.refuse(
+            self.ids[at] != table["id"], lines, "the script has no atom {:.15g}", table["id"]
+        )
+        wrong = (table["type"] != self.types[at]) & (table["type"] < TypeNumbers.UNNUMBERED)
+        file.refuse(wrong, lines, "in the script, this atom has type {}", self.types[at])
+        for key, known, unit in (("mass", self.mass, scale.mass), ("q", self.charge, scale.charge)):
+            if key in table:
+                wrong = ~np.isclose(table[key] * unit, known[at], rtol=1e-4, atol=1e-7)
+                message = f"in the script, this atom's {key} is {{:g}}"
+                file.refuse(wrong, lines, message, known[at] / unit)
 
 
 def check_three_dimensions(

@@ -22,7 +22,7 @@ TOLERANCE = 5e-4  # of the root mean square force; tables and float32 need up to
 class Agreement(NamedTuple):
     """The worst of some comparisons, over the root mean square force."""
 
-    count: int = 0
+    proofs: int = 0
     usual: float = 0.0
     largest: float = 0.0
 
@@ -30,7 +30,7 @@ class Agreement(NamedTuple):
         return (
             f"Our forces within the fluid equal LAMMPS's own to {self.usual:.1e} of their size "
             f"(root mean square), and to {self.largest:.1e} on the worst atom, in the worst of "
-            f"{self.count} configuration(s)."
+            f"{self.proofs} configuration(s)."
         )
 
 
@@ -41,7 +41,7 @@ def _step_at_cutoff(field: ForceField) -> float:
         for interaction in field.interactions:
             law, scale = interaction.potential, 1.0
             if hasattr(law, "law"):
-                law, scale = law.law, float(np.max(np.square(field.charges)))
+                law, scale = law.law, float(np.max(np.asarray(field.charges) ** 2))
             law = law.laws if isinstance(law, Mixture) else law  # type: ignore[assignment]
             if tables := getattr(law, "tables", None):
                 ends = np.asarray(tables.slopes).sum(0).reshape(tables.low.size, -1)[:, -1]
@@ -69,7 +69,7 @@ def prove(subject: Subject, ours: np.ndarray, theirs: np.ndarray, before: Agreem
         styles = [f"{k}_style {s}" for k, s in subject.facts.styles.items() if s != "none"]
         cause = (
             "The forces have changed since the start, or an atom has left the range of a table."
-            if before.count
+            if before.proofs
             else "The fluid has forces that are not between pairs or bonded atoms: many-body, "
             "random, or dependent on velocity or orientation. Leave such atoms out of its group."
         )
@@ -80,5 +80,7 @@ def prove(subject: Subject, ours: np.ndarray, theirs: np.ndarray, before: Agreem
         )
     size = size or 1.0
     return Agreement(
-        before.count + 1, max(before.usual, usual / size), max(before.largest, error.max() / size)
+        before.proofs + 1,
+        max(before.usual, usual / size),
+        max(before.largest, float(error.max()) / size),
     )

@@ -34,7 +34,7 @@ def bare_settings(units: str, changes: Mapping[str, Any], **tables: Any) -> Sett
             f"{key}: LAMMPS's script decides this, or it is no setting. "
             + nearest(key.partition(".")[0], _KEYS),
         )
-    document = {"timestep": "1 fs", "lammps_units": units}
+    document: dict[str, Any] = {"timestep": "1 fs", "lammps_units": units}
     document |= {"species": {"fluid": {"mass": "1 u"}}} | tables
     if units == "lj":
         document["lj_units"] = _REDUCED

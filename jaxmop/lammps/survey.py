@@ -131,7 +131,7 @@ def set_long_range(lmp: Lammps, facts: Facts, charged: bool, accuracy: float) ->
     if facts.styles["kspace"] == "none":
         return
     if not charged:
-        execute(lmp, "kspace_style zero", "kspace_modify gewald 0.1")
+        execute(lmp, "kspace_style zero 1", "kspace_modify gewald 0.1")
         return
     execute(lmp, f"kspace_style pppm{'/tip4p' * ('tip4p' in facts.styles['kspace'])} {accuracy}")
     if not lmp.extract_box()[5][2]:

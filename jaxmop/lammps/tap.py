@@ -34,8 +34,8 @@ class _Step(NamedTuple):
 class Steps(NamedTuple):
     """A window of the followed atoms, in our units."""
 
-    frames: np.ndarray  # [length + 2, atoms, 3], from a step before its start
-    count: int
+    frames: np.ndarray  # [at least length + 2, atoms, 3], from a step before its start
+    length: int
     sampled: bool
     force: np.ndarray | None  # [3, atoms]
     virial: np.ndarray | None  # [6, atoms], of SHAKE

@@ -106,7 +106,12 @@ class _Builder:
         kinds = np.full((numbers.size,) * 2, len(curves), np.int32)
         for kind, pair in enumerate(np.searchsorted(numbers, list(self.fluid.pairs))):
             kinds[pair, pair[::-1]] = kind
-        single = len(curves) == 1 and np.ptp(self.types[chosen]) == 0
+        count = np.unique(self.types[chosen]).size
+        single = len(curves) == count * (count + 1) // 2 and all(
+            np.shape(curve) == np.shape(curves[0]) and all(map(laws.agree, curve, curves[0]))
+            for curve in curves
+        )
+        curves, cutoffs, fits = (part[:1] if single else part for part in (curves, cutoffs, fits))
         law: LennardJones | Tabulated
         if all(fits) and len({fit[2] for fit in fits}) == 1:
             rows = [(*fit[:2], cutoff) for fit, cutoff in zip(fits, cutoffs, strict=True)]

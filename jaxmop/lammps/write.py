@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from jaxmop.errors import JaxmopWarning, RunError
 from jaxmop.run.progress import Trajectory
+from jaxmop.settings.force_field import charges_of
 from jaxmop.settings.schema import Settings
 from jaxmop.systems.structure import Structure
 
@@ -113,7 +114,10 @@ def image_flags(structure: Structure, position: np.ndarray) -> np.ndarray:
 def data_file(
     settings: Settings, structure: Structure, position: np.ndarray, velocity: np.ndarray
 ) -> str:
-    """In the molecular style. Thermostatted and rigid wall atoms get types of their own."""
+    """In the molecular style, or the full one if there are charges.
+
+    Thermostatted and rigid wall atoms get types of their own.
+    """
     numbers = _species_types(settings)
     types, fluid, crystal = _per_atom(structure, numbers), structure.fluid_atoms, structure.crystal
     legend = {number: (name, "") for name, number in numbers.items()}
@@ -134,13 +138,22 @@ def data_file(
         if crystal.springs.size:
             bonds["wall springs"] = crystal.springs + fluid
 
-    kinds = np.repeat(np.arange(1, len(bonds) + 1), [ends.shape[1] for ends in bonds.values()])
-    key = ", ".join(f"{k}: {name}" for k, name in enumerate(bonds, start=1))
+    terms = {"bond": bonds, "angle": structure.angles}
+    terms |= {"dihedral": structure.dihedrals, "improper": structure.impropers}
     parts = [
         "LAMMPS data file from jaxmop, units = metal\n\n",
         f"{types.size} atoms\n{max(legend)} atom types\n",
     ]
-    parts.append(f"{kinds.size} bonds\n{len(bonds)} bond types # {key}\n\n" if bonds else "\n")
+    lists = []
+    for kind, named in terms.items():
+        if named:
+            counts = [atoms.shape[1] for atoms in named.values()]
+            key = ", ".join(f"{k}: {name}" for k, name in enumerate(named, start=1))
+            parts.append(f"{sum(counts)} {kind}s\n{len(named)} {kind} types # {key}\n")
+            kinds = np.repeat(np.arange(1, len(named) + 1), counts)
+            ends = structure.ids[np.hstack(list(named.values()))]
+            lists += [f"\n{kind.title()}s\n\n", _rows(np.arange(1, kinds.size + 1), kinds, ends)]
+    parts.append("\n")
     for axis, (low, high) in zip(
         "xyz", _bounds(structure, z_bounds(structure, position)), strict=True
     ):
@@ -149,13 +162,10 @@ def data_file(
     for number in range(1, max(legend) + 1):
         name, role = legend.get(number, (structure.species[0].name, ", unused"))
         parts.append(f"{number} {settings.species[name].mass:.12g} # {name}{role}\n")
-    flags = image_flags(structure, position)
-    parts += [
-        "\nAtoms # molecular\n\n",
-        _rows(structure.ids, molecules, types, _PER_NM * position.astype(float), flags),
-    ]
-    parts += ["\nVelocities\n\n", _rows(structure.ids, _PER_NM * velocity.astype(float))]
-    if bonds:
-        ends = structure.ids[np.hstack(list(bonds.values()))]
-        parts += ["\nBonds\n\n", _rows(np.arange(1, kinds.size + 1), kinds, ends)]
-    return "".join(parts)
+    charges, order = charges_of(settings, structure), np.argsort(structure.ids)
+    columns = [structure.ids, molecules, types, *[charges] * bool(charges.any())]
+    columns += [_PER_NM * position.astype(float), image_flags(structure, position)]
+    style = "full" if charges.any() else "molecular"
+    parts += [f"\nAtoms # {style}\n\n", _rows(np.vstack(columns)[:, order])]
+    motion = np.vstack([structure.ids, _PER_NM * velocity.astype(float)])
+    return "".join([*parts, "\nVelocities\n\n", _rows(motion[:, order]), *lists])

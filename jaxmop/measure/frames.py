@@ -33,6 +33,7 @@ from jaxmop.mop.sums import content_columns
 class _Sample(NamedTuple):
     sums: Block
     forces: Forces
+    total: np.ndarray  # with the forces of constraints
     potential: np.ndarray | None
     need: np.ndarray
 
@@ -46,15 +47,29 @@ class _End(NamedTuple):
 
 
 def _sample(
-    probe: Probe, layout: Layout, field: ForceField, position: Array, velocity: Array
+    probe: Probe,
+    layout: Layout,
+    field: ForceField,
+    position: Array,
+    velocity: Array,
+    all_forces: Array | None,
 ) -> _Sample:
-    where = Coordinates(position, jnp.zeros_like(position))
-    configuration = Configuration.of(field, neighbours.build(field, layout, where), where)
+    where, mass = Coordinates(position, jnp.zeros_like(position)), field.fluid_mass
+    configuration = Configuration.of(field, neighbours.build(field, layout, where).trimmed(), where)
     forces, potential = configuration.forces(), probe.potential(configuration)
+    if all_forces is not None:
+        forces = forces._replace(from_walls=all_forces - forces.internal)
+    total, multipliers = forces.internal + forces.from_walls, None
+    if (held := field.constraints) is not None:
+        lines = held.lines(field.box, *where)
+        multipliers = held.recovered(lines, velocity, total, mass)
+        total += held.forces(multipliers, lines, mass.size)
     fluid = position[:, : field.fluid_atoms]
     place, atoms = probe.grid.locate(fluid), fluid_atoms(field, velocity, potential)
-    sums = probe.shaped(probe.sample(configuration, fluid, place, atoms, forces.from_walls, None))
-    return _Sample(sums, forces, potential, configuration.neighbours.need)  # type: ignore[arg-type]
+    net = None if field.precision == "double" or probe.energy else total - forces.from_walls
+    sums = probe.sample(configuration, fluid, place, atoms, forces.from_walls, net, multipliers)
+    need = configuration.neighbours.need
+    return _Sample(probe.shaped(sums), forces, total, potential, need)  # type: ignore[arg-type]
 
 
 def _cross(probe: Probe, field: ForceField, start: _End, end: _End, flight: Array) -> Block:
@@ -98,6 +113,7 @@ class FrameAnalyser:
         probe: Probe,
         source: str,
         remedy: Callable[[float], str],
+        surfaces: Surfaces | None = None,
     ) -> None:
         self.field, self.probe, self.source = field, probe, source
         self.timestep, self.remedy = timestep, remedy
@@ -106,7 +122,11 @@ class FrameAnalyser:
         self._cross = _compiled(_cross, 1)
         self.blocks = Blocks(1, ERROR_BLOCKS)
         self.layout: Layout | None = None
-        self.surfaces: Surfaces | None = None
+        self.surfaces = surfaces
+        # For a field without the walls: from all positions to all forces on the fluid.
+        self.all_forces: Callable[[np.ndarray], np.ndarray] | None = None
+        with number_format(field.precision):
+            self._on_device = jax.device_put(field)
         self.frames = 0
         self.last: Snapshot | None = None
         self._pending: Block = {}  # since the last sample
@@ -132,22 +152,39 @@ class FrameAnalyser:
             self.probe = replace(self.probe, grid=grid)
             self.blocks, self._pending = self.blocks.map(move), move(self._pending)
 
-    def _measure(self, frame: Snapshot, velocity: np.ndarray) -> _Sample:
+    def _evaluate(self, position: np.ndarray, *more: np.ndarray | None) -> _Sample:
         if self.layout is None:
             cutoffs = np.array([i.potential.cutoff for i in self.field.interactions], float)
             reach = cutoffs + 1e-5 * (1 + max(self.field.box.length))
-            self.layout = choose_layout(self.field, frame.position, reach)
-            parts = np.hsplit(frame.position, [self.mass.size])
-            self.surfaces = Surfaces.find(self.field.box, *parts)
+            self.layout = choose_layout(self.field, position, reach)
         while True:
             sample: _Sample = jax.device_get(
-                self._sample(self.probe, self.layout, self._on_device, frame.position, velocity)
+                self._sample(self.probe, self.layout, self._on_device, position, *more)
             )
             if (sample.need <= self.layout.capacity).all():
-                break
+                return sample
             self.layout = self.layout.grown(sample.need)
-        force = np.asarray(sample.forces.internal + sample.forces.from_walls, float)
-        self._acceleration = math.sqrt(((force / self.mass) ** 2).mean())
+
+    def internal_forces(self, position: np.ndarray) -> np.ndarray:
+        """Of a field without walls, by the very program that measures."""
+        position = position.astype(self.field.masses.dtype)
+        self._cover(Snapshot(0, position, None))
+        with number_format(self.field.precision):
+            sample = self._evaluate(position, 0 * position, self.all_forces and 0 * position)  # type: ignore[arg-type]
+        return np.asarray(sample.forces.internal, float)
+
+    def _measure(self, visit: Visit, velocity: np.ndarray) -> _Sample:
+        frame, known = visit.frame, None
+        near = [f for f in (visit.arriving, visit.leaving) if f and f.steps == 1 and not f.jump]
+        if self.field.constraints is not None and frame.velocity is None and not near:
+            raise self._error(frame, "the constraints' forces need vx vy vz, or every step")
+        if not self.frames and self.field.has_walls:
+            parts = np.hsplit(frame.position, [self.mass.size])
+            self.surfaces = Surfaces.find(self.field.box, *parts)
+        if self.all_forces is not None:
+            known = self.all_forces(frame.position).astype(velocity.dtype)
+        sample = self._evaluate(frame.position[:, : self.field.atoms], velocity, known)
+        self._acceleration = math.sqrt(((sample.total / self.mass) ** 2).mean())
         if not math.isfinite(self._acceleration):
             raise self._error(
                 frame,
@@ -156,11 +193,12 @@ class FrameAnalyser:
             )
         return sample
 
-    def _check_forces(self, visit: Visit, forces: Forces) -> None:
+    def _check_forces(self, visit: Visit, ours: np.ndarray) -> None:
         """Against those in the frame, and against the bending of the atoms' paths."""
         frame, atoms = visit.frame, self.mass.size
-        ours = np.asarray(forces.internal + forces.from_walls)
-        if frame.force is not None and (theirs := frame.force[:, :atoms]).any():
+        # Whether a dump's forces include those of constraints depends on the fix.
+        theirs = frame.force if self.field.constraints is None else None
+        if theirs is not None and (theirs := theirs[:, :atoms]).any():
             if (fit := Fit.of(theirs, ours)).contradicts():
                 raise self._error(
                     frame,
@@ -226,7 +264,6 @@ class FrameAnalyser:
         atoms, due = self.mass.size, -math.inf
         before: _End | None = None
         with number_format(self.field.precision):
-            self._on_device = jax.device_put(self.field)
             for visit in visits(frames, self.field.box, self.timestep, atoms):
                 frame, flight, velocity = visit.frame, visit.arriving, visit.velocity
                 self._lacks_velocities |= frame.velocity is None
@@ -234,7 +271,7 @@ class FrameAnalyser:
                 sampled = frame.step >= due and not frame.repeat
                 here = _End(frame.position[:, :atoms], velocity[:, :atoms], None)
                 if sampled or self.probe.energy:
-                    sample = self._measure(frame, here.velocity)
+                    sample = self._measure(visit, here.velocity)
                     here = here._replace(potential=sample.potential)
                 if self.last is None or before is None:
                     self._pending = self._interval(here, here, here.velocity, 0.0)
@@ -242,7 +279,7 @@ class FrameAnalyser:
                     sums = self._interval(before, here, flight.velocity[:, :atoms], flight.time)
                     self._pending = total([self._pending, sums])
                 if sampled:
-                    self._check_forces(visit, sample.forces)
+                    self._check_forces(visit, sample.total)
                     counters = {"steps": np.ones(()), "samples": np.ones(())}
                     walls = self._walls(frame, velocity, sample.forces)
                     block = counters | sample.sums | walls | self._pending
@@ -284,11 +321,17 @@ class FrameAnalyser:
             return blocks, doubts + [gaps] * bool(skipped)
 
         def without_crossings(block: Block) -> Block:
-            kept = {k: v for k, v in block.items() if not k.startswith(("crossing_", "gain"))}
+            kept = {
+                k: v
+                for k, v in block.items()
+                if not k.startswith(("crossing_", "carried_", "gain"))
+            }
             if self._lacks_velocities:
                 unknown = np.isin(np.arange(kept["cells"].shape[-1]), [2, 3, 4, 5, 9, 10])
                 kept["cells"] = np.where(unknown, np.nan, kept["cells"])
                 kept.pop("virial", None)
+                if "charges" in kept:
+                    kept["charges"] = np.where(np.arange(4) > 0, np.nan, kept["charges"])
                 if "wall_velocity" in kept:
                     kept["wall_velocity"] = np.full((3, 2), np.nan)
             return kept

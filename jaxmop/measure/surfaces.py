@@ -124,7 +124,8 @@ class Surfaces:
         self, position: np.ndarray, from_walls: np.ndarray, on_walls: np.ndarray
     ) -> np.ndarray:
         """From the forces between the fluid, at `position`, and the walls."""
-        if self.box.periodic[self.normal]:  # one atom may be in both faces
+        # In a periodic box, one atom may be in both faces.
+        if self.box.periodic[self.normal] or not on_walls.size:
             return np.asarray(self.reaction(position, from_walls))
         return np.stack([on_walls[:, side].sum(1) for side in (~self.above, self.above)], axis=1)
 

@@ -35,10 +35,10 @@ class Held(NamedTuple):
 
 
 class Window(NamedTuple):
-    """`count` steps of the fluid. `frames[1]` is their start, and `frames[0]` a step earlier."""
+    """`length` steps of the fluid. `frames[1]` is their start, and `frames[0]` a step earlier."""
 
-    frames: Any  # [at least count + 2, atoms, 3]
-    count: Any
+    frames: Any  # [at least length + 2, atoms, 3]
+    length: Any
     held: Held | None = None
 
 
@@ -103,10 +103,12 @@ def _measure(
     def cross(number: Array, tally: Tally) -> Tally:
         return unsampled.observe(tally, motion(number), 1)
 
-    tally = lax.fori_loop(0, window.count, cross, tally)
-    ends = jax.tree.map(lambda *pair: jnp.stack(pair), (-1, frame), (window.count - 1, tally.frame))
+    tally = lax.fori_loop(0, window.length, cross, tally)
+    ends = jax.tree.map(
+        lambda *pair: jnp.stack(pair), (-1, frame), (window.length - 1, tally.frame)
+    )
     before, after = lax.map(lambda end: content(*end), ends)
-    sums = probe.finish(tally, field, window.count, dt) | probe.shaped({"gain": after - before})
+    sums = probe.finish(tally, field, window.length, dt) | probe.shaped({"gain": after - before})
     need = lists.need if sampled or probe.energy else None
     return found._replace(sums=sums, need=need)  # type: ignore[arg-type]
 
@@ -133,7 +135,7 @@ class WindowAnalyser:
 
     def _widen_lists(self, window: Window) -> None:
         """Energies are needed in every step, from the lists of the first."""
-        moves = (window.frames[: window.count + 2] - window.frames[1]).reshape(-1, 3).T
+        moves = (window.frames[: window.length + 2] - window.frames[1]).reshape(-1, 3).T
         farthest = np.linalg.norm(self.field.box.shortest_on_host(moves), axis=0).max()
         if 2.01 * farthest > self._skin:
             self._skin = 2.6 * farthest
@@ -152,8 +154,10 @@ class WindowAnalyser:
             self._widen_lists(window)
         steps = np.diff(window.frames[:3], axis=0).transpose(0, 2, 1)
         flights = (self.field.box.shortest_on_host(steps) / self.timestep).astype(self.dtype)
-        cast = jax.tree.map(lambda x: x.astype(self.dtype, copy=False), window._replace(count=None))
-        arguments = cast._replace(count=np.int32(window.count)), flights, self._frame(window)
+        cast = jax.tree.map(
+            lambda x: x.astype(self.dtype, copy=False), window._replace(length=None)
+        )
+        arguments = cast._replace(length=np.int32(window.length)), flights, self._frame(window)
         probe, dt = self.probe, np.asarray(self.timestep, self.dtype)
 
         def start() -> tuple[Layout, Outcome]:
@@ -166,7 +170,7 @@ class WindowAnalyser:
             if outcome.need is not None and (outcome.need > layout.capacity).any():
                 self.layout = self.layout.grown(outcome.need)
                 return finish(start())
-            counters = {"steps": np.float64(window.count), "samples": np.float64(sampled)}
+            counters = {"steps": np.float64(window.length), "samples": np.float64(sampled)}
             return outcome._replace(sums=outcome.sums | counters)  # type: ignore[no-any-return]
 
         started = start()

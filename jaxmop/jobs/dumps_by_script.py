@@ -1,0 +1,167 @@
+"""The analysis of dumps with the force field of the LAMMPS script that wrote them."""
+
+import itertools
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import chdir
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from jaxmop.constants import AXES
+from jaxmop.errors import InputError, JaxmopWarning
+from jaxmop.jobs.attachment import find_subject, notes_of
+from jaxmop.jobs.stored_frames import Frames, analyser_for, measured, open_dumps
+from jaxmop.lammps.facts import Facts, read_facts
+from jaxmop.lammps.library import (
+    Lammps,
+    LammpsError,
+    Ranks,
+    execute,
+    local,
+    open_lammps,
+    rows_of,
+    written_by,
+)
+from jaxmop.lammps.matching import Known
+from jaxmop.lammps.proof import Agreement, prove
+from jaxmop.lammps.script import Script
+from jaxmop.lammps.subject import bare_settings
+from jaxmop.lammps.survey import Survey, survey, turn_off_held
+from jaxmop.lammps.twin import ask_restart, strip
+from jaxmop.measure.flights import Snapshot
+from jaxmop.run.progress import Saved
+from jaxmop.settings import rules, units
+from jaxmop.settings.unit_styles import Scale, scale_of
+
+T = TypeVar("T")
+_WALLS = r"wall/(lj\d+|colloid|harmonic|morse|table|lepton|region)|indent"
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, JaxmopWarning, stacklevel=2)
+
+
+def _keep_only_walls(lmp: Lammps, facts: Facts, record: Sequence[str]) -> bool:
+    """Remove the fixes that are not walls at rest. Returns whether any is left."""
+    strip(lmp, f"property/atom|{_WALLS}")
+    left = [fix.name for fix in facts.fixes if fix.style.startswith(("wall", "indent"))]
+    for name in [name for name in left if lmp.has_id("fix", name)]:
+        if " v_" in [c for c in record if c.split()[:2] == ["fix", name]][-1]:
+            execute(lmp, f"unfix {name}")
+            _warn(f"fix {name} depends on variables, so it is missing from the external force.")
+    return any(lmp.has_id("fix", name) for name in left)
+
+
+def _adopt(lmp: Lammps, atoms: Survey, source: Frames, first: Snapshot, scale: Scale) -> None:
+    """Give the instance the box and the positions of the first frame."""
+    absent = ~np.isin(atoms.ids, source.ids)
+    rules.require(
+        not (absent & atoms.fluid).any(),
+        f"{source.name} lacks {(absent & atoms.fluid).sum():,} of the fluid's atoms",
+    )
+    if absent.any():
+        _warn(
+            f"{source.name} lacks {absent.sum():,} atoms outside the fluid. For the external force "
+            "and the gap, they are taken to stay where the script starts them."
+        )
+    box = source.box
+    turns = np.floor((first.position.T - box.lower) / box.length) * box.period.T
+    local(lmp, "x", 3)[rows_of(lmp, source.ids)] = (first.position.T - turns) / scale.length
+    low, length = (np.divide(part, scale.length) for part in (box.lower, box.length))
+    sides = [
+        f"{a} final {x!r} {y!r}"
+        for a, x, y in zip(AXES, low.tolist(), (low + length).tolist(), strict=True)
+    ]
+    execute(lmp, f"change_box all {' '.join(sides)} units box")
+
+
+def _of_instance(
+    lmp: Lammps,
+    record: Sequence[str],
+    paths: Sequence[Path],
+    fluid: str,
+    changes: dict[str, Any],
+    progress: bool,
+) -> Saved:
+    timestep, ranks = changes.pop("timestep", None), Ranks(lmp)
+    rules.require(ranks.size == 1, "analyze uses one process; run it without mpiexec")
+    facts = read_facts(lmp, ranks, fluid)
+    scale = scale_of(bare_settings(facts.units, changes))
+    if timestep is not None:
+        try:
+            facts = facts._replace(timestep=units.parse(timestep, units.TIME) / scale.time)
+        except ValueError as error:
+            raise InputError(f"timestep: {error}") from None
+    walled = _keep_only_walls(lmp, facts, record)
+    atoms = survey(lmp, facts, scale)
+    reading = bare_settings(
+        facts.units,
+        changes,
+        timestep=f"{facts.timestep * scale.time:.12g} ps",
+        boundary=" ".join("p" if periodic else "f" for periodic in atoms.box.periodic),
+    )
+    source = open_dumps(paths, reading, {}, Known(atoms.ids, atoms.types, atoms.mass, atoms.charge))
+    frames = iter(source.snapshots)
+    _adopt(lmp, atoms, source, first := next(frames), scale)
+
+    def twin(question: Callable[[Lammps], T], facts: Facts) -> T:
+        return ask_restart(question, facts, written_by(lmp, "write_restart {}"), record, False)
+
+    subject, reference = find_subject(facts, changes, twin)
+    ids, count = subject.structure.ids, subject.field.fluid_atoms
+    rules.check_for_analysis(subject.settings)
+    dumped = np.isin(ids, source.ids)
+    rows = np.searchsorted(source.ids, ids[dumped])
+
+    def whole(frame: Snapshot) -> Snapshot:
+        position, velocity = subject.position.copy(), np.zeros_like(subject.position)
+        position[:, dumped] = frame.position[:, rows]
+        if frame.velocity is None:
+            return Snapshot(frame.step, position, None, None, frame.repeat)
+        velocity[:, dumped] = frame.velocity[:, rows]
+        return Snapshot(frame.step, position, velocity, None, frame.repeat)
+
+    def with_walls(position: np.ndarray) -> np.ndarray:
+        local(lmp, "x", 3)[rows_of(lmp, ids)] = position.T / scale.length
+        execute(lmp, "run 0 post no")
+        return np.asarray(local(lmp, "f", 3)[rows_of(lmp, ids[:count])].T * scale.force)
+
+    settings, frames = subject.settings, map(whole, itertools.chain([first], frames))
+    source = source._replace(box=subject.structure.box, ids=ids, snapshots=frames)
+    analyser = analyser_for(source, settings, subject.field, subject.surfaces)
+    if walled or count < ids.size:
+        turn_off_held(lmp, facts)
+        analyser.all_forces = with_walls
+    position, theirs = subject.in_order(reference)
+    agreement = prove(subject, analyser.internal_forces(position), theirs, Agreement())
+    saved = measured(source, settings, subject.structure, np.arange(ids.size), analyser, progress)
+    member = saved.progress.members[0]
+    assert member.sums is not None
+    members = (replace(member, sums=member.sums.map(subject.completed)),)
+    notes = saved.notes | notes_of(subject, agreement, lmp)
+    return replace(saved, progress=replace(saved.progress, members=members), notes=notes)
+
+
+def of_script(
+    paths: Sequence[Path],
+    script: Path,
+    fluid: str,
+    changes: Mapping[str, Any],
+    variables: Mapping[str, Any],
+    progress: bool,
+) -> Saved:
+    """The script's runs are skipped, and it writes no file."""
+    changes, script = {"grid.interaction_every": 1, **changes}, script.expanduser()
+    rules.require(script.is_file(), f"Cannot read {script}: there is no such file")
+    with open_lammps() as lmp, chdir("."):
+        paths, runner = [path.absolute() for path in paths], Script(lmp, dry=True)
+        os.chdir(script.parent)
+        runner.run(Path(script.name), variables)
+        try:
+            return _of_instance(lmp, runner.record, paths, fluid, changes, progress)
+        except LammpsError as error:
+            raise InputError(f"{paths[0]} does not fit {script}. LAMMPS says: {error}") from None
