@@ -70,7 +70,10 @@ class Result:
         if not self._is_run:
             return bool(self._saved.notes.get("finished", True))
         stages, progress = self.settings.active_stages, self._saved.progress
-        last = (len(stages) - 1, self.settings.steps(stages[-1].duration))
+        last = (
+            len(stages) - 1,
+            progress.length(len(stages) - 1, self.settings.steps(stages[-1].duration)),
+        )
         return (progress.stage, progress.step) == last
 
     @cached_property

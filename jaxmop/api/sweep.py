@@ -131,7 +131,7 @@ def sweep_in(
             own = [members[k] for k in groups[number]]
             for index, settings in enumerate(own):
                 check_unedited(directory, settings_of(saved, index), settings)
-            jobs.append(Job(saved, own, potentials, checkpoints, batch, devices))
+            jobs.append(Job(saved, own, potentials, checkpoints, batch, devices, design.replicas))
         on_leader(
             lambda: (
                 write_json(directory.sweep, design.to_document(groups, extensions))
@@ -204,7 +204,7 @@ def sweep(
     members = design.members(base)
     groups, starts = _begin(design, members, potentials)
     jobs = [
-        Job(s, [members[k] for k in g], potentials, None, batch, devices)
+        Job(s, [members[k] for k in g], potentials, None, batch, devices, design.replicas)
         for g, s in zip(groups, starts, strict=True)
     ]
     _run(jobs, stopper, progress)

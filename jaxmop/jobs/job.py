@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxmop.errors import InputError, RunError
 from jaxmop.jobs.start import fingerprints, provenance
+from jaxmop.jobs.until import Judge, unmet
 from jaxmop.lammps.write import append_frames
 from jaxmop.run import hardware
 from jaxmop.run.display import Display
@@ -52,6 +53,7 @@ class Job:
         checkpoints: Checkpoints | None,
         batch: int | None = None,
         devices: int | None = None,
+        replicas: int = 1,
     ) -> None:
         """`settings` are those of `saved`, or the same with a longer last stage."""
         self.settings, self.checkpoints = settings, checkpoints
@@ -62,13 +64,28 @@ class Job:
                 same,
                 f'potentials: that of "{name}" is not the one that this run began with',
             )
-        self.driver = Driver(plans, saved.progress, batch, devices)
+        self._judge = Judge(settings, replicas, saved, lambda: self.driver.keepers)
+        self.driver: Driver = Driver(plans, saved.progress, batch, devices, judge=self._judge)
         self._template = replace(saved, settings=tuple(map(to_toml, settings)))
         self._saving = 0.0
 
     @property
     def saved(self) -> Saved:
-        return replace(self._template, progress=self.driver.progress)
+        progress = self.driver.progress
+        notes = self._template.notes | {"warnings": unmet(self.settings[0], progress)}
+        return replace(self._template, progress=progress, notes=notes)
+
+    @property
+    def _expected_steps(self) -> float:
+        driver, (stage, length) = self.driver, self._judge.expected or (-1, 0)
+        if stage != driver.progress.stage or stage in dict(driver.progress.spared):
+            return driver.steps
+        left = driver.steps_left_in_stage
+        return (
+            driver.steps
+            - left
+            + min(left, max(length, 1.05 * driver.progress.step) - driver.progress.step)
+        )
 
     @property
     def _number(self) -> int:
@@ -136,7 +153,10 @@ class Job:
             if done > before:
                 rate = (done - before) * timestep / elapsed
                 display.update(
-                    label + driver.stage.name, done * timestep, driver.plan.steps * timestep, rate
+                    label + driver.stage.name,
+                    done * timestep,
+                    self._expected_steps * timestep,
+                    rate,
                 )
             stop = stopper.after_chunk(elapsed, self._saving)
             if (
@@ -144,6 +164,6 @@ class Job:
                 or before == 0
                 or driver.finished
                 or done // every > before // every
-                or driver.progress.step == driver.stage.steps
+                or not driver.steps_left_in_stage
             ):
                 self.save()

@@ -90,8 +90,10 @@ def _from_run(settings: Settings, path: Path) -> tuple[Structure, Member]:
                 name in [entry.name for entry in getattr(settings, table)],
                 f"{table}.{name}: missing, but the run in {path} has it",
             )
+    progress = saved.progress
+    planned = old.steps(old.active_stages[progress.stage].duration)
     rules.require(
-        saved.progress.step == old.steps(old.active_stages[saved.progress.stage].duration),
+        progress.step == progress.length(progress.stage, planned),
         f"start_from: the run in {path} is in the middle of a stage; resume it first",
     )
     member = saved.progress.members[0]

@@ -4,7 +4,7 @@ Chunk boundaries and buffer sizes depend only on the settings and the step numbe
 a resumed or extended run repeats an undisturbed one bit for bit.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial, reduce
 
@@ -65,19 +65,27 @@ class Driver:
         batch: int | None = None,
         devices: int | None = None,
         device: Device | None = None,
+        judge: Callable[[Progress, int], tuple[Progress, bool]] | None = None,
     ) -> None:
-        """`device` is for those who would rather choose the plan than the number of `devices`."""
+        """`device` is for those who would rather choose the plan than the number of `devices`.
+
+        `judge(progress, steps)` says, after a chunk of that many steps, whether its stage may end.
+        """
+        self.judge = judge
         self.plans, self.plan, self.batch, self.devices = plans, plans[0], batch, devices
         system = self.plan.stages[0].system
         self.device = device or Device.choose(system.fluid_atoms, len(plans), devices)
         self.keepers = engine.keepers(self.device, len(plans))
-        extended = progress.step < self.plan.stages[progress.stage].steps
+        extended = progress.step < self._length(progress, progress.stage)
         self.progress = self._here(progress.rewind if extended and progress.rewind else progress)
         self.recorded: list[tuple[int, np.ndarray]] = []  # the last chunk's frames, by step
 
     @property
     def team_count(self) -> int:
         return len(engine.teams(self.device, len(self.plans), self.devices))
+
+    def _length(self, progress: Progress, stage: int) -> int:
+        return progress.length(stage, self.plan.stages[stage].steps)
 
     def _keeps(self, member: int) -> bool:
         return self.keepers[member] == jax.process_index()
@@ -102,27 +110,54 @@ class Driver:
 
     @property
     def steps_done(self) -> int:
-        return sum(s.steps for s in self.plan.stages[: self.progress.stage]) + self.progress.step
+        return (
+            sum(self._length(self.progress, k) for k in range(self.progress.stage))
+            + self.progress.step
+        )
+
+    @property
+    def steps(self) -> int:
+        """In all, at most."""
+        return sum(self._length(self.progress, k) for k in range(len(self.plan.stages)))
+
+    @property
+    def steps_left_in_stage(self) -> int:
+        return self._length(self.progress, self.progress.stage) - self.progress.step
 
     @property
     def finished(self) -> bool:
-        return self.steps_done >= self.plan.steps or not _alive(self.progress)
+        return self.steps_done >= self.steps or not _alive(self.progress)
 
     def advance(self) -> None:
         """Run one chunk. `self.progress` changes only once it has succeeded."""
         start = self.progress
-        if start.step == self.stage.steps:
-            start = replace(start, stage=start.stage + 1, step=0, rewind=None)
-        stage = self.plan.stages[start.stage]
+        if not self.steps_left_in_stage:
+            start = replace(start, stage=start.stage + 1, step=0, rewind=None, steady=())
+        stage, length = self.plan.stages[start.stage], self._length(start, start.stage)
         whole = self._chunk_length(stage, start.step)
-        steps = min(whole, stage.steps - start.step)
+        steps = min(whole, length - start.step)
 
         progress = self._review(self._enter(start) if start.step == 0 else start)
         progress, outcomes = self._run_until_sound(progress, steps)
         progress = self._absorb(progress, outcomes, steps)
+        if self.judge and outcomes and steps == whole and start.stage not in dict(start.spared):
+            progress, enough = self.judge(progress, steps)
+            if enough:
+                progress = replace(
+                    progress, spared=(*start.spared, (start.stage, length - progress.step))
+                )
+        if progress.step == self._length(progress, start.stage):
+            progress = self._leave(progress)
         last = start.stage == len(self.plan.stages) - 1
         self.progress = replace(progress, rewind=start if steps < whole and last else None)
         self.recorded = self._frames(stage, start.step, steps, outcomes)
+
+    def _leave(self, progress: Progress) -> Progress:
+        members = list(progress.members)
+        for k in _alive(progress):
+            if self.plans[k].stages[progress.stage].has_piston:
+                members[k] = replace(members[k], settled_gap=settled_gap(members[k].history[-1]))
+        return replace(progress, members=tuple(members))
 
     def peek(self, steps: int = 1) -> Outcome:
         """More steps of a single run, which are not kept. Buffers that grow for them are."""
@@ -289,15 +324,13 @@ class Driver:
     def _absorb(self, progress: Progress, outcomes: dict[int, Outcome], steps: int) -> Progress:
         members = list(progress.members)
         for k, outcome in outcomes.items():
-            member, stage = members[k], self.plans[k].stages[progress.stage]
+            member = members[k]
             history = member.history[-1].add(outcome.signals)
-            settled = stage.has_piston and progress.step + steps == stage.steps
             members[k] = Member(
                 outcome.state,
                 (*member.history[:-1], history),
                 member.sums and member.sums.add(outcome.signals | outcome.sums),
                 outcome.frame,
-                settled_gap(history) if settled else None,
             )
         needs = [np.asarray(outcome.health.need) for outcome in outcomes.values()]
         peak = reduce(

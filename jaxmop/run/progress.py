@@ -44,6 +44,12 @@ class Progress:
     # A run that ends inside a chunk keeps its last whole chunk too. An extension goes on from
     # there, and so is identical to a run that was that long from the start.
     rewind: "Progress | None" = None
+    spared: tuple[tuple[int, int], ...] = ()  # stages that `until` ended early, and by how much
+    steady: tuple[int, ...] = ()  # the members found steady in this stage
+
+    def length(self, stage: int, planned: int) -> int:
+        """In steps. An extension of a stage that ended early adds to where it ended."""
+        return planned - dict(self.spared).get(stage, 0)
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from pydantic import (
 )
 
 from jaxmop.settings import units
+from jaxmop.settings.targets import target_of
 from jaxmop.settings.units import Kind, Quantity
 
 
@@ -128,6 +129,19 @@ def _bending(value: object) -> Quantity:
     return _checked(value, units.BENDING if per_angle else units.ENERGY, "zero or more")
 
 
+def _until(value: object) -> str | dict[str, str]:
+    if _keyword(value) == "steady":
+        return "steady"
+    if not (isinstance(value, dict) and value and all(isinstance(v, str) for v in value.values())):
+        raise ValueError(
+            f'expected "steady", or errors such as {{ viscosity = "2 %" }}; got {value!r:.60}'
+        )
+    for name, text in value.items():
+        target_of(name, text)
+    return dict(value)
+
+
+Until = Annotated[Any, PlainValidator(_until)]
 Bending = Annotated[float, PlainValidator(_bending), Written]
 
 

@@ -93,9 +93,7 @@ def _override(document: dict[str, Any], key: str, value: Any) -> None:
     table, _, rest = key.strip().partition(".")
     target: Any = document
     if table in (*_NAMED_LISTS, "species") and rest:
-        name, _, rest = (
-            rest.rpartition(".") if ".parameters." not in rest else _around_parameters(rest)
-        )
+        name, rest = _name_and_key(rest)
         rules.require(name, f"{key}: expected {table}.NAME.KEY")
         entries = document.get(table, {})
         if isinstance(entries, list):
@@ -120,9 +118,14 @@ def _override(document: dict[str, Any], key: str, value: Any) -> None:
         target[last] = value.item() if hasattr(value, "item") else copy.deepcopy(value)
 
 
-def _around_parameters(path: str) -> tuple[str, str, str]:
-    name, _, parameter = path.partition(".parameters.")
-    return name, ".", f"parameters.{parameter}"
+def _name_and_key(path: str) -> tuple[str, str]:
+    """A name may hold dots, and two keys are tables themselves."""
+    for table in ("parameters", "until"):
+        name, found, key = path.partition(f".{table}.")
+        if found:
+            return name, f"{table}.{key}"
+    name, _, key = path.rpartition(".")
+    return name, key
 
 
 def _table_type(annotation: Any) -> type[BaseModel] | None:

@@ -197,6 +197,10 @@ def _check_stages(settings: Settings) -> None:
             f"{key}.measure: only the last stage can measure. To go on afterwards, use start_from.",
         )
         require(not stage.measure or settings.grid, f"{key}.measure: needs a [grid]")
+        require(
+            stage.until is None or (stage.until == "steady") != stage.measure,
+            f'{key}.until: "steady" is for a stage that does not measure; errors, for one that does',
+        )
         driven = stage.pressure is not None or stage.wall_speed is not None
         require(not driven or settings.walls, f"{key}: pressure and wall_speed need [walls]")
         require(

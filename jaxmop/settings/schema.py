@@ -28,6 +28,7 @@ from jaxmop.settings.kinds import (
     Temperature,
     Time,
     Types,
+    Until,
     Whole,
     Written,
     boundary_flags,
@@ -161,6 +162,7 @@ class Data(Table):
 class Stage(Table):
     name: Name
     duration: Duration
+    until: Until | None = None
     pressure: Annotated[float, measured(units.PRESSURE, "any"), Written] | None = None
     wall_speed: Annotated[float, measured(units.SPEED, "any"), Written] | None = None
     body_force: Annotated[Any, vector(units.FORCE), Written] | None = None

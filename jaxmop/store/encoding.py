@@ -24,7 +24,7 @@ Arrays = dict[str, np.ndarray]
 # For each stored name: its class, and its stored fields, as `stored=attribute` where they differ.
 _SCHEMA: dict[str, tuple[type, str]] = {
     "Saved": (Saved, "settings structure progress notes"),
-    "Progress": (Progress, "members layout stage step peak grid trajectory rewind"),
+    "Progress": (Progress, "members layout stage step peak grid trajectory rewind spared steady"),
     "Member": (Member, "state history sums frame settled_gap failure"),
     "Trajectory": (Trajectory, "size bounds"),
     "Blocks": (Blocks, "size limit full filling"),
