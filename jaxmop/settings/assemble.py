@@ -91,10 +91,8 @@ def build_start(settings: Settings) -> tuple[Structure, State]:
     start = build.build(_fluid(settings, settings.fluid), container, settings.seed)
     if settings.water is None:
         return start
-    (bond,), (bend,) = (
-        [e for e in entries if e.name in (water.BOND, water.ANGLE)]
-        for entries in (settings.bond, settings.angle)
-    )
+    bond = next(entry for entry in settings.bond if entry.name == water.BOND)
+    bend = next(entry for entry in settings.angle if entry.name == water.ANGLE)
     names = water.HYDROGEN, bond.name, bend.name
     return with_hydrogens(*start, names, bond.length, bend.angle or 0, settings.seed)
 

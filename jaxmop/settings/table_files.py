@@ -43,11 +43,10 @@ def read_table(settings: Settings, pair: Pair) -> list[np.ndarray]:
     try:
         count, rows = int(header[1]), []
         for number, words in lines[starts[keyword] + 1 :][:count]:  # noqa: B007
-            _, r, energy, force = map(float, words)
-            rows.append((r, energy, force))
+            rows.append(np.array(words, float).reshape(4))
         if len(rows) < max(count, 4) or not np.isfinite(rows).all() or "BITMAP" in header:
             raise ValueError
-        r, energy, force = np.array(rows).T
+        _, r, energy, force = np.array(rows).T
         for style, power in (("R", 1), ("RSQ", 2)):
             if style in header:
                 low, high = (float(word) ** power for word in header[header.index(style) + 1 :][:2])

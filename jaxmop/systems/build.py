@@ -88,10 +88,10 @@ def build(fluid: Fluid, container: Channel | Box, seed: int) -> tuple[Structure,
         position = placing.chains_in(lower, size, chains, length, fluid.bond_length, rng).reshape(
             3, -1
         )
-        for size, name in enumerate((fluid.bond_name, fluid.angle_name, fluid.dihedral_name), 2):
-            first = np.flatnonzero(np.arange(count) % length <= length - size)
+        for extra, name in enumerate((fluid.bond_name, fluid.angle_name, fluid.dihedral_name)):
+            first = np.flatnonzero(np.arange(count) % length <= length - 2 - extra)
             if name:
-                terms[size - 2][name] = (first + np.arange(size)[:, None]).astype(np.int32)
+                terms[extra][name] = (first + np.arange(2 + extra)[:, None]).astype(np.int32)
         if (
             fluid.angle_name or fluid.dihedral_name
         ):  # a zigzag, since a straight chain has no dihedral
