@@ -11,7 +11,8 @@ from jaxmop.api.result import Result
 from jaxmop.api.simulate import PathLike
 from jaxmop.errors import InputError
 from jaxmop.jobs.attachment import Attachment
-from jaxmop.jobs.scripted import Request, attach_in
+from jaxmop.jobs.request import Request
+from jaxmop.jobs.scripted import attach_in
 from jaxmop.lammps.facts import Facts
 from jaxmop.lammps.library import Lammps, Ranks, require_recent, written_by
 from jaxmop.lammps.twin import ask_fork, ask_restart, can_fork
@@ -120,6 +121,8 @@ def attach(  # type: ignore[overload-overlap]
     set: Mapping[str, Any] | None = None,
     variables: Mapping[str, Any] | None = None,
     skip_runs: bool = False,
+    relax: str | int | None = None,
+    until: Mapping[str, str] | None = None,
     max_walltime: str | float | None = None,
     progress: bool = False,
 ) -> Result: ...
@@ -145,6 +148,8 @@ def attach(
     set: Mapping[str, Any] | None = None,
     variables: Mapping[str, Any] | None = None,
     skip_runs: bool = False,
+    relax: str | int | None = None,
+    until: Mapping[str, str] | None = None,
     max_walltime: str | float | None = None,
     progress: bool = False,
     force_field: str = "",
@@ -166,6 +171,8 @@ def attach(
         sample: for a script: a time such as `"1 ns"`, or a number of steps.
         variables: for a script, as LAMMPS's `-var`.
         skip_runs: skip the script's own runs.
+        relax: before sampling, go on until the fluid is steady, for at most this long.
+        until: end the sampling at these standard errors, such as `{"viscosity": "2 %"}`.
         max_walltime, progress: for a script, as in `simulate`.
         force_field: for an instance on several ranks or threads: the commands whose effect a
             restart file lacks, which are hybrid and table styles and `neigh_modify exclude`.
@@ -175,12 +182,14 @@ def attach(
             hasattr(simulation, "extract_atom"), "attach: expected a script or an instance"
         )
         rules.require(
-            not (sample or variables or skip_runs or max_walltime or progress),
-            "sample, variables, skip_runs, max_walltime and progress are only for a script",
+            not (sample or variables or skip_runs or relax or until or max_walltime or progress),
+            "attach: an instance takes only fluid, out, set and force_field",
         )
         return Attached(simulation, fluid, set or {}, out, force_field)
     if sample is None or out is None or force_field:
         raise InputError("attach: a script needs sample and out, and has its own force_field")
     values = {name: str(value) for name, value in (variables or {}).items()}
-    request = Request(str(simulation), fluid, sample, dict(set or {}), values, skip_runs)
+    request = Request(
+        str(simulation), fluid, sample, dict(set or {}), values, skip_runs, relax, dict(until or {})
+    )
     return go_on(Directory(Path(out)), request, None, Stopper(seconds(max_walltime)), progress)

@@ -46,6 +46,14 @@ def attach(
         bool, typer.Option("--skip-runs", help="Skip the script's own runs and minimisations.")
     ] = False,
     variables: Variables = None,
+    relax: Annotated[
+        str | None,
+        typer.Option(metavar="TIME", help="First go on until steady, at most this long."),
+    ] = None,
+    until: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=ERROR", help='End at this standard error: viscosity="2 %".'),
+    ] = None,
     max_walltime: Walltime = None,
 ) -> None:
     """Run a LAMMPS script, then go on and measure. Repeating the command resumes it."""
@@ -60,6 +68,8 @@ def attach(
         set=_changes(changes),
         variables=assignments(variables, "--var"),
         skip_runs=skip_runs,
+        relax=relax,
+        until=assignments(until, "--until"),
         max_walltime=max_walltime,
         progress=True,
     )

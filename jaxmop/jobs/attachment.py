@@ -82,6 +82,7 @@ class Attachment:
         settings, structure, field, surfaces = self.subject[:4]
         self.atoms, self.scale = field.fluid_atoms, scale_of(settings)
         self.blocks, self.agreement, self._earlier = Blocks(1, ERROR_BLOCKS), Agreement(), 0
+        self.discarded = 0  # steps at the start that are not in the blocks
         wanted, position = sampling(settings), self.subject.position[:, : self.atoms]
         assert wanted is not None
         grid = covering(wanted.grid(structure.box), position)
@@ -93,8 +94,11 @@ class Attachment:
             )
             grid, self._earlier = before.progress.grid, before.progress.step
             self.blocks = before.progress.members[0].sums or self.blocks
+            self.discarded = before.notes["discarded"]
             self.agreement = Agreement(*before.notes["agreement"])
         self.analyser = WindowAnalyser(field, wanted.probe(grid), settings.timestep, position)
+        if before is not None and before.progress.layout.reach == self.analyser.layout.reach:
+            self.analyser.layout = before.progress.layout  # whose program is already compiled
         self._prove(reference)
 
         # Of the walls, only the innermost layers are followed.
@@ -109,6 +113,16 @@ class Attachment:
     @property
     def steps(self) -> int:
         return self._earlier + self.tap.steps
+
+    @property
+    def history(self) -> Blocks:
+        return self.blocks.map(lambda block: {k: v for k, v in block.items() if not is_spatial(k)})
+
+    def discard(self) -> None:
+        """Forget all that has been measured."""
+        self._collect()
+        self.blocks, self.discarded = Blocks(1, ERROR_BLOCKS), self.steps
+        self._pending, self._pending_steps, self._block_size = {}, 0, 1
 
     def _prove(self, reference: Reference) -> None:
         def compare() -> Agreement:
@@ -252,19 +266,18 @@ class Attachment:
         return np.asarray(position[order[at]].T * self.scale.length)
 
     def saved(self, steps: int, **notes: Any) -> Saved:
-        """Of a measurement that is to have this many steps in all."""
+        """Of a measurement that is to sample this many steps."""
         settings, position = self.subject.settings, self._positions()
         stage = {"name": "sample", "duration": f"{steps * settings.timestep:.12g} ps"}
         settings = load_settings(settings, {"stage": [stage | {"measure": True}]})
         state = State(position, np.zeros((3, 0)), None, None, np.zeros((), np.int32))
-        history = self.blocks.map(lambda b: {k: v for k, v in b.items() if not is_spatial(k)})
         probe, field = self.analyser.probe, self.subject.field
         frame = None
         if probe.follow is not None:
             frame = find_centre(field, probe.follow, position[:, : self.atoms])
-        member = Member(state, (history,), self.blocks, frame)
+        member = Member(state, (self.history,), self.blocks, frame)
         progress = Progress((member,), self.analyser.layout, step=self.steps, grid=probe.grid)
         notes |= notes_of(self.subject, self.agreement, self.lmp)
-        notes |= {"kind": "attach", "span": self.steps * settings.timestep}
-        notes["finished"] = self.steps >= steps
+        notes |= {"kind": "attach", "discarded": self.discarded}
+        notes["span"] = (self.steps - self.discarded) * settings.timestep
         return Saved((to_toml(settings),), self.subject.structure, progress, notes)

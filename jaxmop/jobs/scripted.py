@@ -1,20 +1,19 @@
 """Attaching to a script: its own runs, then the sampling, with checkpoints and clean stops."""
 
-import hashlib
-import json
 import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, chdir, contextmanager
-from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from jaxmop.errors import InputError, RunError
 from jaxmop.jobs.attachment import Attachment
+from jaxmop.jobs.request import Request, open_request, steps_in
 from jaxmop.jobs.start import settings_of
+from jaxmop.jobs.until import is_due
 from jaxmop.lammps.facts import Facts
 from jaxmop.lammps.library import (
     Lammps,
@@ -27,81 +26,16 @@ from jaxmop.lammps.library import (
 )
 from jaxmop.lammps.replay import restore_all
 from jaxmop.lammps.script import Script
-from jaxmop.lammps.subject import bare_settings
 from jaxmop.lammps.twin import ask_restart
 from jaxmop.run.display import Display
 from jaxmop.run.progress import Saved
 from jaxmop.run.stopping import Stopper
-from jaxmop.settings import rules, units
+from jaxmop.settings import rules
 from jaxmop.settings.schema import MAX_STEPS, Settings
 from jaxmop.store.checkpoint import Checkpoints
 from jaxmop.store.directory import Directory
-from jaxmop.store.files import write_atomically
 
 T = TypeVar("T")
-
-
-def steps_in(amount: str | int, timestep: float, key: str) -> int:
-    """From a time, or a whole number of steps."""
-    try:
-        if isinstance(amount, int) or amount.strip().isdecimal():
-            steps = int(amount)
-        else:
-            duration = units.parse(amount, units.TIME)
-            steps = max(round(duration / timestep), int(duration > 0))
-    except (ValueError, AttributeError) as error:
-        raise InputError(f"{key}: {error}; or give a whole number of steps") from None
-    rules.require(
-        steps > 0, f'{key}: expected a time or a number of steps above zero, got "{amount}"'
-    )
-    return steps
-
-
-@dataclass(frozen=True)
-class Request:
-    """What the command asked for. The directory keeps it, so that `resume` needs nothing more."""
-
-    script: str
-    fluid: str
-    sample: str | int
-    changes: dict[str, Any]
-    variables: dict[str, str]
-    skip_runs: bool
-    digest: str = ""  # of the script
-
-    def checked(self) -> "Request":
-        """All that can be refused before LAMMPS spends its time."""
-        steps_in(self.sample, 1.0, "sample")
-        bare_settings("lj", self.changes)
-        path = Path(self.script).expanduser().resolve()
-        try:
-            return replace(
-                self, script=str(path), digest=hashlib.sha256(path.read_bytes()).hexdigest()
-            )
-        except OSError as error:
-            raise InputError(f"Cannot read {self.script}: {error.strerror or error}") from None
-
-    def to_json(self) -> str:
-        return json.dumps(asdict(self), indent=2, default=lambda value: value.item()) + "\n"
-
-
-def _open(directory: Directory, given: Request | None) -> tuple[Request, Saved | None]:
-    saved = Checkpoints(directory.checkpoints).latest() if directory.attached.exists() else None
-    if saved is None:
-        request = given or Request(**json.loads(directory.attached.read_text())).checked()
-        directory.require_free(None)
-        write_atomically(directory.attached, request.to_json())
-        return request, None
-    old = json.loads(saved.notes["request"])
-    new = json.loads(given.to_json()) if given else old
-    if changed := [key for key in old if old[key] != new[key] and key != "script"]:
-        names = {"digest": "the script", "changes": "--set", "variables": "--var"}
-        raise InputError(
-            f"{directory.path} holds a measurement that differs in "
-            f"{', '.join(names.get(key, key) for key in changed)}. Choose another --out, or use "
-            "resume --extend to sample further."
-        )
-    return Request(**old), saved
 
 
 def _is_inside(lmp: Lammps) -> bool:
@@ -124,7 +58,10 @@ class _Sampling:
         self.stopper, self.display = stopper, display
         self.checkpoints = Checkpoints(directory.checkpoints)
         self.record: list[str] = []
-        self.restart, self.total = b"", 0
+        self.restart, self.halted = b"", False
+        self.wanted = self.relaxing = 0  # the most steps to sample, and to relax first
+        self.reached = False  # the errors that were asked for
+        self.doubts: list[str] = []
         self._saving, self._clock = 0.0, (time.monotonic(), 0)
 
     def twin(self, question: Callable[[Lammps], T], facts: Facts) -> T:
@@ -157,6 +94,50 @@ class _Sampling:
             lmp, request.fluid, request.changes, self.twin, saved, self._after_round
         )
         self.display.say(str(self.attachment.agreement))
+        if saved is not None:
+            self.relaxing, self.reached = saved.notes["relaxing"], saved.notes["reached"]
+            self.doubts = list(saved.notes["doubts"])
+        elif request.relax is not None:
+            self.relaxing = steps_in(request.relax, self.settings.timestep, "relax")
+
+    @property
+    def total(self) -> int:
+        """The step at which sampling ends, counted from the end of the script."""
+        return (self.relaxing or self.attachment.discarded) + self.wanted
+
+    def _is_steady(self) -> bool:
+        from jaxmop.analysis.steady import is_steady  # slow to load, and most never ask
+
+        attachment, timestep = self.attachment, self.settings.timestep
+        thermostat = attachment.subject.facts.thermostat
+        return self.ranks.on_leader(
+            lambda: is_steady(attachment.history, attachment.atoms, timestep, thermostat)
+        )
+
+    def _is_precise(self) -> bool:
+        from jaxmop.analysis.targets import verdict
+        from jaxmop.jobs.measured import measurement_of
+
+        saved = self.attachment.saved(self.wanted)
+
+        def judge() -> bool:
+            measurement = measurement_of(saved, 0, self.settings)
+            return measurement is not None and verdict(measurement, self.request.targets).reached
+
+        return self.ranks.on_leader(judge)
+
+    def _judge(self, before: int, done: int) -> None:
+        """End the relaxation once it is steady, and the sampling once it is precise."""
+        start = self.attachment.discarded
+        due = is_due(before - start, done - start)
+        if self.relaxing:
+            steady = due and self._is_steady()
+            if steady or done >= self.relaxing:
+                self.doubts += ["The fluid was not found steady within --relax."] * (not steady)
+                self.relaxing = 0
+                self.attachment.discard()
+        elif due and self.request.until and not self.reached and self._is_precise():
+            self.wanted, self.reached = done - start, True
 
     @property
     def settings(self) -> Settings:
@@ -166,18 +147,25 @@ class _Sampling:
         (then, before), now, done = self._clock, time.monotonic(), self.attachment.steps
         dt = self.settings.timestep
         self._clock = now, done
-        self.display.update(
-            "sample", done * dt, self.total * dt, (done - before) * dt / (now - then)
-        )
+        self._judge(before, done)
+        label = "relax" if self.relaxing else "sample"
+        self.display.update(label, done * dt, self.total * dt, (done - before) * dt / (now - then))
         if not self.stopper.reason:
             self.stopper.after_chunk(now - then, self._saving)
             self.stopper.reason = max(self.ranks.all(self.stopper.reason))
-        if self.stopper.reason:
+        if self.stopper.reason or done >= self.total:
             self.lmp.force_timeout()
 
     def saved(self) -> Saved:
+        late = bool(self.request.until) and not self.reached and self.attachment.steps >= self.total
+        unmet = ["Sampling ran for all of --sample without reaching the errors of --until."]
         return self.attachment.saved(
-            self.total,
+            self.wanted,
+            finished=not self.relaxing and self.attachment.steps >= self.total,
+            warnings=(*self.doubts, *unmet * late),
+            doubts=tuple(self.doubts),
+            relaxing=self.relaxing,
+            reached=self.reached,
             request=self.request.to_json(),
             commands=tuple(self.record),
             folder=os.getcwd(),
@@ -206,14 +194,15 @@ class _Sampling:
             )
             self.ranks.fail(kind(message), error.alone)
         self.attachment.settle()
-        self.halted = self.lmp.extract_global("ntimestep") < target and not self.stopper.reason
+        ended = self.stopper.reason or self.attachment.steps >= self.total
+        self.halted = self.lmp.extract_global("ntimestep") < target and not ended
 
     def sample(self) -> None:
         """In pieces that together equal one `run`, to the last bit."""
         lmp, attachment = self.lmp, self.attachment
         start = lmp.extract_global("ntimestep") - attachment.steps
         rules.require(self.total <= MAX_STEPS, f"sample: the limit is {MAX_STEPS:,} steps")
-        options = f"start {start} stop {start + self.total} post no"
+        planned = self.total
         period = self.settings.grid.interaction_every if self.settings.grid else 1
         every = -(-self.settings.steps(self.settings.checkpoint_every) // period) * period
         began = time.monotonic()
@@ -222,7 +211,8 @@ class _Sampling:
         with attachment.tap:
             again = ""
             while attachment.steps < self.total and not self.stopper.reason:
-                left = self.total - attachment.steps
+                left, stop = self.total - attachment.steps, start + max(planned, self.total)
+                options = f"start {start} stop {stop} post no"
                 self._run(min(every - attachment.steps % every, left), options + again)
                 again = " pre no"
                 while not (last := self._is_over()) and not _is_inside(lmp):
@@ -265,21 +255,28 @@ def attach_in(
     with _instance() as lmp, ExitStack() as stack:
         ranks = Ranks(lmp)
         ranks.together(lambda: stack.enter_context(directory.running()) if ranks.leads else None)
-        request, saved = ranks.on_leader(lambda: _open(directory, given))
+        request, saved = ranks.on_leader(lambda: open_request(directory, given))
         display = stack.enter_context(Display(progress and ranks.leads))
-        total = 0
+        wanted = 0
         if saved is not None:  # an extension is in the settings before it is in a checkpoint
-            stored = ranks.on_leader(directory.settings)
-            total = stored.steps(max(s.stage[0].duration for s in (stored, settings_of(saved))))
-            total += steps_in(extend, stored.timestep, "extend") if extend else 0
-        if saved is not None and saved.progress.step >= total:
+            own = settings_of(saved)
+            stored = ranks.on_leader(
+                lambda: directory.settings() if directory.config.exists() else own
+            )
+            wanted = own.steps(max(each.stage[0].duration for each in (stored, own)))
+            wanted += steps_in(extend, own.timestep, "extend") if extend else 0
+        if (
+            saved is not None
+            and saved.notes["finished"]
+            and wanted == own.steps(own.stage[0].duration)
+        ):
             display.say(f"The measurement in {directory.path} is already finished.")
         else:
             job = _Sampling(lmp, directory, request, stopper, display)
             job.begin(saved)
             dt = job.settings.timestep
             more = steps_in(extend, dt, "extend") if extend else 0
-            job.total = total or steps_in(request.sample, dt, "sample") + more
+            job.wanted = wanted or steps_in(request.sample, dt, "sample") + more
             with stopper.catching_signals():
                 job.sample()
             saved = job.saved()

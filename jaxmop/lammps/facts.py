@@ -40,6 +40,7 @@ class Facts(NamedTuple):
     bit: int
     styles: dict[str, str]  # of each of `KINDS` and "kspace", a hybrid's with its parts
     fixes: list[Fix]
+    thermostat: bool  # whether one acts on the fluid
     off: dict[str, np.ndarray]  # the ends of the bonds and angles that SHAKE or RATTLE holds
     held: np.ndarray  # [2, n]: the distances that SHAKE, RATTLE or a rigid body fixes
     shaken: np.ndarray  # for each: whether its force is already in LAMMPS's forces
@@ -130,7 +131,7 @@ def read_facts(lmp: Lammps, ranks: Ranks, fluid: str) -> Facts:
     require(inside.any(), f'fluid: the group "{fluid}" has no atoms')
     require(ids.all(), "The atoms have no ids (atom_modify id no), so they cannot be followed")
     off = {kind: _turned_off(lmp, ranks, kind, ids[inside]) for kind in ("bond", "angle")}
-    held, shaken = [np.hstack(list(off.values()))], False
+    held, shaken, thermostat = [np.hstack(list(off.values()))], False, False
     require(
         not held[0].size or any(re.match("shake|rattle", fix.style) for fix in fixes),
         "Some of the fluid's bonds are turned off (delete_bonds); remove them instead",
@@ -145,6 +146,7 @@ def read_facts(lmp: Lammps, ranks: Ranks, fluid: str) -> Facts:
                     f"fix {fix.name} ({fix.style}) {fault}, so the stress cannot be measured. "
                     "Remove it with unfix before the end of the script.",
                 )
+            thermostat |= bool(re.search("nvt|nvk|langevin|temp/|gjf|gl[de]|ffl", fix.style))
             if fix.style.startswith("rigid"):
                 own &= np.isin(molecules, molecules[own & inside]) | ("small" not in fix.style)
                 held.append(_rigid(lmp, fix, ids[own], molecules[own]))
@@ -157,5 +159,14 @@ def read_facts(lmp: Lammps, ranks: Ranks, fluid: str) -> Facts:
     by_shake = shaken & (np.arange(ends.shape[1]) < held[0].shape[1])
     units, timestep = lmp.extract_global("units"), lmp.extract_global("dt")
     return Facts(
-        units, timestep, fluid, bit, styles, fixes, off, ends[:, within[0]], by_shake[within[0]]
+        units,
+        timestep,
+        fluid,
+        bit,
+        styles,
+        fixes,
+        thermostat,
+        off,
+        ends[:, within[0]],
+        by_shake[within[0]],
     )

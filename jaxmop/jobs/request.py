@@ -1,0 +1,93 @@
+"""What `attach` is asked to do with a script, and whether a directory holds the same."""
+
+import hashlib
+import json
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxmop.errors import InputError
+from jaxmop.lammps.subject import bare_settings
+from jaxmop.run.progress import Saved
+from jaxmop.settings import rules, units
+from jaxmop.settings.targets import target_of
+from jaxmop.store.checkpoint import Checkpoints
+from jaxmop.store.directory import Directory
+from jaxmop.store.files import write_atomically
+
+if TYPE_CHECKING:
+    from jaxmop.analysis.targets import Target
+
+
+def steps_in(amount: str | int, timestep: float, key: str) -> int:
+    """From a time, or a whole number of steps."""
+    try:
+        if isinstance(amount, int) or amount.strip().isdecimal():
+            steps = int(amount)
+        else:
+            duration = units.parse(amount, units.TIME)
+            steps = max(round(duration / timestep), int(duration > 0))
+    except (ValueError, AttributeError) as error:
+        raise InputError(f"{key}: {error}; or give a whole number of steps") from None
+    rules.require(
+        steps > 0, f'{key}: expected a time or a number of steps above zero, got "{amount}"'
+    )
+    return steps
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the command asked for. The directory keeps it, so that `resume` needs nothing more."""
+
+    script: str
+    fluid: str
+    sample: str | int
+    changes: dict[str, Any]
+    variables: dict[str, str]
+    skip_runs: bool
+    relax: str | int | None
+    until: dict[str, str]
+    digest: str = ""  # of the script
+
+    @property
+    def targets(self) -> "dict[str, Target]":
+        try:
+            return {name: target_of(name, str(text)) for name, text in self.until.items()}
+        except ValueError as error:
+            raise InputError(f"until: {error}") from None
+
+    def checked(self) -> "Request":
+        """All that can be refused before LAMMPS spends its time."""
+        steps_in(self.sample, 1.0, "sample")
+        steps_in(1 if self.relax is None else self.relax, 1.0, "relax")
+        bare_settings("lj", self.changes)
+        _ = self.targets
+        path = Path(self.script).expanduser().resolve()
+        try:
+            return replace(
+                self, script=str(path), digest=hashlib.sha256(path.read_bytes()).hexdigest()
+            )
+        except OSError as error:
+            raise InputError(f"Cannot read {self.script}: {error.strerror or error}") from None
+
+    def to_json(self) -> str:
+        return json.dumps(asdict(self), indent=2, default=lambda value: value.item()) + "\n"
+
+
+def open_request(directory: Directory, given: Request | None) -> tuple[Request, Saved | None]:
+    saved = Checkpoints(directory.checkpoints).latest() if directory.attached.exists() else None
+    if saved is None:
+        request = given or Request(**json.loads(directory.attached.read_text())).checked()
+        directory.require_free(None)
+        write_atomically(directory.attached, request.to_json())
+        return request, None
+    old = json.loads(saved.notes["request"])
+    new = json.loads(given.to_json()) if given else old
+    if changed := [key for key in old if old[key] != new[key] and key != "script"]:
+        names = {"digest": "the script", "changes": "--set", "variables": "--var"}
+        raise InputError(
+            f"{directory.path} holds a measurement that differs in "
+            f"{', '.join(names.get(key, key) for key in changed)}. Choose another --out, or use "
+            "resume --extend to sample further."
+        )
+    return Request(**old), saved

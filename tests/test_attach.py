@@ -1,0 +1,266 @@
+"""Measuring inside LAMMPS, against its own forces, virial and trajectory."""
+
+import json
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scripts
+from helpers import KG_M3, assert_same_fields, cli, command
+from scripts import DROPLET, LIQUID, by_id, started
+
+import jaxmop
+
+slow = pytest.mark.slow
+MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
+# Length in nm, force in kJ/mol/nm, and pressure in MPa.
+UNITS = {"lj": (1, 1, KG_M3), "metal": (0.1, 964.85332, 0.1), "real": (0.1, 41.84, 0.101325)}
+
+
+def potentials():
+    import lammps
+
+    folder = Path(lammps.__file__).parent / "share" / "lammps" / "potentials"
+    return folder if folder.is_dir() else pytest.skip("LAMMPS's potential files are not at hand")
+
+
+SYSTEMS = {
+    "melt": scripts.melt,
+    "alkane": lambda folder: scripts.alkane(folder, potentials()),
+    "droplet": lambda _: DROPLET,
+}
+
+
+def fluid_alone(script):
+    """LAMMPS's positions, forces and virial within the liquid, at the end of the script."""
+    lmp = started(script, "group rest subtract all liquid")
+    lmp.commands_list([f"unfix {name}" for name in lmp.available_ids("fix") if name.islower()])
+    lmp.commands_string("""
+        compute virial all pressure NULL virial
+        thermo_style custom c_virial[*] vol
+        delete_atoms group rest compress no
+        run 0
+    """)
+    length, force, pressure = UNITS[lmp.extract_global("units")]
+    virial = np.array(lmp.numpy.extract_compute("virial", 0, 1)) * pressure
+    volume = lmp.get_thermo("vol") * length**3
+    return by_id(lmp, "x") * length, by_id(lmp, "f") * force, virial * volume
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param("melt", marks=slow), "alkane", pytest.param("droplet", marks=slow)]
+)
+def test_planes_differ_by_lammps_forces_and_their_mean_is_its_virial(name, tmp_path):
+    script = SYSTEMS[name](tmp_path)
+    lmp = started(script)
+    with jaxmop.attach(lmp, "liquid", set={"grid.z": 3000, "precision": "double"}) as attached:
+        lmp.command("run 1")
+    position, force, virial = fluid_alone(script)
+    stress = attached.result.fields["z_faces"]["stress_interaction"]
+    low, high, *_, periodic, _ = lmp.extract_box()
+    side = np.subtract(high, low) * UNITS[lmp.extract_global("units")][0]
+    z, spacing = stress.z.values, float(stress.z[1] - stress.z[0])
+    height = (position[2] - z[0]) % side[2] if periodic[2] else position[2] - z[0]
+    slabs = [np.bincount((height // spacing).astype(int), f, z.size)[: z.size - 1] for f in force]
+    steps = np.diff(stress.values, axis=0).T * side[0] * side[1] / KG_M3
+    np.testing.assert_allclose(steps, slabs, atol=1e-6 * force.std())
+    integral = -stress.sum("z").values * spacing * side[0] * side[1]
+    np.testing.assert_allclose(integral, virial[[4, 5, 2]], atol=0.005 * abs(virial).max())
+
+
+BATH = LIQUID + "fix bath all langevin 1 2 1 5\nfix push all addforce 0.25 0 0\n"
+OPTIONS = {"grid.x": 3, "grid.z": 8, "grid.interaction_every": 1, "precision": "double"}
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    """With a checkpoint in the middle of a ramp."""
+    folder = tmp_path_factory.mktemp("attached")
+    (folder / "in").write_text(
+        BATH + "dump d all custom 1 dump id type x y z vx vy vz\ndump_modify d format float %.17g\n"
+    )
+    changes = OPTIONS | {"checkpoint_every": "0.1 ps"}
+    return jaxmop.attach(folder / "in", "all", sample=50, out=folder / "out", set=changes), folder
+
+
+def test_attaching_leaves_the_trajectory_the_same_to_the_last_bit(finished):
+    alone = started(BATH, "run 50")
+    last = np.loadtxt((finished[1] / "dump").read_text().splitlines()[-256:])
+    np.testing.assert_array_equal(last[np.argsort(last[:, 0]), 5:].T, by_id(alone, "v"))
+    lmp = started(BATH)
+    with jaxmop.attach(lmp, "all", set=OPTIONS) as attached:
+        lmp.command("run 50")
+    np.testing.assert_array_equal(by_id(lmp, "v"), by_id(alone, "v"))
+    assert not lmp.has_id("fix", "jaxmop")
+    assert_same_fields(finished[0].fields, attached.result.fields, 1e-9)
+
+
+def test_the_directory_is_that_of_a_run(finished):
+    result, folder = finished
+    assert result.finished and result.sampled_time == pytest.approx(2.5e-4)
+    assert "equal LAMMPS" in (folder / "out" / "report.html").read_text()
+    assert "density" in json.loads((folder / "out" / "summary.json").read_text())
+    assert_same_fields(result.fields, jaxmop.load(folder / "out").fields)
+    changes = OPTIONS | {"checkpoint_every": "0.1 ps"}
+    with pytest.raises(jaxmop.InputError, match="differs in sample"):
+        jaxmop.attach(folder / "in", "all", sample=60, out=folder / "out", set=changes)
+
+
+def test_a_body_force_is_the_external_force_and_budgets_close():
+    lmp = started(LIQUID, "fix push all addforce 0.25 0 -0.5")
+    with jaxmop.attach(lmp, "all", set=OPTIONS) as attached:
+        lmp.commands_string("run 7\nrun 6\ndisplace_atoms all move 0 0 0.3\nrun 7")
+    cells = attached.result.fields["cells"]
+    each = cells["external_force"] / cells["density"] * 1e-15
+    np.testing.assert_allclose(each, np.broadcast_to([0.25, 0, -0.5], each.shape), atol=1e-7)
+    assert attached.result.sampled_time == pytest.approx(1e-4)
+    budget = attached.result.budget(x=(0, 2), z=(1, 4))["momentum"]
+    assert abs(budget.sel(momentum_term="residual")).max() < 1e-9 * abs(budget).max()
+
+
+def test_a_stopped_measurement_goes_on_to_the_same_sums(tmp_path):
+    bath = "unfix move\nfix bath all nvt temp ${t} ${t} 0.2\n"
+    (tmp_path / "in").write_text(LIQUID + bath)
+    given = {"set": OPTIONS, "variables": {"t": 1.2}}
+    stopped = jaxmop.attach(
+        tmp_path / "in", "all", sample=20, out=tmp_path / "a", max_walltime=1e-3, **given
+    )
+    assert not stopped.finished and stopped.sampled_time < 1e-4
+    (tmp_path / "in").unlink()
+    resumed = jaxmop.resume(tmp_path / "a", extend="0.05 ps")
+    lmp = started(LIQUID, "variable t index 1.2", bath)
+    with jaxmop.attach(lmp, "all", set=OPTIONS) as whole:
+        lmp.command("run 30")
+    assert resumed.finished
+    skipped = ("external_force", "temperature", "velocity", "mass_flux", "momentum_change")
+    assert_same_fields(whole.result.fields, resumed.fields, 1e-7, skipped)
+
+
+@pytest.mark.parametrize(
+    ("commands", "message"),
+    [
+        ("fix squeeze all deform 1 z erate -0.01\nrun 50", "periodic box changes along z"),
+        ("run 2\ndelete_atoms random count 1 no all NULL 1\nrun 50", "created or lost"),
+        ("run 2\npair_coeff 1 1 1.01 1\nrun 2", "forces have changed since the start"),
+        ("run 2\ntimestep 0.001\nrun 2", "time step has changed"),
+        ("minimize 0 0 20 100", "minimize"),
+    ],
+    ids=["box", "atoms", "forces", "time step", "minimize"],
+)
+def test_a_change_that_would_spoil_the_stress_is_refused(commands, message):
+    lmp = started(LIQUID)
+    with pytest.raises(jaxmop.InputError, match=message), jaxmop.attach(lmp, "all", set=OPTIONS):
+        lmp.commands_string(commands)
+    before = lmp.extract_global("ntimestep")
+    lmp.command("run 3")
+    assert lmp.extract_global("ntimestep") == before + 3
+
+
+def test_an_error_of_lammps_loses_no_checkpoint(tmp_path):
+    trouble = "variable f equal 1/(step<130)\nfix push all addforce v_f 0 0\n"
+    (tmp_path / "in").write_text(LIQUID + trouble)
+    changes = OPTIONS | {"checkpoint_every": "0.1 ps"}
+    with pytest.raises(jaxmop.RunError, match=r"step 130.*Divide by 0"):
+        jaxmop.attach(tmp_path / "in", "all", sample=50, out=tmp_path / "out", set=changes)
+    assert jaxmop.load(tmp_path / "out").sampled_time == pytest.approx(1e-4)
+
+
+@slow
+def test_many_body_forces_in_the_fluid_stop_the_command(tmp_path):
+    """On a perfect lattice, where all forces are zero."""
+    (tmp_path / "in").write_text(f"""
+        units metal
+        lattice fcc 4.08
+        region box block 0 3 0 3 0 3
+        create_box 1 box
+        create_atoms 1 box
+        pair_style eam
+        pair_coeff 1 1 "{potentials() / "Au_u3.eam"}"
+        fix move all nve
+    """)
+    done = cli(
+        "attach", "in", "--fluid", "all", "--sample", 10, "--out", "out", cwd=tmp_path, code=2
+    )
+    assert "pair_style eam" in done.stderr and "many-body" in done.stderr
+
+
+@slow
+@pytest.mark.skipif(MPIEXEC is None, reason="there is no mpiexec")
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_one_and_two_ranks_agree(name, tmp_path):
+    """From the same state, over a time in which round-off does not grow."""
+    lines = SYSTEMS[name](tmp_path).splitlines()
+    started(
+        *lines,
+        f'write_dump all custom "{tmp_path / "state"}" id x y z vx vy vz modify format float %.17g',
+    )
+    step = lines[-2 if lines[-1].isspace() else -1].split()[1]
+    (tmp_path / "in").write_text("\n".join([*lines, f"read_dump state {step} x y z vx vy vz"]))
+    changes = {"grid.z": 3000, "precision": "double"}
+    one = jaxmop.attach(
+        tmp_path / "in", "liquid", sample=110, out=tmp_path / "1", set=changes, skip_runs=True
+    )
+    options = [f"--set={key}={value}" for key, value in changes.items()]
+    arguments = ("in", "--fluid", "liquid", "--sample", 110, "--out", 2, "--skip-runs", *options)
+    done = subprocess.run(
+        [MPIEXEC, "-n", "2", *command("attach", *arguments)],
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert done.returncode == 0 and done.stdout.count("Report:") == 1, done.stderr
+    assert_same_fields(one.fields, jaxmop.load(tmp_path / "2").fields, 1e-6)
+
+
+@slow
+def test_a_signal_writes_a_checkpoint(tmp_path):
+    (tmp_path / "in").write_text(LIQUID)
+    options = [f"--set={key}={value}" for key, value in OPTIONS.items()]
+    arguments = ("in", "--fluid", "all", "--sample", "1 ns", "--out", "out", *options)
+    process = subprocess.Popen(
+        command("attach", *arguments), cwd=tmp_path, stderr=subprocess.PIPE, text=True
+    )
+    assert any(line.startswith("sample:") for line in process.stderr)
+    time.sleep(0.2)
+    process.send_signal(signal.SIGTERM)
+    assert "SIGTERM" in process.communicate(timeout=120)[1] and process.returncode == 143
+    assert 0 < jaxmop.load(tmp_path / "out").sampled_time < 1
+
+
+def test_a_dump_and_its_script_give_the_fields_of_the_attached_run(finished, tmp_path):
+    result, folder = finished
+    before = (folder / "dump").read_bytes()
+    changes = {key: value for key, value in OPTIONS.items() if key != "grid.interaction_every"}
+    found = jaxmop.analyze(folder / "dump", script=folder / "in", fluid="all", set=changes).fields
+    assert (folder / "dump").read_bytes() == before
+    for name in ("stress_kinetic", "density"):
+        np.testing.assert_allclose(
+            found["x_faces"][name], result.fields["x_faces"][name], atol=1e-8
+        )
+    text = before.decode()
+    (tmp_path / "short").write_text(text[: text.rindex("ITEM: TIMESTEP")])
+    found = jaxmop.analyze(
+        tmp_path / "short", script=folder / "in", fluid="all", set=changes
+    ).fields
+    expected = result.fields["z_faces"]["stress_interaction"]
+    np.testing.assert_allclose(found["z_faces"]["stress_interaction"], expected, atol=1e-7)
+
+
+@slow
+def test_heat_flux_closes_the_energy_budget_beside_a_thermostat():
+    lmp = started(LIQUID, "pair_modify shift yes\ntimestep 0.002\nfix cool all viscous 0.5")
+    changes = OPTIONS | {"grid.energy": True}
+    with jaxmop.attach(lmp, "all", set=changes) as attached:
+        lmp.commands_string("thermo_style custom etotal\nthermo_modify norm no\nrun 0")
+        before = lmp.get_thermo("etotal")
+        lmp.command("run 200")
+    power = attached.result.fields["cells"]["external_power"].mean() * lmp.get_thermo("vol")
+    assert power * 0.4 / KG_M3 / 1e18 == pytest.approx(lmp.get_thermo("etotal") - before, rel=0.01)
+    budget = attached.result.budget(z=(1, 4))["energy"]
+    assert abs(budget.sel(energy_term="residual")) < 0.02 * abs(budget).max()
