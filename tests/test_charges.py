@@ -176,6 +176,13 @@ def test_a_tip4p_brine_between_charged_walls_has_the_forces_of_a_slab():
     np.testing.assert_allclose(forces.on_walls.sum(1), -forces.from_walls.sum(1), atol=0.5)
 
 
+def test_charged_walls_repel_as_two_sheets(x64):
+    system = started(BRINE)[0]
+    push = system.walls.per_wall(system.walls.repulsion(system.charges[246:], SIDE**2))
+    pascals = (1.602176634e-19 / (SIDE * 1e-9) ** 2) ** 2 / (2 * 8.8541878188e-12)
+    np.testing.assert_allclose(push / SIDE**2 * KG_M3 * 1e6, [-pascals, pascals], rtol=1e-7)
+
+
 @pytest.fixture(scope="module")
 def brine(tmp_path_factory):
     out = tmp_path_factory.mktemp("brine")

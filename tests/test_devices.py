@@ -67,7 +67,6 @@ slow = pytest.mark.slow
     ("name", "accelerator", "shards"),
     [
         ("atoms", False, 3),
-        ("atoms", True, 1),
         pytest.param("atoms", False, 8, marks=slow),
         pytest.param("chains", False, 2, marks=slow),
         pytest.param("chains", True, 3, marks=slow),
@@ -76,6 +75,13 @@ slow = pytest.mark.slow
 )
 def test_velocities_and_every_sum_equal_those_of_one_core(name, accelerator, shards):
     assert_same_sums(name, finish(name, Device(accelerator, shards))[0])
+
+
+def test_the_accelerators_plan_equals_one_core_even_with_idle_steps_in_each_round():
+    """Two lists of four steps cover each interval of seven."""
+    found, layout = finish("atoms", Device(True), cadence=4)
+    assert Schedule.of(layout.cadence, 7) == (2, 1, 4)
+    assert_same_sums("atoms", found)
 
 
 @slow

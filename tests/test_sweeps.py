@@ -156,6 +156,17 @@ def test_members_are_batched_to_fit_memory(swept, monkeypatch):
 
 
 @pytest.mark.slow
+def test_a_member_that_fails_before_measuring_leaves_a_distributed_sweep_readable(tmp_path):
+    early = changed(SHORT, stage=[{"name": "push", "duration": "0.1 ps"}, *SHORT["stage"]])
+    (tmp_path / "run.toml").write_text(to_toml(jaxmop.load_settings(early)))
+    arguments = ["--vary", "stage.push.body_force=0 pN,1e9 pN", "--out", tmp_path / "out"]
+    distributed(command("sweep", tmp_path / "run.toml", *arguments, "--distributed"))
+    result = jaxmop.load(tmp_path / "out")
+    assert result.failed.values.ravel().tolist() == [False, True]
+    assert result.member(0).sampled_time == pytest.approx(0.0005)
+
+
+@pytest.mark.slow
 def test_two_processes_then_one_device_give_what_one_process_gives(tmp_path):
     """Three members on two processes. Only that of the second outgrows the lists."""
     config = tmp_path / "run.toml"

@@ -13,6 +13,7 @@ from jaxmop.errors import InputError
 from jaxmop.forces.angles import Angles
 from jaxmop.forces.bonds import Bonds, ScaledPairs
 from jaxmop.forces.dihedrals import Dihedrals, HarmonicImpropers
+from jaxmop.forces.mesh import Mesh
 from jaxmop.forces.potentials import Custom, LennardJones, Mixture, Potential, Tabulated
 from jaxmop.md.system import State, System
 from jaxmop.settings import rules
@@ -52,8 +53,10 @@ def _places(system: System) -> Iterator[_Place]:
     for key in ("masses", "body_force", "body_acceleration", "electric_field"):
         if getattr(system, key) is not None:
             yield _Place(key, (0, key))
-    for species in system.species if system.charges is not None else ():
-        if species.fluid:
+    # The lists and the mesh hold only the atoms from the first charged one to the last.
+    for charged in {term.first for term in system.terms if isinstance(term, Mesh)}:
+        start = charged.start % system.atoms
+        for species in (s for s in system.fluids if start <= s.start < start + charged.atoms):
             atoms = slice(species.start, species.stop)
             yield _Place(f"species.{species.name}.charge", (0, "charges"), atoms)
     for k, each in enumerate(system.interactions):

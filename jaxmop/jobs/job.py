@@ -24,7 +24,7 @@ from jaxmop.settings.assemble import Assembler, Potentials
 from jaxmop.settings.load import load_settings, to_toml
 from jaxmop.settings.schema import Settings
 from jaxmop.settings.water import spelt_out
-from jaxmop.store.checkpoint import Checkpoints, with_sums
+from jaxmop.store.checkpoint import Checkpoints, with_any_sums, with_sums
 
 
 def extended(settings: Settings, by: str) -> Settings:
@@ -97,9 +97,9 @@ class Job:
         progress, keepers = self.driver.progress, self.driver.keepers
         if jax.process_count() == 1:
             return self.saved
-        stored = None
+        stored, members = None, with_any_sums(progress)
         if self.checkpoints is not None and len(keepers) > 1 and not is_leader():
-            stored = self.checkpoints.linked(self._number, progress)
+            stored = self.checkpoints.linked(self._number, progress, members)
 
         def fetch(_: Any, k: int) -> Any:
             sums = send(progress.members[k].sums, keepers[k])

@@ -141,7 +141,7 @@ def prepare(settings: Settings, potentials: Potentials | None) -> tuple[Structur
         in_precision(member.state, settings.precision),
     )
     require_memory(plan, state, members=1)
-    if settings.start_from is None and (system := plan.stages[0].system).constraints is not None:
+    if (system := plan.stages[0].system).constraints is not None:
         state = in_precision(settled(system, in_precision(state, "double")), settings.precision)
     if settings.data is not None and settings.start_from is None:
         state = _half_step_back(plan, state)

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from jaxmop.errors import JaxmopWarning
-from jaxmop.run.processes import is_leader, send
+from jaxmop.run.processes import on_leader, send
 from jaxmop.run.progress import Progress, Saved
 from jaxmop.settings.schema import Settings
 from jaxmop.settings.targets import target_of
@@ -78,16 +78,16 @@ class Judge:
         from jaxmop.analysis.targets import verdict
         from jaxmop.jobs.measured import measurement_of
 
-        members, time = list(progress.members), math.nan
+        members = list(progress.members)
         for k in replicas:
             members[k] = replace(members[k], sums=send(members[k].sums, self.keepers()[k]))
-        if is_leader():
+
+        def ask() -> float:
             saved = replace(self.saved, progress=replace(progress, members=tuple(members)))
             each = [own for k in replicas if (own := measurement_of(saved, k, self.settings[k]))]
             stage = self.settings[replicas[0]].active_stages[progress.stage]
             targets = {name: target_of(name, text) for name, text in (stage.until or {}).items()}
             found = verdict(pool(each) if len(each) > 1 else each[0], targets)
-            time = 0.0 if found.reached else found.time_left or math.nan
             if found.missing:
                 warnings.warn(
                     f"stage.{stage.name}.until: the summary has no {', '.join(found.missing)}. "
@@ -95,4 +95,6 @@ class Judge:
                     JaxmopWarning,
                     stacklevel=2,
                 )
-        return send(time)
+            return 0.0 if found.reached else found.time_left or math.nan
+
+        return on_leader(ask)

@@ -42,6 +42,10 @@ def advance(system: System, state: State, configuration: Configuration) -> Step:
         springs.append(system.walls.spring_force(state.walls, configuration.device))
     forces, springs = configuration.forces_with(*springs)
     random_dtype = forces.internal.dtype
+    if system.walls is not None and system.charges is not None:
+        area = system.box.length[0] * system.box.length[1]
+        push = system.walls.repulsion(system.charges[mass.size :], area).astype(random_dtype)
+        forces = forces._replace(on_walls=forces.on_walls.at[2].add(push))
 
     body = system.body_force[:, None] + mass * system.body_acceleration[:, None]
     external = forces.from_walls + body

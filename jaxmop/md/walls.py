@@ -4,6 +4,7 @@ A wall's atoms are stored relative to that layer. Thus friction is relative to t
 wall speed reaches the whole crystal at once, and no digits are lost however far it slides.
 """
 
+import math
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmop.arrays import Leaf
+from jaxmop.constants import COULOMB
 from jaxmop.device import Device
 from jaxmop.forces import precision
 from jaxmop.forces.box import Box
@@ -76,6 +78,14 @@ class Walls(eqx.Module):
         if state.remainder is not None:
             fine = fine + self.per_atom(state.remainder)
         return self.site + self.per_atom(state.origin), fine
+
+    def repulsion(self, charges: Array, area: float) -> Array:
+        """Along z on each atom, from the other wall as a uniform sheet of charge.
+
+        Without it, the pull of the counter-ions would load a piston by `σ²/2ε₀`.
+        """
+        fields = 2 * math.pi * COULOMB / area * self.per_wall(charges)[::-1]
+        return jnp.where(self.top, 1, -1) * charges * self.per_atom(fields)
 
     def spring_energy(self, displacement: Array) -> Array:
         return self.springs.energy(displacement, self.bond_stiffness, self.bond_length)

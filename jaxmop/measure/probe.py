@@ -160,7 +160,8 @@ class Probe:
                 share.live & step.live,
                 None if self.bounds is None else self.bounds[0],
             )
-        return Tally(crossings, sampled[0], place, chosen(step.live, frame, old), sampled[1])
+        place, frame = chosen(step.live, (place, frame), (tally.place, old))
+        return Tally(crossings, sampled[0], place, frame, sampled[1])
 
     def content(self, position: Array, atoms: Atoms, frame: Frame | None) -> Array:
         """What each cell holds."""

@@ -305,8 +305,8 @@ class Driver:
         timestep = f"{float(stage.system.timestep) * 1e3:g} fs"
         if health.status == Status.TOO_TALL:
             return (
-                f"The fluid outgrew the mesh for its charges along z {where}. Start a new run from "
-                "an earlier stage with a larger coulomb.height."
+                f"The fluid outgrew the mesh for its charges along z {where}. Start again with a "
+                "larger coulomb.height."
             )
         if health.status == Status.ESCAPED:
             return (

@@ -25,6 +25,11 @@ def agree(value: int) -> int:
     return int(multihost_utils.process_allgather(np.int32(value)).max())
 
 
+def anywhere(flags: list[bool]) -> np.ndarray:
+    """For each flag, whether any process has it set."""
+    return np.asarray(multihost_utils.process_allgather(np.array(flags, np.int32))).any(0)  # type: ignore[return-value]
+
+
 def send(value: T, source: int = 0) -> T:
     """One process's value, in all. Others may not yet see a file that it has just written."""
     if jax.process_count() == 1:
@@ -41,7 +46,7 @@ def on_all(action: Callable[[], T]) -> T:
     """If this fails in one process, it fails in all."""
     try:
         result = action()
-    except (InputError, RunError) as error:
+    except Exception as error:
         agree(2 if isinstance(error, InputError) else 1)
         raise
     if code := agree(0):

@@ -10,7 +10,7 @@ import json
 import logging
 import shutil
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
@@ -22,7 +22,7 @@ import numpy as np
 
 from jaxmop.errors import InputError, JaxmopWarning, RunError
 from jaxmop.measure.blocks import Blocks
-from jaxmop.run.processes import agree, is_leader, on_all
+from jaxmop.run.processes import agree, anywhere, is_leader, on_all
 from jaxmop.run.progress import Progress, Saved
 from jaxmop.store.encoding import Arrays, decode, encode
 
@@ -106,6 +106,12 @@ def with_sums(progress: Progress, sums: Callable[[Progress, int], Any]) -> Progr
     return replace(progress, members=members, rewind=rewind)
 
 
+def with_any_sums(progress: Progress) -> list[int]:
+    """The members of which some process has sums. One that failed early has none."""
+    held = [member.sums is not None for member in progress.members]
+    return np.flatnonzero(anywhere(held)).tolist()  # type: ignore[no-any-return]
+
+
 class Checkpoints:
     def __init__(self, folder: Path) -> None:
         self.folder = folder.resolve()
@@ -119,20 +125,22 @@ class Checkpoints:
     def _part(self, step: int, member: int) -> Path:
         return self.folder / "parts" / f"{step}-{member}"
 
-    def linked(self, step: int, progress: Progress) -> Progress:
+    def linked(self, step: int, progress: Progress, members: Sequence[int]) -> Progress:
         """With the sums that were saved apart at this step, each read only when it is wanted."""
         return with_sums(
             progress,
-            lambda at, k: _Part(self._part(step, k), at is not progress) if at.grid else None,
+            lambda at, k: (
+                _Part(self._part(step, k), at is not progress) if at.grid and k in members else None
+            ),
         )
 
     def _whole(self, step: int) -> Saved:
         saved: Saved = _read(self.folder / str(step))
-        if not saved.notes.get("parts"):
+        if not (members := saved.notes.get("parts")):
             return saved
-        for member in range(len(saved.progress.members)):
+        for member in members:
             _read(self._part(step, member))
-        return replace(saved, progress=self.linked(step, saved.progress))
+        return replace(saved, progress=self.linked(step, saved.progress, members))
 
     def latest(self) -> Saved | None:
         """The newest checkpoint that is whole, or None if none was ever written."""
@@ -169,6 +177,8 @@ class Checkpoints:
         if agree(is_leader() and step <= max(self.steps(), default=-1)):
             return
 
+        parted = with_any_sums(progress) if apart else []
+
         def write_parts() -> None:
             for k, member in enumerate(progress.members):
                 if member.sums is not None:
@@ -177,7 +187,7 @@ class Checkpoints:
 
         def write_rest() -> None:
             rest = with_sums(progress, lambda *_: None) if apart else progress
-            notes = saved.notes | {"parts": apart}
+            notes = saved.notes | {"parts": parted}
             _write(self.folder / str(step), replace(saved, progress=rest, notes=notes))
             self._tidy()
 

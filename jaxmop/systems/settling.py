@@ -13,6 +13,10 @@ def settled(system: System, state: State) -> State:
     held = system.constraints
     assert held is not None
     position, velocity = np.array(state.position), np.array(state.velocity)
+    lines = [position[:, j] - position[:, i] for i, j in held.atoms.swapaxes(0, 1)]
+    lengths = [np.linalg.norm(system.box.shortest_on_host(line), axis=0) for line in lines]
+    if state.step and np.allclose(lengths, held.length, rtol=1e-4):  # a run's end is left as it is
+        return state
     lightness = 1 / np.asarray(system.masses, float)[system.atom_species]
     for _ in range(5000):
         worst = 0.0
