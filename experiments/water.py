@@ -61,7 +61,7 @@ def film(work: Path) -> tuple[dict[str, Any], Any]:
 
 
 def lammps_film(work: Path) -> tuple[dict[str, Any], Any]:
-    """From our film's last state, in ten blocks of 30 ps."""
+    """From our film's last state, in ten blocks of 20 ps."""
     output = work / "lammps-film.txt"
     if not output.exists():
         script = peers.WATER.format(data="film/snapshot.data").replace("1e-5", "1e-4")
@@ -70,10 +70,10 @@ def lammps_film(work: Path) -> tuple[dict[str, Any], Any]:
         )
         script += """
         variable tension equal lz/2*(pzz-(pxx+pyy)/2)/100
-        fix tension all ave/time 5 3000 15000 v_tension
+        fix tension all ave/time 5 2000 10000 v_tension
         thermo_style custom step f_tension
-        thermo 15000
-        run 150000
+        thermo 10000
+        run 100000
         """
         output.write_text(peers.run_lammps(script, work, min(common.cores(), 2)))
     blocks = np.array(re.findall(r"^ +\d+000 +(\S+) *$", output.read_text(), re.MULTILINE), float)

@@ -87,7 +87,7 @@ def test_targets_are_in_the_summarys_units():
         ({"stage.sample.until": {"viscosity": "0 %"}}, "above zero"),
         ({"stage.sample.until": {"viscosity": 0.02}}, "errors such as"),
         ({"stage.sample.until": "steady"}, "does not measure"),
-        ({"stage.relax.until": {"density": "1 %"}}, "for one that does"),
+        ({"stage.relax.until": {"density": "1 %"}}, "errors one that does"),
     ],
 )
 def test_a_wrong_condition_is_named(changes, message):

@@ -199,7 +199,7 @@ def _check_stages(settings: Settings) -> None:
         require(not stage.measure or settings.grid, f"{key}.measure: needs a [grid]")
         require(
             stage.until is None or (stage.until == "steady") != stage.measure,
-            f'{key}.until: "steady" is for a stage that does not measure; errors, for one that does',
+            f'{key}.until: "steady" suits a stage that does not measure, and errors one that does',
         )
         driven = stage.pressure is not None or stage.wall_speed is not None
         require(not driven or settings.walls, f"{key}: pressure and wall_speed need [walls]")
