@@ -52,9 +52,8 @@ def fluid_alone(script):
     return by_id(lmp, "x") * length, by_id(lmp, "f") * force, virial * volume
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param("melt", marks=slow), "alkane", pytest.param("droplet", marks=slow)]
-)
+@slow
+@pytest.mark.parametrize("name", SYSTEMS)
 def test_planes_differ_by_lammps_forces_and_their_mean_is_its_virial(name, tmp_path):
     script = SYSTEMS[name](tmp_path)
     lmp = started(script)
@@ -149,8 +148,9 @@ def test_a_stopped_measurement_goes_on_to_the_same_sums(tmp_path):
         ("run 2\npair_coeff 1 1 1.01 1\nrun 2", "forces have changed since the start"),
         ("run 2\ntimestep 0.001\nrun 2", "time step has changed"),
         ("minimize 0 0 20 100", "minimize"),
+        ("unfix move\nrun 5", "does not move"),
     ],
-    ids=["box", "atoms", "forces", "time step", "minimize"],
+    ids=["box", "atoms", "forces", "time step", "minimize", "at rest"],
 )
 def test_a_change_that_would_spoil_the_stress_is_refused(commands, message):
     lmp = started(LIQUID)

@@ -85,6 +85,7 @@ def test_bonded_terms(styles, tmp_path):
     assert_same_forces(started(atoms, BONDED[styles], "comm_modify cutoff 8"), 1e-5)
 
 
+@pytest.mark.slow
 def test_charmm_with_its_pairs_inside_dihedrals_and_long_range_charges(tmp_path):
     styles = """
         pair_style lj/charmm/coul/long 6.5 8

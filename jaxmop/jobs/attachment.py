@@ -188,6 +188,11 @@ class Attachment:
                     f"The forces within the fluid are not finite near step {self.steps:,} of the "
                     "measurement: a bond is overstretched, or atoms have left the range of a table"
                 )
+            rules.require(
+                outcome.velocity.any(),
+                "The fluid does not move. A fix such as nve must integrate it, and still be in "
+                "force when the measurement begins.",
+            )
             sums["thermal"] = self._thermal(outcome.velocity)
             if surfaces := self.subject.surfaces:
                 walls = np.zeros((3, 3, surfaces.above.size))
@@ -200,7 +205,7 @@ class Attachment:
     def _thermal(self, velocity: np.ndarray) -> np.ndarray:
         """The temperature along each axis, about the velocity of the whole fluid."""
         mass, held = self._mass, self.subject.facts.held.shape[1]
-        twice = velocity**2 @ mass - (velocity @ mass) ** 2 / mass.sum()
+        twice = (mass * velocity**2).sum(1) - (mass * velocity).sum(1) ** 2 / mass.sum()
         return np.asarray(twice / (BOLTZMANN * max(mass.size - 1 - held / 3, 1)))
 
     def _deliver(self, steps: Steps | None, count: int) -> None:

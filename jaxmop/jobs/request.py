@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -22,12 +23,12 @@ if TYPE_CHECKING:
 def steps_in(amount: str | int, timestep: float, key: str) -> int:
     """From a time, or a whole number of steps."""
     try:
-        if isinstance(amount, int) or amount.strip().isdecimal():
-            steps = int(amount)
+        if isinstance(amount, int) or re.fullmatch(r"\s*\d+([eE]\d)?\s*", amount):
+            steps = int(float(amount))
         else:
             duration = units.parse(amount, units.TIME)
             steps = max(round(duration / timestep), int(duration > 0))
-    except (ValueError, AttributeError) as error:
+    except (ValueError, TypeError, OverflowError) as error:
         raise InputError(f"{key}: {error}; or give a whole number of steps") from None
     rules.require(
         steps > 0, f'{key}: expected a time or a number of steps above zero, got "{amount}"'

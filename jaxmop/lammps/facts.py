@@ -43,7 +43,7 @@ class Facts(NamedTuple):
     thermostat: bool  # whether one acts on the fluid
     off: dict[str, np.ndarray]  # the ends of the bonds and angles that SHAKE or RATTLE holds
     held: np.ndarray  # [2, n]: the distances that SHAKE, RATTLE or a rigid body fixes
-    shaken: np.ndarray  # for each: whether its force is already in LAMMPS's forces
+    shaken: np.ndarray  # for each: whether SHAKE or RATTLE does
 
 
 def _styles(lmp: Lammps, text: str) -> dict[str, str]:
@@ -131,14 +131,13 @@ def read_facts(lmp: Lammps, ranks: Ranks, fluid: str) -> Facts:
     require(inside.any(), f'fluid: the group "{fluid}" has no atoms')
     require(ids.all(), "The atoms have no ids (atom_modify id no), so they cannot be followed")
     off = {kind: _turned_off(lmp, ranks, kind, ids[inside]) for kind in ("bond", "angle")}
-    held, shaken, thermostat = [np.hstack(list(off.values()))], False, False
+    held, thermostat = [np.hstack(list(off.values()))], False
     require(
         not held[0].size or any(re.match("shake|rattle", fix.style) for fix in fixes),
         "Some of the fluid's bonds are turned off (delete_bonds); remove them instead",
     )
     for fix in fixes:
         own = mask & fix.bit != 0
-        shaken |= fix.style.startswith("shake")
         if (own & inside).any() or fix.style.startswith(_ANY_GROUP):
             for pattern, fault in _FORBIDDEN.items():
                 require(
@@ -156,7 +155,7 @@ def read_facts(lmp: Lammps, ranks: Ranks, fluid: str) -> Facts:
         (within[0] == within[1]).all(),
         "A constraint joins an atom of the fluid to one outside it; put both in the fluid's group",
     )
-    by_shake = shaken & (np.arange(ends.shape[1]) < held[0].shape[1])
+    by_shake = np.arange(ends.shape[1]) < held[0].shape[1]
     units, timestep = lmp.extract_global("units"), lmp.extract_global("dt")
     return Facts(
         units,

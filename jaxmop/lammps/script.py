@@ -193,8 +193,12 @@ class Script:
         elif name == "clear":
             self.record = [c for c in self.record if c.startswith(("variable", "next", "log"))]
         self.record.append(command)
-        if name == "read_data" and "nocoeff" not in arguments:
+        if name == "read_data" and "nocoeff" not in arguments and self._is_unrestartable():
             self.record += self.ranks.on_leader(lambda: list(self._coefficients(arguments)))
+
+    def _is_unrestartable(self) -> bool:
+        styles = (self.lmp.extract_global(f"{kind}_style") for kind in _TYPES)
+        return any(re.search("hybrid|table", style) for style in styles)
 
     def _coefficients(self, arguments: list[str]) -> Iterator[str]:
         """Those of a data file, as commands: a restart file does not hold them for every style."""

@@ -12,7 +12,7 @@ from jaxmop.lammps.facts import Facts, listed_ends, most_of
 from jaxmop.lammps.library import Lammps, execute, local
 from jaxmop.settings.unit_styles import Scale
 
-KSPACE_ACCURACY = 1e-6  # of the reference, whatever the script asks for
+KSPACE_ACCURACY = 2e-6  # of the reference, whatever the script asks for
 
 
 class Water(NamedTuple):
@@ -134,8 +134,11 @@ def set_long_range(lmp: Lammps, facts: Facts, charged: bool, accuracy: float) ->
         execute(lmp, "kspace_style zero 1", "kspace_modify gewald 0.1")
         return
     execute(lmp, f"kspace_style pppm{'/tip4p' * ('tip4p' in facts.styles['kspace'])} {accuracy}")
-    if not lmp.extract_box()[5][2]:
-        execute(lmp, "kspace_modify slab 3.0")
+    execute(lmp, "kspace_modify order 7")
+    low, high, *_, periodic, _ = lmp.extract_box()
+    if not periodic[2]:  # the field of an image decays over the slab's width
+        *sides, height = np.subtract(high, low)
+        execute(lmp, f"kspace_modify slab {max(2.0, 1 + 1.5 * max(sides) / height):.3f}")
 
 
 def reference(lmp: Lammps, facts: Facts, scale: Scale) -> Reference:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmop.constants import AXES
-from jaxmop.errors import InputError
+from jaxmop.errors import InputError, RunError
 from jaxmop.lammps.library import Lammps, Ranks, checked, execute, local, view
 from jaxmop.lammps.subject import Subject
 from jaxmop.lammps.survey import box_of
@@ -64,6 +64,8 @@ class Tap:
         self._order = np.argsort(ids)
         self._ids = ids[self._order]
         self._shaken, self._held = subject.facts.shaken.any(), bool(subject.facts.held.size)
+        # SHAKE's forces are among LAMMPS's when we see them. RATTLE's are only as a run begins.
+        self._early = self._shaken and any("shake" in fix.style for fix in subject.facts.fixes)
         self._chain: list[_Step] = []  # from the step before the next window's start
         self._velocity: _Step | None = None  # stands in for the step before a chain's first
         self._last, self._restarts, self._due = -2, [-9, -9], 0
@@ -99,8 +101,8 @@ class Tap:
                 self._take(step, count, tags, x[0] if count else None)
         except BaseException as error:  # ctypes would only print it
             self.failure = error
-            if self.ranks.size > 1 and not isinstance(error, InputError | RuntimeError):
-                self.ranks.fail(RuntimeError(repr(error)), alone=True)
+            if self.ranks.size > 1 and not isinstance(error, InputError | RunError):
+                self.ranks.fail(RunError(repr(error)), alone=True)
         if self.failure is not None:
             self.lmp.force_timeout()
 
@@ -121,7 +123,7 @@ class Tap:
     def _take(self, step: int, count: int, tags: int | None, x: int | None) -> None:
         self._locate(count, tags)
         now = self._picked(view(x, ctypes.c_double, count, 3))
-        if step != self._last + 1 or not self._chain:  # a run begins
+        if starting := step != self._last + 1 or not self._chain:  # a run begins
             self.check_unchanged()
             if self._chain and step == self._last and self._has_stayed(now):
                 self._ask_for_virial(step, len(self._chain) - 2)
@@ -129,7 +131,7 @@ class Tap:
             self._begin(step, now)
         ahead = len(self._chain) - 1
         if self._held and (self.steps + ahead) % self.every == 0:
-            now = now._replace(more=self._forces())
+            now = now._replace(more=self._forces(self._early or (self._shaken and starting)))
             self._ask_for_virial(step, ahead)
         self._chain.append(now)
         self._last = step
@@ -147,13 +149,13 @@ class Tap:
         self._due = sum(self._lengths(None))
 
     def _ask_for_virial(self, step: int, ahead: int) -> None:
-        if self._shaken:
+        if self._early:
             self.lmp.addstep_compute_all(step + self.every - (self.steps + ahead) % self.every)
 
-    def _forces(self) -> np.ndarray:
+    def _forces(self, with_virial: bool) -> np.ndarray:
         more = np.zeros((self._rows.size, 9))
         more[:, :3] = local(self.lmp, "f", 3)[self._rows] * self.scale.force
-        if self._shaken:
+        if with_virial:
             stress = checked(self.lmp.numpy.extract_compute, _NAME, 1, 2)
             if self._rows.size:
                 unit = -self.scale.energy / self.lmp.extract_global("nktv2p")

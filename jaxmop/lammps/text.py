@@ -100,19 +100,21 @@ class Lines:
         words: Sequence[str] = (),
     ) -> dict[str, np.ndarray]:
         """The `used` columns of rows of `width` entries: float64, or text if among `words`."""
-        kinds = ["U1"] * width
-        for name, column in used.items():
-            kinds[column] = f"U{LONGEST_LABEL}" if name in words else "f8"
         numeric = [name for name in used if name not in words]
-        try:
-            if rows[0].strip():
-                layout = [(str(column), kind) for column, kind in enumerate(kinds)]
+        for whole in ("i8", "f8") if rows[0].strip() else ():  # integers are read faster
+            kinds = ["U1"] * width
+            for name, column in used.items():
+                number = whole if name in ("id", "type") else "f8"
+                kinds[column] = f"U{LONGEST_LABEL}" if name in words else number
+            layout = [(str(column), kind) for column, kind in enumerate(kinds)]
+            try:
                 table = np.loadtxt(rows, layout, comments=None, ndmin=1)
-                found = {name: table[str(column)].copy() for name, column in used.items()}
-                if table.size == len(rows) and all(abs(found[n]).max() < 1e100 for n in numeric):
-                    return found
-        except ValueError:
-            pass
+            except ValueError:
+                continue
+            found = {name: table[str(used[name])].copy() for name in words if name in used}
+            found |= {name: table[str(used[name])].astype(float) for name in numeric}
+            if table.size == len(rows) and all(abs(found[n]).max() < 1e100 for n in numeric):
+                return found
         for row, line in zip(rows, lines, strict=True):  # find what is wrong
             entries = row.split()
             if len(entries) != width:

@@ -57,6 +57,11 @@ class Visit(NamedTuple):
         return np.asarray((after.velocity - before.velocity) / after.time)
 
 
+def inner(a: np.ndarray, b: np.ndarray) -> float:
+    """Without BLAS, whose threads cost far more than they save here."""
+    return float(np.einsum("ij,ij->", a, b, dtype=float))
+
+
 class Fit(NamedTuple):
     """`observed ≈ ratio × expected`, with what is left over as a share of that."""
 
@@ -65,11 +70,10 @@ class Fit(NamedTuple):
 
     @classmethod
     def of(cls, observed: np.ndarray, expected: np.ndarray) -> "Fit":
-        observed, expected = (part.astype(float).ravel() for part in (observed, expected))
-        square, product = expected @ expected, observed @ expected
+        square, product = inner(expected, expected), inner(observed, expected)
         if not product > 0:
             return cls(0.0, math.inf)
-        rest = max((observed @ observed) * square / product**2 - 1, 0)
+        rest = max(inner(observed, observed) * square / product**2 - 1, 0)
         return cls(float(product / square), math.sqrt(rest))
 
     def contradicts(self, allowance: float = 0.0) -> bool:

@@ -21,7 +21,7 @@ from jaxmop.forces.layout import Layout, choose_layout
 from jaxmop.forces.precision import number_format
 from jaxmop.measure import regrid
 from jaxmop.measure.blocks import ERROR_BLOCKS, Block, Blocks, total
-from jaxmop.measure.flights import Fit, Flight, Snapshot, Visit, too_sparse, visits
+from jaxmop.measure.flights import Fit, Flight, Snapshot, Visit, inner, too_sparse, visits
 from jaxmop.measure.probe import Probe, fluid_atoms
 from jaxmop.measure.sampling import MAX_CELLS, SPARE_CELLS
 from jaxmop.measure.surfaces import Surfaces
@@ -205,7 +205,7 @@ class FrameAnalyser:
                     f"its forces are {fit.ratio:.4g} times those that the settings give. Check the "
                     "pairs, the bonds and the units.",
                 )
-            misfit = np.linalg.norm(theirs - ours) / np.linalg.norm(theirs)
+            misfit = math.sqrt(inner(theirs - ours, theirs - ours) / inner(theirs, theirs))
             self._force_misfit = max(self._force_misfit, float(misfit))
         if (acceleration := visit.acceleration) is not None:
             fit = Fit.of(acceleration[:, :atoms] * self.mass, ours)
@@ -234,7 +234,7 @@ class FrameAnalyser:
                         f"carry them in {flight.steps} step(s) of {self.timestep:g} ps. "
                         f"{self.remedy(fit.ratio)}",
                     )
-            strays = np.linalg.norm(line - mean) > 0.5 * np.linalg.norm(mean) or fit.contradicts(
+            strays = 4 * inner(line - mean, line - mean) > inner(mean, mean) or fit.contradicts(
                 0.05
             )
         reason = "" if flight.jump else too_sparse(self.field.box, flight, was, self._acceleration)
