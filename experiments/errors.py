@@ -1,6 +1,6 @@
 """Reported errors against the true scatter of independent replicas, and the drift warning.
 
-The estimator was chosen on the channel and on synthetic series. The others test it.
+The estimator was chosen on the channel, the film and synthetic series. The bridge tests it.
 """
 
 import warnings

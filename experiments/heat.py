@@ -18,7 +18,7 @@ def comparisons(result: jaxmop.Result) -> dict[str, Any]:
     bulk = slice(INSIDE, result.summary["gap"].value - INSIDE)
 
     def numbers(result: jaxmop.Result) -> dict[str, Any]:
-        faces, walls = result.fields["z_faces"].sel(z=bulk, component="x"), result.summary
+        faces, walls = result.profile("z")["z_faces"].sel(z=bulk, component="x"), result.summary
         heat = faces["heat_flux"]
         heating = faces["stress"].mean() * slope(faces["velocity"])
         power = (walls["bottom_heat_input"].value - walls["top_heat_input"].value) / 2

@@ -66,10 +66,10 @@ def bridge() -> jaxmop.Settings:
         "walls.temperature": "75 K",
         "stage.melt.temperature": "75 K",
         "stage.melt.duration": "80 ps",
-        "stage.equilibrate.duration": "40 ps",
+        "stage.equilibrate.duration": "30 ps",
         "stage.relax.duration": "0 ps",
         "stage.sample.wall_speed": None,
-        "stage.sample.duration": "300 ps",
+        "stage.sample.duration": "250 ps",
         "grid.x": "0.2 nm",
         "grid.z": 24,
     }

@@ -17,6 +17,7 @@ from jaxmop.measure.blocks import Block
 FASTEST, _SLOWEST = 5.0, 1e4  # ps in which walls may take up a fluid's heat
 _CAPACITIES = (1.7, 2.1, 2.6, 3.2, 4.6)  # from a dense gas to rigid water
 _TIMES = np.geomspace(1e-3, 300, 50)  # in lengths of the run
+_UNSEEN = 0.04  # a shorter time looks like white noise
 _NOISES = np.geomspace(0.01, 5, 28)  # against the power in the faster half of the modes
 
 
@@ -66,11 +67,14 @@ def heat_content(modes: Modes, series: np.ndarray, atoms: float, ps: float = 0) 
     if not varies(series):
         return None
     weight, times, of_mean = relaxation(modes, series, atoms)
-    by_time = weight.reshape(_TIMES.size, -1).sum(1)
+    by_time, slow = weight.reshape(_TIMES.size, -1).sum(1), _TIMES > _UNSEEN
     plausible = weight * ((times * ps > FASTEST) & (times * ps < _SLOWEST))
     if plausible.sum() > 1e-3:
-        weight = plausible / plausible.sum()
-    elif by_time.max() < 5 * max(by_time[0], by_time[-1]):
+        weight = plausible
+    elif by_time[slow].max() < 5 * max(by_time[~slow].max(), by_time[-1]):
         return None  # heat that is conserved, or held by a thermostat, fits either end of the times
-    time, error = np.exp(weight @ np.log(times)), weight @ np.sqrt(of_mean)
-    return Heat(modes.matrix[1:] @ series, float(error), float(time))
+
+    def median(values: np.ndarray) -> float:
+        return float(np.quantile(values, 0.5, weights=weight, method="inverted_cdf"))
+
+    return Heat(modes.matrix[1:] @ series, np.sqrt(median(of_mean)), median(times))

@@ -169,9 +169,10 @@ class Measurement:
 
     def smoothed(self, cells: Sequence[int]) -> "Measurement":
         """A running mean over this many cells (an odd number) along each axis."""
+        modes = ["wrap" if axis.periodic else "constant" for axis in self.grid.axes]
 
         def smooth(_: str, sums: np.ndarray) -> np.ndarray:
-            mean = partial(uniform_filter, size=cells, mode="wrap", axes=(-4, -3, -2))
+            mean = partial(uniform_filter, size=cells, mode=modes, axes=(-4, -3, -2))
             # The filter's running sum leaves dust where nothing was counted.
             return np.where(mean((sums != 0).astype(float)) > 1e-6, mean(sums), 0)
 
