@@ -1,4 +1,4 @@
-"""The notebooks run, at a small size."""
+"""The notebooks run, with every stage cut short, and their stored figures are there to be read."""
 
 from pathlib import Path
 
@@ -7,12 +7,44 @@ import pytest
 from nbclient import NotebookClient
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
-pytestmark = pytest.mark.notebooks
+each = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+SHORTCUT = """
+import jaxmop
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_runs_and_shows_something(path, tmp_path, monkeypatch):
-    monkeypatch.setenv("JAXMOP_QUICK", "1")
+def brief(name):
+    def run(system, *arguments, set=None, **options):
+        stages = jaxmop.load_settings(system, set).active_stages
+        short = {f"stage.{s.name}.duration": "2 ps" for s in stages if s.duration > 40}
+        return original(system, *arguments, set=(set or {}) | short, **options)
+
+    original = getattr(jaxmop, name)
+    setattr(jaxmop, name, run)
+
+
+brief("simulate")
+brief("sweep")
+"""
+
+
+def figures(notebook):
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    return sum("image/png" in output.get("data", ()) for output in outputs)
+
+
+@each
+def test_a_notebook_is_stored_with_its_figures(path):
+    notebook = nbformat.read(path, as_version=4)
+    assert figures(notebook)
+    assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
+    assert path.stat().st_size < 400_000
+
+
+@each
+@pytest.mark.notebooks
+def test_a_notebook_runs_and_draws_as_many_figures(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    notebook = NotebookClient(nbformat.read(path, as_version=4), timeout=600).execute()
-    assert any("data" in output for output in notebook.cells[-1].outputs)
+    notebook = nbformat.read(path, as_version=4)
+    stored = figures(notebook)
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(SHORTCUT))
+    assert figures(NotebookClient(notebook, timeout=900).execute()) == stored
