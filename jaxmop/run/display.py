@@ -16,13 +16,14 @@ class Display:
     def __init__(self, enabled: bool) -> None:
         self.console = Console(
             stderr=True,
+            force_jupyter=False,  # its bar there needs widgets
             quiet=not enabled,
             markup=False,
             highlight=False,
             emoji=False,
             soft_wrap=True,
         )
-        self.live = enabled and (self.console.is_terminal or self.console.is_jupyter)
+        self.live = enabled and self.console.is_terminal
         columns = (
             TextColumn("{task.description}", markup=False),
             BarColumn(),
