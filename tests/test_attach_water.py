@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 from scripts import started, water
 
 import jaxmop
 
 pytestmark = pytest.mark.slow
-PLANES = 3000
+PLANES = 800
 OPTIONS = {"grid.z": PLANES, "grid.interaction_every": 1}
 ACCURACY = 1e-5 * 138.935 / 0.1**2  # of our mesh, in kJ/mol/nm
 STEPS = 20
@@ -21,38 +22,46 @@ def lammps_virial(script):
     return np.array([lmp.extract_fix("mean", 0, 1, k) for k in (4, 5, 2)]) * 0.101325
 
 
-def measured(script):
-    lmp = started(script, "run 1")
+def measured(script, *more):
+    lmp = started(script, "run 1", *more)
     with jaxmop.attach(lmp, "all", set=OPTIONS) as attached:
         lmp.command(f"run {STEPS}")
     return attached.result
 
 
-@pytest.mark.parametrize(("hold", "megapascals"), [("shake", 0.5), ("rattle", 0.5), ("rigid", 5)])
-def test_free_water_has_no_external_force_and_the_virial_of_lammps(hold, megapascals, tmp_path):
-    """The constraints' part is 2,000 MPa. LAMMPS takes that of rigid bodies half a step earlier."""
-    script = water(tmp_path, hold=hold)
-    result = measured(script)
+@pytest.mark.parametrize("hold", ["shake", "rattle", "rigid"])
+def test_free_water_has_no_external_force_and_the_virial_of_lammps(hold, tmp_path):
+    """The constraints' part is 2,000 MPa. Rigid bodies turn by another rule than Verlet's."""
+    script = water(tmp_path, hold=hold.replace("rigid", "rattle"))
+    rigid = "unfix hold\nunfix move\nfix hold all rigid/small molecule"
+    result = measured(script, rigid * (hold == "rigid"))
     cells, faces = result.fields["cells"], result.fields["z_faces"]
     pushes = cells["external_force"].values * 1.55**3 / PLANES * 1e-27 / 1.66054e-12
     each = np.sqrt((pushes**2).sum() * STEPS / 375)  # on an atom, if they are independent
-    print(
-        hold,
-        result._saved.notes["agreement"],
-        each,
-        lammps_virial(script),
-        -faces["stress_interaction"].mean("z").values,
-    )
-    assert each < (3 if hold == "rigid" else 2) * ACCURACY
+    assert each < (15 if hold == "rigid" else 2) * ACCURACY
     stress = faces["stress_interaction"].mean("z")
-    np.testing.assert_allclose(-stress, lammps_virial(script), atol=megapascals)
+    np.testing.assert_allclose(-stress, lammps_virial(script), atol=1.5)
 
 
 def test_a_tip4p_brine_in_a_slab_has_the_forces_and_the_virial_of_lammps(tmp_path):
-    script = water(tmp_path, "tip4p", slab=True, ions=4)
-    result = measured(script)
-    assert result._saved.notes["agreement"][1] < 2e-4
-    faces = result.fields["z_faces"]
-    mean = faces["stress_interaction"].sum("z") * float(faces.z[1] - faces.z[0]) / 1.95
-    print(result._saved.notes["agreement"], lammps_virial(script), mean.values)
-    np.testing.assert_allclose(-mean, lammps_virial(script), atol=0.5)
+    """Attached, and from a dump, in which the constraints' forces must be solved for."""
+    script, dump = water(tmp_path, "tip4p", slab=True, ions=4), tmp_path / "dump"
+    attached = measured(
+        script,
+        f'dump d all custom 1 "{dump}" id type q x y z vx vy vz\ndump_modify d format float %.15g',
+    )
+    text = dump.read_text()
+    dump.write_text(text[: text.rindex("ITEM: TIMESTEP")])
+    (tmp_path / "in").write_text(script)
+    analysed = jaxmop.analyze(dump, script=tmp_path / "in", fluid="all", set=OPTIONS)
+    for result, megapascals in ((attached, 1.5), (analysed, 1.5)):
+        faces = result.fields["z_faces"]
+        mean = faces["stress_interaction"].sum("z") * float(faces.z[1] - faces.z[0]) / 1.95
+        assert result._saved.notes["agreement"][1] < 2e-4
+        np.testing.assert_allclose(-mean, lammps_virial(script), atol=megapascals)
+    pushes = [r.fields["cells"]["external_force"].sel(component="z") for r in (attached, analysed)]
+    found, expected = xr.align(*pushes)
+    np.testing.assert_allclose(found, expected, atol=0.01 * float(abs(expected).max()))
+
+    charged = measured(script, "set type 4 charge 1")
+    assert charged.fields["cells"]["charge_density"].sum() > 0

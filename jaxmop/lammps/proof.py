@@ -52,13 +52,23 @@ def _step_at_cutoff(field: ForceField) -> float:
     return largest
 
 
+def _mesh_error(field: ForceField) -> float:
+    """Ours and LAMMPS's, in an atom's force."""
+    error = 3 * ACCURACY * COULOMB / 0.1**2
+    if field.sites is not None and not field.box.periodic[2]:
+        # For a charged slab, LAMMPS's TIP4P forces depend on its vacuum by about this much.
+        charges, volume = np.asarray(field.charges), 2 * np.prod(field.box.length)
+        error += 4 * np.pi * COULOMB * abs(charges.sum()) * abs(charges).max() * 0.01 / volume
+    return float(error)
+
+
 def prove(subject: Subject, ours: np.ndarray, theirs: np.ndarray, before: Agreement) -> Agreement:
     """Raises unless they agree."""
     field, error = subject.field, np.linalg.norm(ours - theirs, axis=0)
     size, usual = (float(np.sqrt(np.mean(x**2))) for x in (np.linalg.norm(theirs, axis=0), error))
     allowed = TOLERANCE * size + 1e-9
     if "mesh" in field.parts:
-        allowed += 3 * ACCURACY * COULOMB / 0.1**2
+        allowed += _mesh_error(field)
     # All but a few atoms must agree closely. Those few may have a pair just at a cutoff.
     few = 4 + error.size // 500
     slack = 0 if error.max() <= 10 * allowed else 3 * _step_at_cutoff(field)

@@ -133,12 +133,14 @@ def set_long_range(lmp: Lammps, facts: Facts, charged: bool, accuracy: float) ->
     if not charged:
         execute(lmp, "kspace_style zero 1", "kspace_modify gewald 0.1")
         return
-    execute(lmp, f"kspace_style pppm{'/tip4p' * ('tip4p' in facts.styles['kspace'])} {accuracy}")
-    execute(lmp, "kspace_modify order 7")
     low, high, *_, periodic, _ = lmp.extract_box()
-    if not periodic[2]:  # the field of an image decays over the slab's width
-        *sides, height = np.subtract(high, low)
-        execute(lmp, f"kspace_modify slab {max(2.0, 1 + 1.5 * max(sides) / height):.3f}")
+    *sides, height = np.subtract(high, low)
+    # The field of a slab's image decays over its width. More vacuum makes LAMMPS's mesh coarser.
+    stretch = 2.0 if periodic[2] else max(2.0, 1 + 1.5 * max(sides) / height)
+    style = "pppm/tip4p" if "tip4p" in facts.styles["kspace"] else "pppm"
+    execute(lmp, f"kspace_style {style} {2 * accuracy / stretch:.3g}", "kspace_modify order 7")
+    if not periodic[2]:
+        execute(lmp, f"kspace_modify slab {stretch:.3f}")
 
 
 def reference(lmp: Lammps, facts: Facts, scale: Scale) -> Reference:
