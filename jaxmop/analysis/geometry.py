@@ -88,7 +88,8 @@ def _signs_of_flow(profile: Measurement) -> dict[str, np.ndarray]:
             found["stream"] = cells[:, 2:4].sum(0) / cells[:, 1].sum() - found["drift"]
         return found
 
-    values, errors = profile.estimate(numbers)
+    values, errors, _, plain = profile.assess(numbers)
+    errors = {key: np.maximum(errors[key], plain[key]) for key in values}
     # A brief run has no errors to trust. Most signs must then exceed one configuration's noise.
     cells = profile.total["cells"].sum((0, 1, 2, 3))
     thermal = np.sqrt(cells[5] / cells[1] * profile.total["samples"] / cells[0])
