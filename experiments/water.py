@@ -36,11 +36,16 @@ def tangential(profile: Any, name: str = "stress") -> Any:
     return sum(profile[f"{k}_faces"][name].sel(component=k, drop=True) for k in "xy") / 2
 
 
+def smoothed(profile: Any) -> Any:
+    """Over 0.25 nm. Thin strips cut many strong forces that nearly cancel, and so are noisy."""
+    return profile.rolling(z=5, center=True, min_periods=1).mean()
+
+
 def film(work: Path) -> tuple[dict[str, Any], Any]:
     result = jaxmop.simulate("water-film", work / "film", progress=True)
     profile = result.profile("z")
     normal = profile["z_faces"].to_dataset().sel(component="z")
-    along = result.estimate(lambda r: {"stress": tangential(r.profile("z"))})
+    along = result.estimate(lambda r: {"stress": smoothed(tangential(r.profile("z")))})
     figure, (left, right) = common.panels(1, 2, 3.4)
     common.band(left, along, "stress", label="along the surface")
     common.band(left, normal, "stress", label=r"$\tau_{zz}$")
@@ -49,7 +54,7 @@ def film(work: Path) -> tuple[dict[str, Any], Any]:
         across = normal[name].interp(z=along.z)
         right.plot(
             along.z,
-            (tangential(profile, name) - across).rolling(z=3, center=True).mean(),
+            smoothed(tangential(profile, name) - across),
             label=part,
         )
     left.set(ylabel="stress (MPa)", xlim=(1.5, 6.5))
