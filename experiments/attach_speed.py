@@ -21,7 +21,7 @@ import peers
 import jaxmop
 
 GRID = {"argon": {"grid.x": "0.15 nm", "grid.z": "0.15 nm"}, "water": {"grid.x": 20, "grid.z": 40}}
-STEPS = {"argon": 2000, "water": 400}
+STEPS = {"argon": 2000, "water": 600}
 MOLECULE = """SPC/E
 
 3 atoms
@@ -88,11 +88,13 @@ def timed(command: list[str], work: Path, log: str) -> dict[str, float]:
     return {"ms_per_step": 1e3 * seconds / steps, "other_seconds": whole - seconds}
 
 
-def compare(system: str, ranks: int, work: Path, state: Path) -> dict[str, object]:
+def compare(system: str, ranks: str, work: Path, state: Path) -> dict[str, object]:
     script, steps = "suffix opt\n" + script_of(system, work, state), str(STEPS[system])
     (work / "setup.in").write_text(script)
     (work / "bare.in").write_text(f"{script}run {steps}\n")
-    launch = [str(peers.BIN / "mpiexec"), "-n", str(ranks)]
+    launch = [str(peers.BIN / "mpiexec"), "-n", ranks]
+    if ranks == "pinned":  # one rank, with no core to spare for the measuring
+        launch = ["taskset", "-c", "0"]
     bare = [*launch, str(peers.BIN / "lmp"), "-in", "bare.in"]
     before = timed(bare, work, "log.lammps")
     shutil.rmtree(work / "out", ignore_errors=True)
@@ -131,7 +133,7 @@ def analysis(work: Path, state: Path, frames: int = 400) -> dict[str, float]:
 def main() -> None:
     parser = common.options(__doc__, "attach-speed")
     parser.add_argument("state", type=Path, help="snapshot.data of `jaxmop run couette`")
-    parts = ["argon-1", "argon-2", "water-2", "analyze"]
+    parts = ["argon-1", "argon-pinned", "argon-2", "water-2", "analyze"]
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     options = parser.parse_args()
     work, stored = options.work.resolve(), options.results / "summary.json"
@@ -140,9 +142,7 @@ def main() -> None:
     for part in options.only:
         system, _, ranks = part.partition("-")
         found[part] = (
-            compare(system, int(ranks), work, options.state)
-            if ranks
-            else analysis(work, options.state)
+            compare(system, ranks, work, options.state) if ranks else analysis(work, options.state)
         )
         print(part, found[part])
     sys.argv[1:] = ["runs/couette/snapshot.data"]

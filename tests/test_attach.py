@@ -264,3 +264,23 @@ def test_heat_flux_closes_the_energy_budget_beside_a_thermostat():
     assert power * 0.4 / KG_M3 / 1e18 == pytest.approx(lmp.get_thermo("etotal") - before, rel=0.01)
     budget = attached.result.budget(z=(1, 4))["energy"]
     assert abs(budget.sel(energy_term="residual")) < 0.02 * abs(budget).max()
+
+
+def test_it_can_relax_until_steady_and_sample_until_precise(tmp_path):
+    """So heavy an atom makes a step 0.5 ps."""
+    (tmp_path / "in").write_text(LIQUID + "fix bath all langevin 1.1 1.1 0.1 5\n")
+    result = jaxmop.attach(
+        tmp_path / "in",
+        "all",
+        sample=5000,
+        out=tmp_path / "out",
+        set=OPTIONS | {"lj_units.mass": "10000 u"},
+        relax=60,
+        until={"temperature": "2 %"},
+    )
+    temperature = result.summary["temperature"]
+    assert result.finished and 0.05 <= result.sampled_time < 1
+    assert temperature.error < 0.02 * temperature.value
+    assert temperature.value == pytest.approx(1.1 * 120.27, abs=4 * temperature.error + 1)
+    assert "not found steady" in result.warnings[0]
+    assert jaxmop.resume(tmp_path / "out").sampled_time == result.sampled_time
