@@ -93,8 +93,9 @@ class _Builder:
                     found.append(Interaction(self.potential(pair), first, second, pair.name))
         for internal in (True, False):
             kind = [each for each in found if each.internal == internal]
+            most = 1 if self.settings.coulomb else _MOST_LISTS - (not internal)
             forms = {getattr(each.potential, "form", None) for each in kind}
-            if len(kind) > _MOST_LISTS - (not internal) and len(forms) == 1 and None not in forms:
+            if len(kind) > most and len(forms) == 1 and None not in forms:
                 found = [each for each in found if each.internal != internal] + [self.merged(kind)]
         return found
 
