@@ -124,8 +124,9 @@ def test_a_body_force_is_the_external_force_and_budgets_close():
 
 def test_a_stopped_measurement_goes_on_to_the_same_sums(tmp_path):
     bath = "unfix move\nfix bath all nvt temp ${t} ${t} 0.2\n"
-    (tmp_path / "in").write_text(LIQUID + bath)
-    given = {"set": OPTIONS, "variables": {"t": 1.2}}
+    started(LIQUID, f'write_restart "{tmp_path / "state"}"')
+    (tmp_path / "in").write_text(f"read_restart state\nfix move all nve\nrun 1000\n{bath}")
+    given = {"set": OPTIONS, "variables": {"t": 1.2}, "skip_runs": True}
     stopped = jaxmop.attach(
         tmp_path / "in", "all", sample=20, out=tmp_path / "a", max_walltime=1e-3, **given
     )
@@ -284,3 +285,19 @@ def test_it_can_relax_until_steady_and_sample_until_precise(tmp_path):
     assert temperature.value == pytest.approx(1.1 * 120.27, abs=4 * temperature.error + 1)
     assert "not found steady" in result.warnings[0]
     assert jaxmop.resume(tmp_path / "out").sampled_time == result.sampled_time
+
+
+@slow
+def test_the_grid_can_follow_a_sliding_droplet(tmp_path):
+    lmp = started(
+        DROPLET, "velocity liquid set 2 0 0 sum yes units box\nunfix move\nfix move liquid nve"
+    )
+    changes = {"grid.x": 14, "grid.z": 0.5, "grid.follow": "x"}
+    with jaxmop.attach(lmp, "liquid", set=changes, out=tmp_path) as attached:
+        lmp.command("run 400")
+    cells = jaxmop.load(tmp_path).profile("x")["cells"]
+    assert float(
+        cells["density"].weighted(cells.x).mean() * 7 / cells["density"].mean()
+    ) == pytest.approx(7, abs=0.2)
+    assert abs(cells["mass_flux"].sel(component="x").mean() / cells["density"].mean()) < 100
+    assert attached.result.finished

@@ -219,6 +219,7 @@ WALLED = changed(
 WALLS = data_text(["1 5 5 18", "1 15 15 22", "2 5 5 8", "3 5 5 5", "2 5 5 32", "3 5 5 35"], types=3)
 
 
+@pytest.mark.slow
 def test_frozen_walls_need_no_springs(tmp_path):
     (tmp_path / "a.data").write_text(WALLS)
     stage = [{"name": "run", "duration": "50 fs", "temperature": "100 K", "measure": True}]

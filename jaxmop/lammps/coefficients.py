@@ -45,7 +45,7 @@ def _bonds(settings: Settings, data: DataFile) -> Iterator[Difference]:
             bond = bonds[_type(words[0], labels)]
             if bond.potential == style in ("harmonic", "fene"):
                 stiffness = float(words[1]) * scale.force / scale.length * (1 + (style != "fene"))
-                yield line, f"bond.{bond.name}.stiffness", stiffness, bond.stiffness
+                yield line, f"bond.{bond.name}.stiffness", stiffness, bond.stiffness or 0
                 yield line, f"bond.{bond.name}.length", float(words[2]) * scale.length, bond.length
 
 

@@ -169,7 +169,7 @@ class Ranks:
         except (InputError, RunError) as error:
             failure = error
         kind = InputError if isinstance(failure, InputError) else RunError
-        for found in filter(None, self.all(failure and (kind, str(failure)))):
+        for found in filter(None, self.all((kind, str(failure)) if failure else None)):
             raise failure if failure and self.size == 1 else found[0](found[1])
         return result  # type: ignore[return-value]
 

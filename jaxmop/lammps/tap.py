@@ -63,7 +63,7 @@ class Tap:
         self.failure: BaseException | None = None
         self._order = np.argsort(ids)
         self._ids = ids[self._order]
-        self._shaken, self._held = subject.facts.shaken.any(), bool(subject.facts.held.size)
+        self._shaken, self._held = bool(subject.facts.shaken.any()), bool(subject.facts.held.size)
         # SHAKE's forces are among LAMMPS's when we see them. RATTLE's are only as a run begins.
         self._early = self._shaken and any("shake" in fix.style for fix in subject.facts.fixes)
         self._chain: list[_Step] = []  # from the step before the next window's start

@@ -111,7 +111,8 @@ class _Builder:
             np.shape(curve) == np.shape(curves[0]) and all(map(laws.agree, curve, curves[0]))
             for curve in curves
         )
-        curves, cutoffs, fits = (part[:1] if single else part for part in (curves, cutoffs, fits))
+        if single:
+            curves, cutoffs, fits = curves[:1], cutoffs[:1], fits[:1]
         law: LennardJones | Tabulated
         if all(fits) and len({fit[2] for fit in fits}) == 1:
             rows = [(*fit[:2], cutoff) for fit, cutoff in zip(fits, cutoffs, strict=True)]
