@@ -93,7 +93,7 @@ def with_stacie(series: np.ndarray) -> float:
     )
     try:
         with warnings.catch_warnings(action="ignore"):
-            found = estimate_acint(spectrum, ExpPolyModel([0, 2]), neff_min=5)
+            found = estimate_acint(spectrum, ExpPolyModel([0, 2]), neff_min=3)
     except ValueError:  # it finds no cutoff frequency
         return np.nan
     return series.std() * np.sqrt(found.acint / series.size)
@@ -154,12 +154,12 @@ def main() -> None:
                 ax.plot(place + offset, entry["scatter_over_error"], "o", color=colour, ms=4)
         ax.axhspan(0.7, 1.4, color=common.GREY, alpha=0.2, linewidth=0)
         ax.axhline(1.6, color=common.ORANGE, linewidth=0.7)
-        ax.set(title=name, xticks=range(len(kinds)), xticklabels=list(kinds), ylim=(0, 2))
+        ax.set(title=name, xticks=range(len(kinds)), xticklabels=list(kinds), ylim=(0, 2.4))
         if name == "channel":
             found[name]["other_estimators"] = rivals(members)
     axes[0].set_ylabel("scatter / error (orange: marked)")
     found["hot_channel"] = {
-        "drifting": drifting(members_of("hot-channel", replicas.hot_channel(), 8))
+        "drifting": drifting(members_of("hot-channel", replicas.hot_channel(), 6))
     }
     common.store(args.results, found, scatter_over_error=figure)
 

@@ -36,6 +36,7 @@ def hot_channel() -> jaxmop.Settings:
         "stage.relax.duration": "0 ps",
         "grid.x": None,
         "grid.energy": False,
+        "stage.sample.duration": "300 ps",
     }
     return jaxmop.load_settings(channel(), changes)
 

@@ -11,9 +11,12 @@ from jaxmop.measure.blocks import Block
 
 Key = TypeVar("Key", bound=Hashable)
 _COUPLED = 2.5  # standard errors of a slope against the temperature
-# These follow the temperature even where noise hides it; and those are the rate of change of
-# something bounded, such as a box's momentum.
-THERMAL = ("temperature", "wall_pressure", "stress_xx", "stress_yy", "stress_zz")
+# Whether a value follows the temperature, where that is known: noise may hide it or feign it. In
+# a closed channel the pressure does. Under a free surface the density does, and the pressure not.
+_PRESSURES = ("wall_pressure", "stress_xx", "stress_yy", "stress_zz")
+THERMAL = dict.fromkeys(("temperature", *_PRESSURES), True)
+FREE_THERMAL = {"temperature": True, "density": True} | dict.fromkeys(_PRESSURES, False)
+# The rates of change of something bounded, such as a box's momentum.
 _PINNED = ("change", "wall_drag")
 
 
@@ -46,7 +49,11 @@ def without(whole: Block, part: Block) -> Block:
 
 
 def errors_of(
-    modes: Modes, series: np.ndarray, heat: Heat | None = None, name: str = ""
+    modes: Modes,
+    series: np.ndarray,
+    heat: Heat | None = None,
+    name: str = "",
+    thermal: Mapping[str, bool] = THERMAL,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Of the means of `series[blocks, n]`: their errors, and shortfalls as in `Assessment`."""
     count = len(series)
@@ -63,7 +70,7 @@ def errors_of(
         rest = np.maximum((amplitudes**2).sum(0) - slope**2 * size, 0) / (count - 2)
         shared = (slope * heat.error) ** 2
         follows = (slope**2 * size > _COUPLED**2 * rest) & (shared > rest)
-        follows |= (name in THERMAL) & (error > 0)
+        follows = thermal.get(name, follows) & (error > 0)
         error = np.where(follows, np.maximum(error, np.sqrt(shared + rest)), error)
         time = np.where(follows, heat.time * (heat.time * MEMORIES > 1), time)
     if modes.replicas > 1:
@@ -76,6 +83,7 @@ def assess(
     leaving_out: Callable[[int], Mapping[Key, Any]],
     modes: Modes,
     heat: Heat | None = None,
+    thermal: Mapping[str, bool] = THERMAL,
 ) -> Assessment[Key]:
     """Errors from how the values change as each block is left out: a jackknife.
 
@@ -93,7 +101,7 @@ def assess(
         series = departures.pop(key).reshape(count, -1)
         series[:, np.ptp(series, axis=0) < 1e-11 * count * np.abs(np.ravel(value))] = 0  # round-off
         name = str(key[-1] if isinstance(key, tuple) else key)
-        error, shortfall = errors_of(modes, series, heat, name)
+        error, shortfall = errors_of(modes, series, heat, name, thermal)
         plain = np.sqrt(modes.shares @ series**2 / (count - 1 or np.nan))
         found.plain[key] = plain.reshape(np.shape(value))[()]
         found.errors[key] = error.reshape(np.shape(value))[()]

@@ -4,7 +4,7 @@ The interface is where the mean density is half that of the liquid. A contact an
 circle fitted to the interface away from the walls' layering, where it meets the first liquid layer.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
@@ -78,7 +78,7 @@ class Bridge:
 
     def column(self) -> Measurement:
         """The profile across the middle half of the bridge."""
-        return self.plane.merged(0, self.core)
+        return replace(self.plane.merged(0, self.core), part_of=self.plane)
 
     def edges(self, sums: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """z, and the x of the left and right interfaces there, outside the layered zones."""

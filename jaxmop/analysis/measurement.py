@@ -9,7 +9,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter
 
 from jaxmop.analysis.columns import exchanged, is_on_grid, normal_of, signs
-from jaxmop.analysis.errors import Assessment, Key, assess, without
+from jaxmop.analysis.errors import THERMAL, Assessment, Key, assess, without
 from jaxmop.analysis.heat import Heat, heat_content, temperatures
 from jaxmop.analysis.spectrum import FEWEST_BLOCKS, Modes, modes_of
 from jaxmop.constants import AXES
@@ -47,6 +47,7 @@ class Measurement:
     uneven: tuple[int, ...] = ()  # axes without faces along which the fluid is not spread evenly
     runs: tuple[int, ...] = ()  # if pooled: the number of blocks from each replica
     together: Sequence[Block] = ()  # if pooled: the replicas' `course`, added up
+    part_of: "Measurement | None" = None  # the whole fluid, whose heat this part shares
     omitted: int | None = None  # a block that estimates leave out, for an outer jackknife
 
     @cached_property
@@ -91,12 +92,16 @@ class Measurement:
 
     @cached_property
     def heat(self) -> Heat | None:
+        if self.part_of is not None:
+            return self.part_of.heat
         if len(self.blocks) < FEWEST_BLOCKS:
             return None
         ps = float(self.total["time"]) / (len(self.runs) or 1) if self.bathed else 0
         return heat_content(self.modes, self.temperatures, self.atoms, ps)
 
-    def assess(self, function: Callable[[Block], Mapping[Key, Any]]) -> Assessment[Key]:
+    def assess(
+        self, function: Callable[[Block], Mapping[Key, Any]], thermal: Mapping[str, bool] = THERMAL
+    ) -> Assessment[Key]:
         """A function of the sums, with its errors."""
 
         def leaving_out(k: int) -> Mapping[Key, Any]:
@@ -104,7 +109,7 @@ class Measurement:
 
         if self.omitted is not None:
             return assess(leaving_out(self.omitted), leaving_out, modes_of((1.0,), (1,)))
-        return assess(function(self.total), leaving_out, self.modes, self.heat)
+        return assess(function(self.total), leaving_out, self.modes, self.heat, thermal)
 
     def estimate(
         self, function: Callable[[Block], Mapping[Key, Any]]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmop.analysis.droplet import Droplet
-from jaxmop.analysis.errors import Estimate
+from jaxmop.analysis.errors import FREE_THERMAL, THERMAL, Estimate
 from jaxmop.analysis.flow import Flow, central_half, liquid_span
 from jaxmop.analysis.history import SIGNALS, signals
 from jaxmop.analysis.interface import LAYERED, Bridge, core_of, liquid_mask
@@ -134,11 +134,11 @@ def summarise(measurement: Measurement) -> Summary:
     upright = measurement.upright()
     body = find_body(upright)
     if isinstance(body, Droplet):
-        parts = [body.centred.assess(body.numbers)] if body.is_resolved else []
+        parts = [body.centred.assess(body.numbers, FREE_THERMAL)] if body.is_resolved else []
     elif body is not None:
         profile = body.column()
         parts = [
-            profile.assess(_between_walls(profile, upright.area, whole=False)),
+            profile.assess(_between_walls(profile, upright.area, whole=False), FREE_THERMAL),
             body.plane.assess(body.angles),
         ]
     else:
@@ -146,7 +146,8 @@ def summarise(measurement: Measurement) -> Summary:
         if upright.grid.axes[2].periodic and not upright.confined:
             parts = [profile.assess(_periodic(profile))]
         else:
-            parts = [profile.assess(_between_walls(profile, upright.area, whole=True))]
+            thermal = FREE_THERMAL if liquid_span(profile)[2] else THERMAL
+            parts = [profile.assess(_between_walls(profile, upright.area, whole=True), thermal)]
 
     true_names = str.maketrans("xyz", "".join(upright.names))
     found = Summary({}, {}, {})
