@@ -72,9 +72,6 @@ def compile_for(target: str, name: str, members: int) -> dict[str, Any]:
     with number_format(load.system.precision):
         counters = [shape(np.int32(0))] * 2
         compiled = jax.jit(function).lower(list(map(shape, leaves, shared)), *counters).compile()
-    if path := os.environ.get("KEEP_HLO"):
-        with open(path, "w") as file:
-            file.write(compiled.as_text())
     memory, each = compiled.memory_analysis(), count(compiled.as_text())
     steps = program.probe.every  # in a round
     return {
@@ -87,6 +84,13 @@ def compile_for(target: str, name: str, members: int) -> dict[str, Any]:
     }
 
 
+def settled_cadence() -> dict[str, Any]:
+    """The counts assume a build every 20 steps. Does that hold, by the same plan on a CPU?"""
+    load = Workload("couette", "mixed", Device(accelerator=True))
+    health = load.run(load.program(None), 600).health
+    return {"steps": 600, "sound": bool(health.ok), "skin_used": float(health.strain) ** 0.5}
+
+
 def main() -> None:
     parser = common.options(__doc__, "accelerators")
     parser.add_argument("--targets", nargs="+", choices=PRECISIONS, default=list(PRECISIONS))
@@ -94,11 +98,12 @@ def main() -> None:
     args = parser.parse_args()
     stored = args.results / "summary.json"
     table = json.loads(stored.read_text())["a_step"] if stored.exists() else {}
+    about = {"note": "compiled, not run", "couette_on_a_cpu": settled_cadence()}
     for target in args.targets:
         for case in args.cases:
             row = table[f"{target}, {case}"] = compile_for(target, *CASES[case])
             print(target, case, ", ".join(f"{k} {v:.4g}" for k, v in list(row.items())[1:]))
-            common.store(args.results, {"note": "compiled, not run", "a_step": table})
+            common.store(args.results, about | {"a_step": table})
 
 
 if __name__ == "__main__":
