@@ -76,12 +76,12 @@ def lammps_film(work: Path) -> tuple[dict[str, Any], Any]:
         script += """
         variable tension equal lz/2*(pzz-(pxx+pyy)/2)/100
         fix tension all ave/time 5 2000 10000 v_tension
-        thermo_style custom step f_tension
+        thermo_style custom step f_tension press
         thermo 10000
         run 100000
         """
         output.write_text(peers.run_lammps(script, work, min(common.cores(), 2)))
-    blocks = np.array(re.findall(r"^ +\d+000 +(\S+) *$", output.read_text(), re.MULTILINE), float)
+    blocks = np.array(re.findall(r"^ +\d+000 +(\S+) +\S+ *$", output.read_text(), re.MULTILINE), float)
     error = blocks.std(ddof=1) / blocks.size**0.5
     return {
         "surface_tension": {"value": blocks.mean(), "error": error},

@@ -49,8 +49,13 @@ class Flow:
     def __call__(self, fields: Fields, gap: float) -> dict[str, Any]:
         velocity = fields["cells"]["velocity"][0, 0, :, 0]
         stress = fields["z_faces"].get("stress", np.full((1, 1, velocity.size, 1), np.nan))
-        fit = self._local if self.profile.drive == "field" else self._polynomial
-        return fit(velocity, stress[0, 0, :, 0], gap)
+        if self.profile.drive != "field":
+            return self._polynomial(velocity, stress[0, 0, :, 0], gap)
+        numbers = self._local(velocity, stress[0, 0, :, 0])
+        # The field also turns polar molecules, which adds a shear stress that is not viscous.
+        if {"stress_bonded", "stress_constraint"} & fields["z_faces"].keys():
+            numbers.pop("viscosity", None)
+        return numbers
 
     def _polynomial(self, velocity: np.ndarray, stress: np.ndarray, gap: float) -> dict[str, Any]:
         """Fit a line to the velocity, or a parabola under a force, and extend it to the walls."""
@@ -70,7 +75,7 @@ class Flow:
             numbers["slip_length"] = (fit(ends) - walls) @ inward / (inward @ inward or np.nan)
         return numbers
 
-    def _local(self, velocity: np.ndarray, stress: np.ndarray, _: float) -> dict[str, Any]:
+    def _local(self, velocity: np.ndarray, stress: np.ndarray) -> dict[str, Any]:
         """Least squares of `τ = η du/dz`, for a profile of any shape.
 
         Both sides are integrated first. Noise in a differenced velocity would bias η low.
