@@ -81,7 +81,9 @@ def lammps_film(work: Path) -> tuple[dict[str, Any], Any]:
         run 100000
         """
         output.write_text(peers.run_lammps(script, work, min(common.cores(), 2)))
-    blocks = np.array(re.findall(r"^ +\d+000 +(\S+) +\S+ *$", output.read_text(), re.MULTILINE), float)
+    blocks = np.array(
+        re.findall(r"^ +\d+000 +(\S+) +\S+ *$", output.read_text(), re.MULTILINE), float
+    )
     error = blocks.std(ddof=1) / blocks.size**0.5
     return {
         "surface_tension": {"value": blocks.mean(), "error": error},

@@ -60,4 +60,7 @@ def coarsened(blocks: Sequence[Block], most: int) -> list[Block]:
         return list(blocks)
     steps = np.array([block["steps"] for block in blocks], float)
     place = ((steps.cumsum() - steps / 2) / steps.sum() * most).astype(int)
-    return [total(blocks[k] for k in np.flatnonzero(place == part)) for part in np.unique(place)]
+    return [
+        total(blocks[k] for k in map(int, np.flatnonzero(place == part)))
+        for part in np.unique(place)
+    ]
