@@ -106,12 +106,13 @@ def cutoffs(work: Path) -> tuple[dict[str, Any], Any]:
     }
     start = jaxmop.simulate("water-film", work / "wide", set=wide, progress=True).model()
     short, long = (
-        jaxmop.model("water-film", set=wide | {"coulomb.cutoff": cutoff})
+        jaxmop.model("water-film", set=wide | {"coulomb.cutoff": cutoff}).with_headroom(1.25)
         for cutoff in ("0.9 nm", "1.4 nm")
     )
     state, rows = {key: start.parameters[key] for key in ("position", "velocity")}, []
-    for seed in range(60):
+    for seed in range(50):
         both = [jaxmop.rollout(m.with_seed(seed).replace(state), 60) for m in (short, long)]
+        short, long = (each.model for each in both)
         state = {key: both[0].model.parameters[key] for key in state}
         rows.append(
             [
