@@ -131,6 +131,7 @@ class FrameAnalyser:
         self.last: Snapshot | None = None
         self._pending: Block = {}  # since the last sample
         self._acceleration = 0.0  # root mean square, at the last sample
+        self._earlier = 0.0  # the same, before the frame in hand
         self._followed: Counter[int] = Counter()  # intervals, by their number of steps
         self._sparse: Counter[int] = Counter()
         self._reason = ""  # why they were too sparse
@@ -237,7 +238,7 @@ class FrameAnalyser:
             strays = 4 * inner(line - mean, line - mean) > inner(mean, mean) or fit.contradicts(
                 0.05
             )
-        reason = "" if flight.jump else too_sparse(self.field.box, flight, was, self._acceleration)
+        reason = "" if flight.jump else too_sparse(self.field.box, flight, was, self._earlier)
         if reason:
             self._reason = reason
             self._sparse[flight.steps] += 1
@@ -267,6 +268,7 @@ class FrameAnalyser:
             for visit in visits(frames, self.field.box, self.timestep, atoms):
                 frame, flight, velocity = visit.frame, visit.arriving, visit.velocity
                 self._lacks_velocities |= frame.velocity is None
+                self._earlier = self._acceleration
                 self._cover(frame)
                 sampled = frame.step >= due and not frame.repeat
                 here = _End(frame.position[:, :atoms], velocity[:, :atoms], None)
