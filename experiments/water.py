@@ -8,12 +8,15 @@ import common
 import jax
 import numpy as np
 import peers
+from scipy.spatial import KDTree
+from scipy.special import erfc
 
 import jaxmop
 
 FIELD, IONS = 0.4, 6  # V/nm; sodium ions, which the walls' charge balances
 WALL_AREA = (5 * 2**0.5 * 0.31) ** 2
 CLEAR = 0.6  # nm from a wall, beyond which its lattice exerts no force along it
+WIDE, REACH = np.array([2.81, 2.81, 6.0]), 3.0  # a box for a cutoff of 1.4 nm; α times the cutoff
 AT_REST = {"stage.relax.wall_speed": None, "stage.sample.wall_speed": None}
 
 
@@ -91,10 +94,36 @@ def lammps_film(work: Path) -> tuple[dict[str, Any], Any]:
     }, None
 
 
+def screened_stress(position: np.ndarray, alpha: float, edges: np.ndarray) -> np.ndarray:
+    """The stress of `erfc(αr)/r` between all charges, along the surface, over all planes exactly.
+
+    A finite set of planes cuts so many strong forces that its noise would hide the change.
+    """
+    charge = 0.4238 * np.repeat([-2, 1, 1], position.shape[1] // 3)
+    i, j = KDTree(position.T % WIDE, boxsize=WIDE).query_pairs(1.4, output_type="ndarray").T
+    line = position[:, j] - position[:, i]
+    line -= WIDE[:, None] * np.round(line / WIDE[:, None])
+    r = np.linalg.norm(line, axis=0)
+    force = erfc(alpha * r) / r**2 + 2 * alpha / np.pi**0.5 * np.exp(-((alpha * r) ** 2)) / r
+    virial = (
+        138.935458
+        * charge[i]
+        * charge[j]
+        * force
+        * (r < REACH / alpha)
+        * (r**2 - line[2] ** 2)
+        / (2 * r)
+    )
+    height = np.maximum(np.abs(line[2]), 1e-6)
+    low = position[2, i] + np.minimum(line[2], 0)
+    below = np.array([virial @ np.clip((edge - low) / height, 0, 1) for edge in edges])
+    return -1.66053907 * np.diff(below) / (WIDE[0] * WIDE[1] * np.diff(edges))
+
+
 def cutoffs(work: Path) -> tuple[dict[str, Any], Any]:
-    """The same short stretches of one trajectory, measured with each split of the Coulomb force."""
+    """The same configurations with each split of the Coulomb force. No other force differs."""
     wide = {
-        "box.size": ["2.81 nm", "2.81 nm", "6 nm"],
+        "box.size": [f"{side} nm" for side in WIDE],
         "water.molecules": 560,
         "water.width": "2.15 nm",
         "stage.equilibrate.duration": "8 ps",
@@ -104,47 +133,44 @@ def cutoffs(work: Path) -> tuple[dict[str, Any], Any]:
         "grid.x": 1,
         "grid.y": 1,
     }
-    start = jaxmop.simulate("water-film", work / "wide", set=wide, progress=True).model()
-    short, long = (
-        jaxmop.model("water-film", set=wide | {"coulomb.cutoff": cutoff}).with_headroom(1.25)
-        for cutoff in ("0.9 nm", "1.4 nm")
-    )
-    state, rows = {key: start.parameters[key] for key in ("position", "velocity")}, []
-    for seed in range(50):
-        both = [jaxmop.rollout(m.with_seed(seed).replace(state), 60) for m in (short, long)]
-        short, long = (each.model for each in both)
-        state = {key: both[0].model.parameters[key] for key in state}
-        rows.append(
-            [
-                [
-                    sum(
-                        r.fields[f"{k}_faces"][name][..., n].mean((0, 1))
-                        for n, k in enumerate("xy")
-                    )
-                    / 2
-                    for name in ("stress_interaction", "stress_mesh")
-                ]
-                for r in both
-            ]
-        )
-    z, profiles = short.coordinates("cells")["z"], np.array(rows)
-    change = (profiles[:, 1, 0] - profiles[:, 0, 0]).reshape(10, -1, z.size).mean(1)
+    moving = jaxmop.simulate("water-film", work / "wide", set=wide, progress=True).model()
+    moving, splits = moving.with_headroom(1.2), {}
+    for cutoff in (0.9, 1.4):
+        split = {"coulomb.cutoff": f"{cutoff} nm", "coulomb.alpha": f"{REACH / cutoff} / nm"}
+        splits[cutoff] = jaxmop.model(
+            "water-film", set=wide | split | {"grid.z": "0.1 nm"}
+        ).with_headroom(1.25)
+    z, rows = splits[0.9].coordinates("cells")["z"], []
+    for _ in range(60):
+        moving = jaxmop.rollout(moving, 50, measure=False).model
+        state = {key: moving.parameters[key] for key in ("position", "velocity")}
+        for cutoff, model in splits.items():
+            fields = jaxmop.rollout(model.replace(state), 1).fields
+            mesh = (
+                sum(fields[f"{k}_faces"]["stress_mesh"][0, 0, :, n] for n, k in enumerate("xy")) / 2
+            )
+            pairs = screened_stress(
+                np.asarray(state["position"]), REACH / cutoff, np.r_[z - 0.05, WIDE[2]]
+            )
+            rows.append([mesh, mesh + pairs])
+    meshes, wholes = np.reshape(rows, (10, -1, 2, 2, z.size)).mean(1).transpose(2, 1, 0, 3)
+    change = wholes[1] - wholes[0]
     mean, error = change.mean(0), change.std(0, ddof=1) / 10**0.5
     figure, (left, right) = common.panels(1, 2, 3.4)
-    for k, label in enumerate(("0.9 nm", "1.4 nm")):
-        left.plot(z, profiles[:, k, 1].mean(0), label=label)
+    for mesh, cutoff in zip(meshes, splits, strict=True):
+        left.plot(z, mesh.mean(0), label=f"{cutoff} nm")
     right.errorbar(z, mean, error, linewidth=1)
     left.set(xlabel="$z$ (nm)", ylabel="mesh part, along the surface (MPa)")
     right.set(xlabel="$z$ (nm)", ylabel="whole stress, 1.4 less 0.9 nm (MPa)")
     common.legend(left)
-    worst, tension = np.abs(mean).argmax(), change.sum(1) * (z[1] - z[0]) / 2
+    worst, tension = np.abs(mean).argmax(), change.sum(1) * 0.1 / 2
     return {
         "largest change (MPa)": {"value": mean[worst], "error": error[worst]},
         "change of the tension (mN/m)": {
             "value": tension.mean(),
             "error": tension.std(ddof=1) / 10**0.5,
         },
-        "largest mesh part (MPa)": np.abs(profiles[:, :, 1].mean(0)).max(1).tolist(),
+        "largest mesh part (MPa)": np.abs(meshes.mean(1)).max(1).tolist(),
     }, figure
 
 

@@ -75,7 +75,7 @@ FORCED = [
     [
         pytest.param(CHANNEL, id="2D"),
         pytest.param(changed(CHANNEL, grid={"x": 8, "y": 4, "z": "0.13 nm"}), id="3D"),
-        pytest.param(MIXTURE, id="mixture"),
+        pytest.param(MIXTURE, id="mixture", marks=pytest.mark.slow),
         pytest.param(CHAINS, id="chains"),
         pytest.param(
             changed(

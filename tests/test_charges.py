@@ -153,6 +153,7 @@ def test_forces_have_the_stated_accuracy_and_the_virial_is_ewalds(precision, acc
     np.testing.assert_allclose(virial, exact[2], atol=3e6 * accuracy)
 
 
+@pytest.mark.slow
 def test_a_tip4p_brine_between_charged_walls_has_the_forces_of_a_slab():
     system, _, position = started(changed(BRINE, coulomb={"accuracy": 1e-6}))
     _, forces, _ = evaluate(electric(system), position)

@@ -132,6 +132,7 @@ def config(tmp_path):
     return tmp_path / "run.toml"
 
 
+@slow
 def test_a_run_resumes_bit_for_bit_on_the_same_devices_and_closely_on_others(tmp_path):
     whole = jaxmop.simulate(ATOMS, devices=3).fields
     for devices, tolerance in ((3, 0), (1, 1e-9)):

@@ -224,9 +224,8 @@ ALKANE = changed(
 RIGID = changed(ALKANE, bond=[{"name": "b", "potential": "constraint", "length": "0.33 nm"}])
 
 
-@pytest.mark.parametrize(
-    "document", [pytest.param(ALKANE, marks=pytest.mark.slow), RIGID], ids=["springs", "rigid"]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("document", [ALKANE, RIGID], ids=["springs", "rigid"])
 def test_the_budgets_of_an_alkane_close_and_that_of_energy_with_the_time_step(document):
     def residual(timestep):
         fields = jaxmop.simulate(changed(document, timestep=timestep)).fields

@@ -36,6 +36,7 @@ def test_symmetrised_sums_are_the_mean_of_a_trajectory_and_its_half_turn():
         np.testing.assert_allclose(found[key], expected[key] / 2, atol=1e-7, rtol=1e-8, err_msg=key)
 
 
+@pytest.mark.slow
 def test_a_channel_normal_to_x_with_flow_along_z_is_the_same_channel(tmp_path):
     start = jostled_lattice((5, 5, 8), (2, 2, 3.2)).T
     flight = np.random.default_rng(3).normal(size=start.shape) * 0.05
