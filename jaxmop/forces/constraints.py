@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from jaxmop.arrays import Leaf, add_at, ranks, stored, take
 from jaxmop.errors import InputError
@@ -47,6 +46,8 @@ class Constraints(eqx.Module):
     @classmethod
     def of(cls, ends: np.ndarray, lengths: np.ndarray) -> "Constraints":
         """From `[2, constraints]` atoms and their distances."""
+        from scipy.sparse.csgraph import connected_components  # slow to load
+
         links = sparse.coo_array((np.ones(lengths.size), ends), shape=(ends.max() + 1,) * 2)
         _, cluster = np.unique(connected_components(links, False)[1][ends[0]], return_inverse=True)
         slot = ranks(cluster)

@@ -11,7 +11,6 @@ import math
 from functools import lru_cache
 
 import numpy as np
-from scipy.optimize import brentq
 
 _ANGSTROM = 0.1
 _SELF_FORCE = 1.5  # allows for a charge's force on itself, which the estimate leaves out
@@ -82,6 +81,8 @@ def choose(
     alpha: float | None = None,
 ) -> tuple[float, tuple[int, ...], int]:
     """α, the mesh's shape and the splines' order. `volume` is what the charges fill."""
+    from scipy.optimize import brentq  # slow to load
+
     allowed = accuracy / _ANGSTROM**2 / math.sqrt(2)  # for each part
     scale = float((charges**2).sum()) / math.sqrt(charges.size * volume)
     if alpha is None:
