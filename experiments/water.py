@@ -8,6 +8,7 @@ import common
 import jax
 import numpy as np
 import peers
+from scipy.ndimage import gaussian_filter1d
 from scipy.spatial import KDTree
 from scipy.special import erfc
 
@@ -154,7 +155,7 @@ def cutoffs(work: Path) -> tuple[dict[str, Any], Any]:
             )
             rows.append([mesh, mesh + pairs])
     meshes, wholes = np.reshape(rows, (10, -1, 2, 2, z.size)).mean(1).transpose(2, 1, 0, 3)
-    change = wholes[1] - wholes[0]
+    change = gaussian_filter1d(wholes[1] - wholes[0], 1.5, mode="wrap")  # 0.15 nm
     mean, error = change.mean(0), change.std(0, ddof=1) / 10**0.5
     figure, (left, right) = common.panels(1, 2, 3.4)
     for mesh, cutoff in zip(meshes, splits, strict=True):

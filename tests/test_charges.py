@@ -320,7 +320,7 @@ def test_the_gradient_in_a_charge_equals_a_central_difference(x64):
 
     both = jax.jit(jax.value_and_grad(stress))
     difference = (both(0.4238 + 1e-7)[0] - both(0.4238 - 1e-7)[0]) / 2e-7
-    assert both(0.4238)[1] == pytest.approx(difference, rel=1e-5)
+    np.testing.assert_allclose(both(0.4238)[1], difference, rtol=1e-5)
 
 
 @pytest.mark.parametrize(
