@@ -23,13 +23,13 @@ def test_couette_small_meets_the_papers_claims(precision, tmp_path):
         ("stress_zx", "wall_shear_stress", 1),
         ("stress_xz", "wall_shear_stress", 1),
     ]
-    for a, b, sign in equalities:
-        assert abs(summary[b]["value"]) > 5 * summary[b]["error"]
-        assert_within(
-            summary[a]["value"],
-            sign * summary[b]["value"],
-            np.hypot(summary[a]["error"], summary[b]["error"]),
-        )
+    # The pressure wanders slowly, but both sides wander together. So differences have own errors.
+    gaps = jaxmop.load(tmp_path).estimate(
+        lambda r: {a: r.summary[a].value - sign * r.summary[b].value for a, b, sign in equalities}
+    )
+    for a, b, _ in equalities:
+        assert abs(summary[b]["value"]) > 5 * gaps[f"{a}_error"].item()
+        assert_within(gaps[a].item(), 0, gaps[f"{a}_error"].item())
 
     profile, gap = jaxmop.load(tmp_path).profile("z"), summary["gap"]["value"]
     x, z, cells = (
