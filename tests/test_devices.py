@@ -94,7 +94,7 @@ def test_lists_that_overflow_on_two_devices_are_grown_and_replayed():
 @slow
 def test_a_stale_list_and_a_segment_beyond_its_bound_are_replayed(monkeypatch):
     monkeypatch.setattr("jaxmop.run.cadence.bounded", lambda layout, grid: layout)
-    found, layout = finish("atoms", Device(True), reach=(0.765, 0.765), cadence=5)
+    found, layout = finish("atoms", Device(True), reach=(0.757, 0.757), cadence=5)
     assert layout.cadence < 4
     assert layout.longest[1] > 0.7
     assert_same_sums("atoms", found)

@@ -11,7 +11,7 @@ import logging
 import shutil
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -30,6 +30,17 @@ FORMAT_VERSION = 2  # it adds fields to version 1, whose files take their defaul
 KEPT = 3
 
 
+def _without_roll_call() -> AbstractContextManager[Any]:
+    """Before a save, Orbax compares its path with all processes, even those that take no part."""
+    if jax.process_count() == 1:
+        return nullcontext()
+    from unittest import mock
+
+    from orbax.checkpoint.experimental.v1._src.saving import execution
+
+    return mock.patch.object(execution, "_check_directory_consistency", lambda _: None, create=True)
+
+
 @contextmanager
 def _orbax() -> Iterator[Any]:
     """Orbax, quietened: its errors are raised, so it need not log them too."""
@@ -45,7 +56,7 @@ def _orbax() -> Iterator[Any]:
         context.multiprocessing.active_processes = {index}
         context.multiprocessing.barrier_sync_key_prefix = f"process{index}"
     try:
-        with context:
+        with context, _without_roll_call():
             yield ocp
     finally:
         logger.setLevel(level)
