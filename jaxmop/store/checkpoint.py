@@ -38,7 +38,7 @@ def _without_roll_call() -> AbstractContextManager[Any]:
 
     from orbax.checkpoint.experimental.v1._src.saving import execution
 
-    return mock.patch.object(execution, "_check_directory_consistency", lambda _: None, create=True)
+    return mock.patch.object(execution, "_check_directory_consistency", create=True)
 
 
 @contextmanager
