@@ -6,6 +6,7 @@ sums of its own members to `parts/` before the first process writes the rest.
 """
 
 import hashlib
+import io
 import json
 import logging
 import shutil
@@ -25,6 +26,7 @@ from jaxmop.measure.blocks import Blocks
 from jaxmop.run.processes import agree, anywhere, is_leader, on_all
 from jaxmop.run.progress import Progress, Saved
 from jaxmop.store.encoding import Arrays, decode, encode
+from jaxmop.store.files import write_atomically
 
 FORMAT_VERSION = 2  # it adds fields to version 1, whose files take their defaults
 KEPT = 3
@@ -94,6 +96,23 @@ def _write(path: Path, value: Any) -> None:
         ocp.save_checkpointables(path, {"run": run, "arrays": arrays})
 
 
+def _write_part(path: Path, value: Any) -> None:
+    """As a NumPy archive, which has its own checksums.
+
+    Orbax writes host arrays from the first process only.
+    """
+    arrays: Arrays = {}
+    document = np.array(json.dumps(encode(value, arrays)))
+    content = io.BytesIO()
+    np.savez(content, document=document, **arrays)  # type: ignore[arg-type]
+    write_atomically(path, content.getbuffer())
+
+
+def _read_part(path: Path) -> Any:
+    with np.load(path) as archive:
+        return decode(json.loads(archive["document"].item()), dict(archive))
+
+
 class _Part:
     """Stands for a member's blocks in `parts/`, and reads them when they are first wanted."""
 
@@ -102,7 +121,7 @@ class _Part:
 
     @cached_property
     def _blocks(self) -> Blocks:
-        return _read(self._path)[self._rewound]  # type: ignore[no-any-return]
+        return _read_part(self._path)[self._rewound]  # type: ignore[no-any-return]
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
@@ -150,7 +169,7 @@ class Checkpoints:
         if not (members := saved.notes.get("parts")):
             return saved
         for member in members:
-            _read(self._part(step, member))
+            _read_part(self._part(step, member))
         return replace(saved, progress=self.linked(step, saved.progress, members))
 
     def latest(self) -> Saved | None:
@@ -194,7 +213,7 @@ class Checkpoints:
             for k, member in enumerate(progress.members):
                 if member.sums is not None:
                     earlier = progress.rewind and progress.rewind.members[k].sums
-                    _write(self._part(step, k), (member.sums, earlier))
+                    _write_part(self._part(step, k), (member.sums, earlier))
 
         def write_rest() -> None:
             rest = with_sums(progress, lambda *_: None) if apart else progress
@@ -233,4 +252,4 @@ class Checkpoints:
         kept = set(map(str, self.steps()))
         for entry in self.folder.glob("parts/*") if parts else ():
             if entry.name.partition("-")[0] not in kept:
-                shutil.rmtree(entry, ignore_errors=True)
+                entry.unlink(missing_ok=True)
