@@ -111,7 +111,7 @@ def place_set_bits(
     slot = jnp.where(words[:, None] & bits != 0, jnp.minimum(slot, size), size)
     if drop:
         return jnp.full(size, fill, INT).at[slot].set(values, mode="drop")
-    spare = jnp.full(size + 1, fill, INT).at[slot]
+    spare = jnp.full(size + 1, fill, INT).at[stored(slot)]
     return spare.set(values, mode="promise_in_bounds", wrap_negative_indices=False)[:size]
 
 

@@ -29,7 +29,7 @@ Charged = tuple[Potential, Array | None]  # with the charge of each point
 
 
 def _interleaved(moved: Array) -> Array:
-    return stored(moved.T.ravel())
+    return stored(as_records(stored(moved))).ravel()
 
 
 class Geometry(NamedTuple):
@@ -44,7 +44,7 @@ class Geometry(NamedTuple):
         """`moved` is interleaved."""
 
         def now(built: Array, atoms: Array) -> Array:
-            return stored(built + take(moved, 3 * atoms[..., None, :, :] + iota(3)[:, None, None]))
+            return stored(built + take(moved, 4 * atoms[..., None, :, :] + iota(3)[:, None, None]))
 
         return cls(rows, now(rows.position_i, rows.i), now(rows.position_j, rows.j))
 
@@ -141,7 +141,8 @@ class Interaction(Term):
         return self.second.fluid
 
     def _over_strips(self, at: Configuration, add: Callable[[Geometry, T], T], total: T) -> T:
-        rows, moved = at.rows(self.name), _interleaved(at.moved)
+        reached = max(self.first.stop, self.second.stop)
+        rows, moved = at.rows(self.name), _interleaved(at.moved[:, :reached])
 
         def one(number: Array | int, total: T) -> T:
             return add(Geometry.of(_strip(rows, number), moved), total)
@@ -160,8 +161,9 @@ class Interaction(Term):
         def add(geometry: Geometry, energy: Array) -> Array:
             law = geometry.law(self.potential, charges)
             half = stored(law.energy(geometry.squared_distance(self.potential)) / 2)
-            energy = add_at(energy, geometry.rows.i, sum(half[:, n] for n in range(ROW)))
-            return add_at(energy, geometry.rows.j, sum(half[m] for m in range(GROUP)))
+            on_i, on_j = sum(half[:, n] for n in range(ROW)), sum(half[m] for m in range(GROUP))
+            energy = add_at(energy, geometry.rows.i, stored(jnp.asarray(on_i)))
+            return add_at(energy, geometry.rows.j, stored(jnp.asarray(on_j)))
 
         return self._over_strips(at, add, energy)
 

@@ -41,9 +41,12 @@ class _Powers(NamedTuple):
     constant: Array
 
     def energy(self, r2: Array) -> Array:
-        cube = 1 / r2**3
-        value = (self.repulsion / 12 * cube - self.attraction / 6) * cube + self.smoothing / 2 * r2
-        return jnp.where(1 / r2 > self.edge, value + self.constant, 0).astype(r2.dtype)
+        terms = self.repulsion / 12, self.attraction / 6, self.smoothing / 2, *self[3:]
+        repulsion, attraction, smoothing, edge, constant = (jnp.asarray(v, r2.dtype) for v in terms)
+        inverse = 1 / r2
+        cube = inverse * inverse * inverse
+        value = (repulsion * cube - attraction) * cube + smoothing / inverse
+        return jnp.where(inverse > edge, value + constant, 0)
 
     def force_over_r(self, r2: Array) -> Array:
         repulsion, attraction, smoothing, edge = (jnp.asarray(v, r2.dtype) for v in self[:4])

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from equinox.internal import unvmap_max
 from jax import Array, lax
 
-from jaxmop.arrays import INT, add_at, compact, iota, parts, pick
+from jaxmop.arrays import INT, add_at, compact, iota, parts, pick, stored
 from jaxmop.mop.grid import Grid, Place
 from jaxmop.mop.segments import SPARE_ROWS, deposit, deposit_on_boundary, extent, spans
 from jaxmop.mop.sums import Atoms, crossing_columns
@@ -135,7 +135,7 @@ def segment_sums(
             power = pairs.power(slots, velocity)
         elif velocity is not None:
             power = (force * (pick(velocity, i) + pick(velocity, j))).sum(0) / 2
-        columns = jnp.stack([*force, power], axis=-1).astype(dtype)
+        columns = jnp.stack([*force, stored(power.astype(force.dtype))], axis=-1).astype(dtype)
         tables = list(carry[0])
         for row, k in enumerate(grid.normals):
             weights = columns * jnp.sign(segments[row].planes)[:, None]
