@@ -51,7 +51,7 @@ class Judge:
         aims = [each.active_stages[progress.stage].until for each in self.settings]
         if not all(aims) or not is_due(progress.step - steps, progress.step):
             return progress, False
-        alive = [k for k, member in enumerate(progress.members) if not member.failure]
+        alive = progress.alive
         if aims[0] == "steady":
             steady = send(
                 [k for k in alive if k in progress.steady or self._is_steady(progress, k)]

@@ -15,22 +15,19 @@ from jaxmop.device import Device
 from jaxmop.errors import RunError
 from jaxmop.forces.layout import choose_layout
 from jaxmop.forces.precision import number_format
-from jaxmop.md.health import Health, Status
+from jaxmop.md.health import Status
 from jaxmop.md.system import State
 from jaxmop.md.walls import Walls
 from jaxmop.measure import regrid
-from jaxmop.measure.blocks import ERROR_BLOCKS, Blocks, total
-from jaxmop.measure.follow import find_centre
-from jaxmop.run import cadence, engine
+from jaxmop.measure.blocks import ERROR_BLOCKS, total
+from jaxmop.run import cadence, engine, stages
 from jaxmop.run.engine import Task
-from jaxmop.run.piston import hold_gap, settled_gap
-from jaxmop.run.plan import Plan, Stage, grid_around
+from jaxmop.run.plan import Plan, Stage
 from jaxmop.run.processes import agree
 from jaxmop.run.progress import Member, Progress
 from jaxmop.run.step import Outcome, Program, snapshot
 from jaxmop.systems.structure import Crystal
 
-HISTORY_ROWS = 200
 _ATOM_STEPS_PER_CHUNK = 10_000_000  # a second or two on a CPU
 _RECORDED_ATOMS_PER_CHUNK = 1_000_000
 
@@ -126,7 +123,7 @@ class Driver:
 
     @property
     def finished(self) -> bool:
-        return self.steps_done >= self.steps or not _alive(self.progress)
+        return self.steps_done >= self.steps or not self.progress.alive
 
     def advance(self) -> None:
         """Run one chunk. `self.progress` changes only once it has succeeded."""
@@ -137,7 +134,9 @@ class Driver:
         whole = self._chunk_length(stage, start.step)
         steps = min(whole, length - start.step)
 
-        progress = self._review(self._enter(start) if start.step == 0 else start)
+        progress = self._review(
+            stages.enter(self.plans, start, self._keeps) if start.step == 0 else start
+        )
         progress, outcomes = self._run_until_sound(progress, steps)
         progress = self._absorb(progress, outcomes, steps)
         if self.judge and outcomes and steps == whole and start.stage not in dict(start.spared):
@@ -147,17 +146,10 @@ class Driver:
                     progress, spared=(*start.spared, (start.stage, length - progress.step))
                 )
         if progress.step == self._length(progress, start.stage):
-            progress = self._leave(progress)
+            progress = stages.leave(self.plans, progress)
         last = start.stage == len(self.plan.stages) - 1
         self.progress = replace(progress, rewind=start if steps < whole and last else None)
         self.recorded = self._frames(stage, start.step, steps, outcomes)
-
-    def _leave(self, progress: Progress) -> Progress:
-        members = list(progress.members)
-        for k in _alive(progress):
-            if self.plans[k].stages[progress.stage].has_piston:
-                members[k] = replace(members[k], settled_gap=settled_gap(members[k].history[-1]))
-        return replace(progress, members=tuple(members))
 
     def peek(self, steps: int = 1) -> Outcome:
         """More steps of a single run, which are not kept. Buffers that grow for them are."""
@@ -199,36 +191,6 @@ class Driver:
         slots = self.longest_chunk(stage) // stage.record_every + 2
         return Program(progress.layout, probe, stage.record_every, slots)
 
-    def _enter(self, progress: Progress) -> Progress:
-        """Prepare the first chunk of a stage."""
-        members = list(progress.members)
-        sampling, shortest = self.plan.sampling, self.plan.shortest_block
-        stages = [plan.stages[progress.stage] for plan in self.plans]
-        for k in _alive(progress):
-            member, system = members[k], stages[k].system
-            if member.settled_gap is not None and not stages[k].has_piston:
-                member = replace(
-                    member, state=hold_gap(member.state, member.settled_gap, system.precision)
-                )
-            history = (*member.history, Blocks(shortest, HISTORY_ROWS))
-            member = replace(member, history=history, settled_gap=None)
-            if stages[k].measure and self._keeps(k):
-                member = replace(member, sums=Blocks(shortest, ERROR_BLOCKS))
-            if stages[k].measure and sampling and sampling.follow is not None:
-                try:
-                    member = replace(
-                        member, frame=find_centre(system, sampling.follow, member.state.position)
-                    )
-                except RunError as error:
-                    member = replace(member, failure=str(error))
-            members[k] = member
-        progress = replace(progress, members=tuple(members))
-        if not (stages[0].measure and sampling and _alive(progress)):
-            return progress
-        states = [members[k].state for k in _alive(progress)]
-        grid = grid_around(sampling, stages[0].system.box, states)
-        return replace(progress, grid=grid, layout=cadence.bounded(progress.layout, grid))
-
     def _review(self, progress: Progress) -> Progress:
         """Trim lists that have proved too large, at ever longer intervals."""
         blocks, rest = divmod(progress.step, self.plan.shortest_block)
@@ -246,7 +208,7 @@ class Driver:
         self, progress: Progress, steps: int
     ) -> tuple[Progress, dict[int, Outcome]]:
         """The outcome of each surviving member, and the progress with the buffers that it took."""
-        while alive := _alive(progress):
+        while alive := progress.alive:
             # A failed member's place is taken by a copy of a sound one: shapes stay the same.
             stand_ins = [k if k in alive else alive[0] for k in range(len(self.plans))]
             tasks = [
@@ -275,7 +237,9 @@ class Driver:
             elif health.status == Status.STALE:
                 layout = replace(layout, cadence=cadence.shortened(progress.layout, every))
             else:
-                members[k] = replace(members[k], failure=self._explain(progress, k, health))
+                members[k] = replace(
+                    members[k], failure=stages.failure(self.plans, progress, k, health)
+                )
         if not troubled and progress.grid is not None:
             layout = cadence.lengthened(
                 layout, progress.grid, [o.health for o in outcomes.values()]
@@ -297,29 +261,6 @@ class Driver:
         move = partial(regrid.moved_to, old=old, new=grid)
         moved = tuple(replace(m, sums=m.sums and m.sums.map(move)) for m in members)
         return replace(progress, grid=grid, members=moved)
-
-    def _explain(self, progress: Progress, member: int, health: Health) -> str:
-        stage = self.plans[member].stages[progress.stage]
-        step = progress.step + int(health.step - progress.members[member].state.step)
-        where = f'at step {step:,} of stage "{stage.name}"'
-        timestep = f"{float(stage.system.timestep) * 1e3:g} fs"
-        if health.status == Status.TOO_TALL:
-            return (
-                f"The fluid outgrew the mesh for its charges along z {where}. Start again with a "
-                "larger coulomb.height."
-            )
-        if health.status == Status.ESCAPED:
-            return (
-                f"A fluid atom escaped through a wall {where}. The wall's epsilon or sigma is "
-                "likely too small for this pressure, temperature or force, "
-                f"or the timestep ({timestep}) too long."
-            )
-        bonds = ", or a bond was overstretched" if stage.system.terms else ""
-        return (
-            f"The simulation blew up {where}: an atom moved too far in one step. The likely cause "
-            f"is too long a timestep ({timestep}); or atoms overlapped, "
-            f"or a force is too strong{bonds}."
-        )
 
     def _absorb(self, progress: Progress, outcomes: dict[int, Outcome], steps: int) -> Progress:
         members = list(progress.members)
@@ -353,10 +294,6 @@ class Driver:
         start = int(outcomes[0].state.step) - steps
         numbers = range(start + -first % stage.record_every, start + steps, stage.record_every)
         return list(zip(numbers, np.asarray(outcomes[0].recording), strict=False))
-
-
-def _alive(progress: Progress) -> list[int]:
-    return [k for k, member in enumerate(progress.members) if member.failure is None]
 
 
 def _doubled_up_to(length: int, limit: int) -> int:

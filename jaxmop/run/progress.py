@@ -47,6 +47,10 @@ class Progress:
     spared: tuple[tuple[int, int], ...] = ()  # stages that `until` ended early, and by how much
     steady: tuple[int, ...] = ()  # the members found steady in this stage
 
+    @property
+    def alive(self) -> list[int]:
+        return [k for k, member in enumerate(self.members) if member.failure is None]
+
     def length(self, stage: int, planned: int) -> int:
         """In steps. An extension of a stage that ended early adds to where it ended."""
         return planned - dict(self.spared).get(stage, 0)
