@@ -56,6 +56,11 @@ def test_couette_flow_with_one_moving_wall(normal, flow):
     assert {name: found[name] for name in expected} == pytest.approx(expected, rel=1e-3)
 
 
+def test_an_electric_field_that_drives_no_flow_leaves_a_shear_its_slip():
+    sheared = channel(2, 0, lambda z: (z - 5) / 65, lambda z: 1 / 65, (-0.1, 0.1))
+    assert values(sheared, electric=True)["slip_length"] == pytest.approx(1.5, rel=1e-3)
+
+
 def parabola(z):
     return 0.001 * (z * (10 - z) + 15)
 

@@ -124,8 +124,10 @@ def describe(measurement: Measurement, electric: bool = False) -> Measurement:
         drive = "force"
     elif along("stream")[k] and drive == "none":
         drive = "field" if "charges" in found.total else "force"
+    if electric and (drive != "shear" or along("stream")[k]):  # else it is across a sheared gap
+        drive = "field"
     channel = found.channel and replace(
         found.channel, wall_speed=float(along("speed")[k]), wall_drift=float(along("drift")[k])
     )
     found = orient(found, normal, (flow, across)[k])
-    return replace(found, channel=channel, drive="field" if electric else drive)
+    return replace(found, channel=channel, drive=drive)
