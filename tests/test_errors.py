@@ -1,5 +1,6 @@
 """Errors, drifts and stopping, on series whose statistics are known."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -8,8 +9,10 @@ from helpers import KB, assert_within
 from made_up import sums_of
 from scipy.signal import lfilter
 
+from jaxmop.analysis.dataset import fields_tree
 from jaxmop.analysis.doubts import doubts
 from jaxmop.analysis.errors import assess, errors_of, without
+from jaxmop.analysis.heat import BY_FRICTION, THROUGH_WALLS
 from jaxmop.analysis.measurement import Measurement, pool
 from jaxmop.analysis.spectrum import modes_of
 from jaxmop.analysis.steady import drifts_of, is_steady
@@ -120,6 +123,42 @@ def test_heat_that_is_slower_than_the_run_still_gets_its_error_and_so_does_what_
         assert 0.7 < slope * true / np.mean([each.values[name].error for each in found]) < 1.4
         assert np.mean([name in each.shortfalls for each in found]) > 0.9
     assert all(each.values["density"].error == 0 for each in found)
+
+
+def test_noise_on_the_temperature_does_not_shrink_the_error_of_what_follows_it():
+    rng = np.random.default_rng(7)
+    heat, noise = RANGE * slow(rng, 1.0, 40), 0.3 * rng.normal(size=(32, 40))
+    runs = [liquid(90 + h + a, 2 * h) for h, a in zip(heat.T, noise.T, strict=True)]
+    found = [summarise(replace(run, cooling=THROUGH_WALLS)) for run in runs]
+    true = 2 * 1.6605 * RANGE * np.sqrt(variance_of_mean(1.0))
+    assert 0.7 < true / np.mean([each.values["stress_zz"].error for each in found]) < 1.6
+
+
+def test_a_thermostats_friction_fixes_the_error_of_the_temperature():
+    time = 0.04  # of the run's 640 ps
+    friction = CAPACITY / 3 / (time * 640)
+    cooling = tuple(limit / friction for limit in BY_FRICTION)
+    heat = 90 + RANGE * slow(np.random.default_rng(8), time, 40)
+    found = [summarise(replace(liquid(each), cooling=cooling)) for each in heat.T]
+    errors = np.array([each.values["temperature"].error for each in found])
+    true = 90 * np.sqrt(2 / (3 * ATOMS * friction * 640))  # from the balance of Langevin's heat
+    assert 0.8 < true / errors.mean() < 1.25
+    assert np.mean([bool(each.shortfalls) for each in found]) < 0.1
+
+
+def test_the_flow_towards_a_wall_is_known_to_be_pinned():
+    rng, rows, time = np.random.default_rng(9), 200, 0.1
+    grid = Grid((*GRID.axes[:2], Axis(0, 0.1, rows, False)))
+    flow = np.diff(wandering(rng, 32 * time, 33, rows), axis=0)
+    blocks = [sums_of(grid, lambda x, y, z: 800 + 0 * z) for _ in flow]
+    for block, each in zip(blocks, flow, strict=True):
+        crossing = block["crossing_z"][0, 0, 0]
+        crossing[:, 0], crossing[:, 1], crossing[:, 3] = 1, each, each
+    faces = fields_tree(Measurement(blocks, grid, ("argon",)))["z_faces"]
+    along, _, across = faces["velocity_error"].mean("z").values
+    true = 1e3 * np.sqrt(2 * (1 - np.exp(-1 / time))) / 32
+    assert 0.7 < true / across < 1.4
+    assert along > 1.3 * across  # the same series, with no law to pin it
 
 
 def test_replicas_know_an_error_that_each_alone_does_not():

@@ -80,7 +80,14 @@ def fields_tree(
             (g, name): v for g, fields in derive(sums, grid).items() for name, v in fields.items()
         }
 
-    values, errors, shortfalls, _ = measurement.assess(flat)
+    # The net flow through a whole plane is the change of the mass between it and a wall.
+    pinned = {
+        (group_name(k), name): np.arange(3) == k
+        for k in grid.open_normals
+        if grid.size == grid.shape[k]
+        for name in ("velocity", "mass_flux")
+    }
+    values, errors, shortfalls, _ = measurement.assess(flat, pinned=pinned)
     groups = {}
     for group, normal in [*((group_name(k), k) for k in grid.normals), ("cells", None)]:
         cuts: list[Any] = [0, 0, 0]

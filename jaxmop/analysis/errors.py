@@ -11,11 +11,14 @@ from jaxmop.measure.blocks import Block
 
 Key = TypeVar("Key", bound=Hashable)
 _COUPLED = 2.5  # standard errors of a slope against the temperature
+_FLEETING = 0.012  # of the run: heat that relaxes sooner is as good as white noise
 # Whether a value follows the temperature, where that is known: noise may hide it or feign it. In
 # a closed channel the pressure does. Under a free surface the density does, and the pressure not.
 _PRESSURES = ("wall_pressure", "stress_xx", "stress_yy", "stress_zz")
-THERMAL = dict.fromkeys(("temperature", *_PRESSURES), True)
-FREE_THERMAL = {"temperature": True, "density": True} | dict.fromkeys(_PRESSURES, False)
+# A thermostat's heat follows its rate of change.
+_ALWAYS = {"temperature": True, "bottom_heat_input": False, "top_heat_input": False}
+THERMAL = _ALWAYS | dict.fromkeys(_PRESSURES, True)
+FREE_THERMAL = _ALWAYS | {"density": True} | dict.fromkeys(_PRESSURES, False)
 # The rates of change of something bounded, such as a box's momentum.
 _PINNED = ("change", "wall_drag")
 
@@ -48,31 +51,48 @@ def without(whole: Block, part: Block) -> Block:
     return {key: whole[key] - part[key] for key in whole}
 
 
+def _with_heat(
+    modes: Modes,
+    amplitudes: np.ndarray,
+    heat: Heat,
+    known: bool | None,
+    error: np.ndarray,
+    time: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """What follows the temperature shares its error, which is known better than its own."""
+    size = heat.amplitudes @ heat.amplitudes
+    slope = heat.amplitudes @ amplitudes / size
+    rest = np.maximum((amplitudes**2).sum(0) - slope**2 * size, 0) / (len(amplitudes) - 1)
+    seen = (slope**2 * size > _COUPLED**2 * rest) & ((slope * heat.error) ** 2 > rest)
+    follows = (seen if known is None else known) & (error > 0)
+    own = amplitudes[:, follows]
+    slope = heat.slow @ own / (heat.slow @ heat.amplitudes)  # noise would flatten a plain fit
+    left, left_time = judge(modes, own - np.outer(heat.amplitudes, slope))
+    shared, rough = np.hypot(slope * heat.error, left), heat.time * MEMORIES > 1
+    error, time = error.copy(), time.copy()
+    error[follows] = np.maximum(error[follows], shared) if rough else shared
+    time[follows] = heat.time if rough else left_time * (left > shared / 2)
+    return error, time
+
+
 def errors_of(
     modes: Modes,
     series: np.ndarray,
     heat: Heat | None = None,
     name: str = "",
     thermal: Mapping[str, bool] = THERMAL,
+    pinned: Any = False,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Of the means of `series[blocks, n]`: their errors, and shortfalls as in `Assessment`."""
     count = len(series)
     if count < 2:
         return np.full(series.shape[1], np.nan), np.zeros(series.shape[1])
     amplitudes = modes.matrix[1:] @ series
-    error, time = judge(modes, amplitudes, name.endswith(_PINNED))
+    error, time = judge(modes, amplitudes, pinned | name.endswith(_PINNED))
     if count < FEWEST_BLOCKS:
         return error, np.where(error > 0, 20 / count, 0)
-    if heat is not None and heat.time * MEMORIES > 0.3:
-        # What follows the temperature shares its error, which is known better than its own.
-        size = heat.amplitudes @ heat.amplitudes
-        slope = heat.amplitudes @ amplitudes / size
-        rest = np.maximum((amplitudes**2).sum(0) - slope**2 * size, 0) / (count - 2)
-        shared = (slope * heat.error) ** 2
-        follows = (slope**2 * size > _COUPLED**2 * rest) & (shared > rest)
-        follows = thermal.get(name, follows) & (error > 0)
-        error = np.where(follows, np.maximum(error, np.sqrt(shared + rest)), error)
-        time = np.where(follows, heat.time * (heat.time * MEMORIES > 1), time)
+    if heat is not None and heat.time > _FLEETING:
+        error, time = _with_heat(modes, amplitudes, heat, thermal.get(name), error, time)
     if modes.replicas > 1:
         error = np.maximum(error, np.sqrt((amplitudes[: modes.replicas - 1] ** 2).mean(0)))
     return error, 2 * MEMORIES * time * (modes.replicas < ENOUGH_REPLICAS)
@@ -84,11 +104,12 @@ def assess(
     modes: Modes,
     heat: Heat | None = None,
     thermal: Mapping[str, bool] = THERMAL,
+    pinned: Mapping[Key, Any] | None = None,
 ) -> Assessment[Key]:
     """Errors from how the values change as each block is left out: a jackknife.
 
     That gives each block's own departure from the mean to first order, through any ratios and
-    products.
+    products. `pinned` has masks for the values that a conservation law is known to pin.
     """
     count = modes.shares.size
     departures = {key: np.zeros((count, *np.shape(value))) for key, value in values.items()}
@@ -101,7 +122,8 @@ def assess(
         series = departures.pop(key).reshape(count, -1)
         series[:, np.ptp(series, axis=0) < 1e-11 * count * np.abs(np.ravel(value))] = 0  # round-off
         name = str(key[-1] if isinstance(key, tuple) else key)
-        error, shortfall = errors_of(modes, series, heat, name, thermal)
+        held = np.broadcast_to((pinned or {}).get(key, False), np.shape(value)).ravel()
+        error, shortfall = errors_of(modes, series, heat, name, thermal, held)
         plain = np.sqrt(modes.shares @ series**2 / (count - 1 or np.nan))
         found.plain[key] = plain.reshape(np.shape(value))[()]
         found.errors[key] = error.reshape(np.shape(value))[()]

@@ -14,7 +14,8 @@ from jaxmop.analysis.spectrum import Modes, weights
 from jaxmop.constants import BOLTZMANN
 from jaxmop.measure.blocks import Block
 
-FASTEST, _SLOWEST = 5.0, 1e4  # ps in which walls may take up a fluid's heat
+THROUGH_WALLS = (5.0, 1e4)  # ps in which they may take up a fluid's heat
+BY_FRICTION = (0.5, 3.0)  # and a Langevin thermostat, in units of its inverse rate
 _CAPACITIES = (1.7, 2.1, 2.6, 3.2, 4.6)  # from a dense gas to rigid water
 _TIMES = np.geomspace(1e-3, 300, 50)  # in lengths of the run
 _UNSEEN = 0.04  # a shorter time looks like white noise
@@ -23,6 +24,7 @@ _NOISES = np.geomspace(0.01, 5, 28)  # against the power in the faster half of t
 
 class Heat(NamedTuple):
     amplitudes: np.ndarray  # of the temperature, in all modes but the mean
+    slow: np.ndarray  # their part that is wandering, and not noise
     error: float  # of its mean
     time: float  # of its relaxation, in lengths of the run
 
@@ -37,13 +39,16 @@ def temperatures(blocks: Sequence[Block], whole: Block) -> np.ndarray:
     return np.asarray(heat / (3 * BOLTZMANN * np.where(atoms > 0, atoms, np.nan)))
 
 
+def _noises(amplitudes: Sequence[float] | np.ndarray) -> np.ndarray:
+    return np.asarray(_NOISES * np.square(amplitudes[len(amplitudes) // 2 :]).mean())
+
+
 def spectra(modes: Modes, series: np.ndarray, atoms: float) -> tuple[np.ndarray, np.ndarray]:
     """`[spectra, modes]`: variances that these temperatures might have; and each one's time."""
     mean, *amplitudes = modes.matrix @ series
     ranges = mean**2 / (np.array(_CAPACITIES) * atoms)
     slow = np.array([modes.relaxing(time) for time in _TIMES])[:, None] * ranges[:, None]
-    noise = _NOISES * np.square(amplitudes[len(amplitudes) // 2 :]).mean()
-    variances = (slow[:, :, None] + noise[:, None]).reshape(-1, series.size)
+    variances = (slow[:, :, None] + _noises(amplitudes)[:, None]).reshape(-1, series.size)
     return variances, _TIMES.repeat(len(variances) // _TIMES.size)
 
 
@@ -59,16 +64,18 @@ def varies(series: np.ndarray) -> bool:
     return bool(np.isfinite(series).all() and series.std() > 1e-7 * abs(series.mean()))
 
 
-def heat_content(modes: Modes, series: np.ndarray, atoms: float, ps: float = 0) -> Heat | None:
+def heat_content(
+    modes: Modes, series: np.ndarray, atoms: float, within: Sequence[float] = (0, 0)
+) -> Heat | None:
     """None unless the temperatures of the blocks are seen to wander.
 
-    If walls alone are known to take up the heat, `ps` is the run's length, and they must wander.
+    They must, if they are known to relax `within` two times, given in lengths of the run.
     """
     if not varies(series):
         return None
     weight, times, of_mean = relaxation(modes, series, atoms)
     by_time, slow = weight.reshape(_TIMES.size, -1).sum(1), _TIMES > _UNSEEN
-    plausible = weight * ((times * ps > FASTEST) & (times * ps < _SLOWEST))
+    plausible = weight * ((times > within[0]) & (times < within[1]))
     if plausible.sum() > 1e-3:
         weight = plausible
     elif by_time[slow].max() < 5 * max(by_time[~slow].max(), by_time[-1]):
@@ -77,4 +84,7 @@ def heat_content(modes: Modes, series: np.ndarray, atoms: float, ps: float = 0) 
     def median(values: np.ndarray) -> float:
         return float(np.quantile(values, 0.5, weights=weight, method="inverted_cdf"))
 
-    return Heat(modes.matrix[1:] @ series, np.sqrt(median(of_mean)), median(times))
+    amplitudes, variances = modes.matrix[1:] @ series, spectra(modes, series, atoms)[0][:, 1:]
+    noise = np.resize(_noises(amplitudes), len(variances))
+    share = np.average(1 - noise[:, None] / variances, axis=0, weights=weight)
+    return Heat(amplitudes, share * amplitudes, np.sqrt(median(of_mean)), median(times))

@@ -39,7 +39,7 @@ class Measurement:
     species: tuple[str, ...]  # of the fluid
     channel: Channel | None = None
     confined: bool = False  # by walls, whether or not they are known
-    bathed: bool = False  # known to exchange heat with the walls' thermostats, and nothing else
+    cooling: tuple[float, ...] = (0, 0)  # ps between which the fluid's heat is known to relax
     drive: Drive = "none"
     # The grid's axes along the flow, across it, and normal to the walls or to the film.
     order: tuple[int, ...] = (0, 1, 2)
@@ -96,11 +96,15 @@ class Measurement:
             return self.part_of.heat
         if len(self.blocks) < FEWEST_BLOCKS:
             return None
-        ps = float(self.total["time"]) / (len(self.runs) or 1) if self.bathed else 0
-        return heat_content(self.modes, self.temperatures, self.atoms, ps)
+        ps = float(self.total["time"]) / (len(self.runs) or 1)
+        within = [time / ps for time in self.cooling] if ps else (0, 0)
+        return heat_content(self.modes, self.temperatures, self.atoms, within)
 
     def assess(
-        self, function: Callable[[Block], Mapping[Key, Any]], thermal: Mapping[str, bool] = THERMAL
+        self,
+        function: Callable[[Block], Mapping[Key, Any]],
+        thermal: Mapping[str, bool] = THERMAL,
+        pinned: Mapping[Key, Any] | None = None,
     ) -> Assessment[Key]:
         """A function of the sums, with its errors."""
 
@@ -109,7 +113,7 @@ class Measurement:
 
         if self.omitted is not None:
             return assess(leaving_out(self.omitted), leaving_out, modes_of((1.0,), (1,)))
-        return assess(function(self.total), leaving_out, self.modes, self.heat, thermal)
+        return assess(function(self.total), leaving_out, self.modes, self.heat, thermal, pinned)
 
     def estimate(
         self, function: Callable[[Block], Mapping[Key, Any]]

@@ -132,24 +132,25 @@ def weights(log_likelihood: np.ndarray, prior: np.ndarray) -> np.ndarray:
     return np.asarray(found / found.sum(0))
 
 
-def judge(modes: Modes, amplitudes: np.ndarray, pinned: bool = False) -> tuple[np.ndarray, ...]:
+def judge(modes: Modes, amplitudes: np.ndarray, pinned: Any = False) -> tuple[np.ndarray, ...]:
     """The errors of `amplitudes[modes but the mean, series]`, and their relaxation times.
 
-    A time is 0 unless it may be too long for the run. With `pinned`, a conservation law is known
-    to pin the series, and it takes strong evidence to conclude otherwise.
+    A time is 0 unless it may be too long for the run. Where `pinned`, a conservation law is known
+    to pin a series, and it takes strong evidence to conclude otherwise.
     """
     error, time = np.sqrt((amplitudes**2).mean(0)), np.zeros(amplitudes.shape[1])
     if modes.shares.size < FEWEST_BLOCKS:
         return error, time
     family = modes.family
-    prior = family.prior * np.where(family.pinned, 1, 0.02 if pinned else 1)
+    odds = np.broadcast_to(np.where(pinned, 0.02, 1), error.shape)
     long = family.time * MEMORIES > 1
     noisy = np.flatnonzero(error > 0)
     for start in range(0, noisy.size, _BATCH):
         batch = noisy[start : start + _BATCH]
         power = (amplitudes[:, batch] / error[batch]) ** 2
         log_likelihood, scale = fit(family.variances[:, 1:], power)
-        weight = weights(log_likelihood, prior[:, None])
+        prior = family.prior[:, None] * np.where(family.pinned[:, None], 1, odds[batch])
+        weight = weights(log_likelihood, prior)
         error[batch] *= (weight * np.sqrt(scale * family.variances[:, :1])).sum(0)
         doubt = weight[long].sum(0)
         typical = np.exp(np.log(family.time[long]) @ weight[long] / np.maximum(doubt, _DOUBT))

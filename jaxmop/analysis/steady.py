@@ -100,7 +100,8 @@ def is_steady(history: Blocks, atoms: int, timestep: float, thermostat: bool) ->
     # No drift can show in a time that is short against the relaxation.
     if "gap" in late[0] and not thermostat and heat.varies(temperature):
         weight, times, _ = heat.relaxation(modes, temperature, atoms)
-        weight *= times * sum(block["steps"] for block in late) * timestep > heat.FASTEST
+        ps = sum(block["steps"] for block in late) * timestep
+        weight *= times * ps > heat.THROUGH_WALLS[0]
         if weight[times > 0.7].sum() > 0.05 * weight.sum():
             return False
     others = [modes.matrix[1:] @ values for values in series.values() if heat.varies(values)]

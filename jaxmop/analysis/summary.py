@@ -97,10 +97,14 @@ def _between_walls(profile: Measurement, area: float, whole: bool) -> Callable[[
     return numbers
 
 
+def _liquid(profile: Measurement) -> np.ndarray | None:
+    return liquid_mask(profile.fields["cells"]["density"][0, 0], profile.grid.axes[2].spacing)
+
+
 def _periodic(profile: Measurement) -> Callable[[Block], Numbers]:
     """Over the whole box, or the middle of the liquid if it is a film."""
     grid, axis = profile.grid, profile.grid.axes[2]
-    liquid = liquid_mask(profile.fields["cells"]["density"][0, 0], axis.spacing)
+    liquid = _liquid(profile)
     chosen = np.ones(axis.cells, bool) if liquid is None else core_of(liquid)
     height = axis.spacing * axis.cells
 
@@ -144,7 +148,8 @@ def summarise(measurement: Measurement) -> Summary:
     else:
         profile = upright.keeping(2)
         if upright.grid.axes[2].periodic and not upright.confined:
-            parts = [profile.assess(_periodic(profile))]
+            thermal = THERMAL if _liquid(profile) is None else FREE_THERMAL
+            parts = [profile.assess(_periodic(profile), thermal)]
         else:
             thermal = FREE_THERMAL if liquid_span(profile)[2] else THERMAL
             parts = [profile.assess(_between_walls(profile, upright.area, whole=True), thermal)]

@@ -54,7 +54,7 @@ def verdict(measurement: Measurement, targets: Mapping[str, Target]) -> Verdict:
             stretches.append(share * (error / allowed) ** 2 if allowed else np.inf)
             # A mark asks for twice the time at which it would go.
             stretches.append(max(share * shortfalls.get(name, 0) / 2, 1.1 * (name in shortfalls)))
-    if measurement.confined and measurement.heat is None and set(targets) & set(THERMAL):
+    if measurement.confined and measurement.heat is None and any(map(THERMAL.get, targets)):
         stretches.append(_HIDDEN / time)
     stretch = float(np.max(stretches))
     return Verdict(stretch <= 1, max(stretch - 1, 0) * time)

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from jaxmop.analysis import geometry
+from jaxmop.analysis.heat import BY_FRICTION, THROUGH_WALLS
 from jaxmop.analysis.measurement import Channel, Drive, Measurement
 from jaxmop.run.progress import Saved
+from jaxmop.settings.assemble import FLUID_FRICTION
 from jaxmop.settings.schema import Settings, Stage
 
 
@@ -53,12 +55,17 @@ def measurement_of(saved: Saved, member: int, settings: Settings) -> Measurement
     found = Measurement(blocks, grid, names, uneven=_uneven_axes(saved, member))
     if own.state.walls is None:
         found = replace(found, confined=not species[-1].fluid)
+        last = settings.active_stages[-1] if saved.notes["kind"] == "run" else None
+        if last is not None and last.temperature is not None:
+            rate = FLUID_FRICTION if last.friction is None else last.friction
+            found = replace(found, cooling=tuple(t / rate for t in BY_FRICTION) if rate else (0, 0))
         return geometry.describe(found, bool(saved.notes.get("electric_field")))
     stage = settings.active_stages[-1]
     drive, flow = drive_of(stage)
     channel = Channel(float(own.state.walls.origin[2, 0]), stage.wall_speed or 0.0)
     crystal, walls = saved.structure.crystal, settings.walls
     bathed = crystal and crystal.bath.any() and walls and walls.friction
-    found = replace(found, drive=drive, bathed=bool(bathed) and stage.temperature is None)
+    cooling = THROUGH_WALLS if bathed and stage.temperature is None else (0, 0)
+    found = replace(found, drive=drive, cooling=cooling)
     found = geometry.between(geometry.orient(found, 2, flow), channel)
     return found.symmetrised() if settings.grid and settings.grid.symmetric else found
