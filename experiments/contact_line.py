@@ -132,6 +132,31 @@ def findings(result: jaxmop.Result) -> dict[str, Any]:
     }
 
 
+def plan(args: Any) -> dict[str, tuple[str, dict[str, Any]]]:
+    """For each folder in turn: a built-in system and its changes."""
+    (settle, still), (relax, sample) = (
+        (("10 ns",) * 2, ("10 ns", "500 ns")) if args.paper else (args.rest, args.moving)
+    )
+
+    def after(folder: str, **durations: str) -> dict[str, Any]:
+        stages = {"melt": "0 ps", "equilibrate": "0 ps"} | durations
+        return {f"stage.{name}.duration": time for name, time in stages.items()} | {
+            "start_from": str(args.work / folder)
+        }
+
+    resting, moving = NAMES
+    # Nothing is measured while the shear takes hold, so that can go in longer steps.
+    hasty = {} if args.paper else {"timestep": "10 fs", "skin": "0.16 nm"}
+    settling = {"stage.equilibrate.duration": settle, "stage.sample.duration": "0 ps"}
+    measuring = BOTH | {"grid.energy": True} | after("sheared", relax="50 ps", sample=sample)
+    return {
+        "settled": (resting, BOTH | settling),
+        resting: (resting, BOTH | after("settled", sample=still)),
+        "sheared": (moving, hasty | after("settled", relax=relax, sample="0 ps")),
+        moving: (moving, measuring),
+    }
+
+
 def main() -> None:
     parser = common.options(__doc__, "")
     parser.add_argument("--rest", nargs=2, default=["500 ps", "2 ns"], metavar=("SETTLE", "SAMPLE"))
@@ -139,38 +164,23 @@ def main() -> None:
         "--moving", nargs=2, default=["1.5 ns", "5 ns"], metavar=("RELAX", "SAMPLE")
     )
     parser.add_argument("--paper", action="store_true", help="the paper's durations (530 ns)")
-    parser.add_argument("--max-walltime", help="for each run; keeps what was sampled by then")
-    parser.add_argument("--only", choices=NAMES, help="contact-line starts where the other ends")
+    parser.add_argument("--max-walltime", help="for each run; repeat the command to go on")
+    parser.add_argument("--only", choices=NAMES)
     parser.add_argument("--no-run", action="store_true", help="keep what has been sampled so far")
     args = parser.parse_args()
-    (settle, still), (relax, sample) = (
-        (("10 ns",) * 2, ("10 ns", "500 ns")) if args.paper else (args.rest, args.moving)
-    )
-    changes = {
-        "contact-line-static": {
-            "stage.equilibrate.duration": settle,
-            "stage.sample.duration": still,
-        },
-        "contact-line": {
-            "start_from": str(args.work / "contact-line-static"),
-            "grid.energy": True,
-            "stage.melt.duration": "0 ps",
-            "stage.equilibrate.duration": "0 ps",
-            "stage.relax.duration": relax,
-            "stage.sample.duration": sample,
-        },
-    }
-    for name in [args.only] if args.only else NAMES:
+    for name, (system, changes) in plan(args).items():
+        if args.only not in (None, system) and name != "settled":
+            continue
         folder = args.work / name
         if not args.no_run:
-            own = BOTH | changes[name]
-            jaxmop.simulate(name, folder, set=own, max_walltime=args.max_walltime, progress=True)
-        result = jaxmop.load(folder) if (folder / "checkpoints").exists() else None
-        if result is None or not any(key.endswith("_angle") for key in result.summary):
-            raise SystemExit(f"{name} has not sampled enough for an angle yet.")
-        keep(result, args.results / name, findings(result))
-        if not (result.finished or args.no_run):
-            raise SystemExit(f"{name} is not finished. Repeat the command to go on.")
+            options = {"set": changes, "max_walltime": args.max_walltime, "progress": True}
+            if not jaxmop.simulate(system, folder, **options).finished:
+                raise SystemExit(f"{name} is not finished. Repeat the command to go on.")
+        if name in NAMES:
+            result = jaxmop.load(folder) if (folder / "checkpoints").exists() else None
+            if result is None or not any(key.endswith("_angle") for key in result.summary):
+                raise SystemExit(f"{name} has not sampled enough for an angle yet.")
+            keep(result, args.results / name, findings(result))
 
 
 if __name__ == "__main__":

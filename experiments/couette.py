@@ -81,6 +81,7 @@ def sample(args: Any) -> None:
         "stage.equilibrate.duration": "0 ps",
         "stage.relax.duration": "50 ps",
         "stage.relax.pressure": None,
+        "grid.interaction_every": 50,
         "stage.sample.duration": f"{whole / args.replicas} ps",
     }
     jaxmop.sweep(

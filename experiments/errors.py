@@ -1,6 +1,7 @@
 """Reported errors against the true scatter of independent replicas, and the drift warning.
 
-The estimator was chosen on the channel, the film and synthetic series. The bridge tests it.
+The estimator was chosen on synthetic series and the first 32 replicas of the channel, the film and
+the bridge. The other replicas and the Poiseuille flow test it.
 """
 
 import warnings
@@ -16,11 +17,18 @@ import xarray as xr
 
 import jaxmop
 
-SYSTEMS = {"channel": replicas.channel, "film": replicas.film, "bridge": replicas.bridge}
+BATCH = 32  # replicas in one sweep
+SYSTEMS = {  # with their batches
+    "channel": (replicas.channel, 2),
+    "film": (replicas.film, 2),
+    "bridge": (replicas.bridge, 1),
+    "poiseuille": (replicas.poiseuille, 1),
+}
 FIELDS = ("density", "velocity", "temperature", "stress", "heat_flux")
 BOXES = {
     "channel": {"z": (-1, 2)},
     "film": {"z": (2, 3.8)},
+    "poiseuille": {"z": (-1, 2)},
     "bridge": {"x": (0.8, 3), "z": (-1, 1.5)},
 }
 COMPARED = ("wall_pressure", "temperature", "shear_rate", "stress_zx", "bottom_heat_input")
@@ -124,7 +132,6 @@ def drifting(members: list[jaxmop.Result]) -> str:
 
 def main() -> None:
     parser = common.options(__doc__, "errors")
-    parser.add_argument("--replicas", type=int, default=32)
     parser.add_argument("--no-run", action="store_true", help="use what has been sampled so far")
     args = parser.parse_args()
     jax.config.update("jax_num_cpu_devices", common.cores())
@@ -137,8 +144,11 @@ def main() -> None:
 
     found: dict[str, Any] = {}
     figure, axes = common.panels(1, len(SYSTEMS), 3.3, sharey=True)
-    for ax, (name, system) in zip(axes, SYSTEMS.items(), strict=True):
-        members = members_of(name, system(), args.replicas)
+    for ax, (name, (system, batches)) in zip(axes, SYSTEMS.items(), strict=True):
+        members = []
+        for k in range(batches):
+            settings = jaxmop.load_settings(system(), {"seed": 1 + k * BATCH})
+            members += members_of(f"{name}-{k}", settings, BATCH)
         along = "xz" if name == "bridge" else "z"
         kinds = {
             "summary": list(summaries(members)),
@@ -158,8 +168,10 @@ def main() -> None:
         if name == "channel":
             found[name]["other_estimators"] = rivals(members)
     axes[0].set_ylabel("scatter / error (orange: marked)")
-    found["hot_channel"] = {
-        "drifting": drifting(members_of("hot-channel", replicas.hot_channel(), 6))
+    found["hot_channels_drifting"] = {
+        f"{hot.fluid.count} atoms": drifting(members_of(f"hot-{cells}", hot, 6))
+        for cells in (10, 20)
+        for hot in [replicas.hot_channel(cells)]
     }
     common.store(args.results, found, scatter_over_error=figure)
 

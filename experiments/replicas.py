@@ -26,11 +26,11 @@ def channel() -> jaxmop.Settings:
     return jaxmop.load_settings("couette-small", _WALLS | changes)
 
 
-def hot_channel() -> jaxmop.Settings:
-    """The same with four times the area, sampled from a start that is 10 K too warm."""
+def hot_channel(cells: int) -> jaxmop.Settings:
+    """The same with `cells` along each side, sampled from a start that is 10 K too warm."""
     changes = {
-        "fluid.count": 1080,
-        "walls.cells": [10, 10],
+        "fluid.count": 270 * cells**2 // 25,
+        "walls.cells": [cells, cells],
         "stage.equilibrate.temperature": "143 K",
         "stage.equilibrate.wall_speed": "100 m/s",
         "stage.relax.duration": "0 ps",
@@ -75,3 +75,21 @@ def bridge() -> jaxmop.Settings:
         "grid.z": 24,
     }
     return jaxmop.load_settings("contact-line-small", _WALLS | changes)
+
+
+def poiseuille() -> jaxmop.Settings:
+    """A cooler liquid, pushed along between walls that it wets well."""
+    changes = {
+        "fluid.count": 330,
+        "pair.wall.epsilon": "1.2e-21 J",
+        "walls.cells": [5, 5],
+        "walls.gap": "4.6 nm",
+        "stage.equilibrate.pressure": None,
+        "stage.relax.pressure": None,
+        "stage.relax.body_force": "0.1 pN",
+        "stage.relax.duration": "100 ps",
+        "stage.sample.body_force": "0.1 pN",
+        "stage.sample.duration": "300 ps",
+        "grid.x": 2,
+    }
+    return jaxmop.load_settings("poiseuille", _WALLS | changes)
