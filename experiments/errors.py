@@ -169,7 +169,7 @@ def main() -> None:
             found[name]["other_estimators"] = rivals(members)
     axes[0].set_ylabel("scatter / error (orange: marked)")
     found["hot_channels_drifting"] = {
-        f"{hot.fluid.count} atoms": drifting(members_of(f"hot-{cells}", hot, 6))
+        f"{sum(hot.fluid.count)} atoms": drifting(members_of(f"hot-{cells}", hot, 6))
         for cells in (10, 20)
         for hot in [replicas.hot_channel(cells)]
     }

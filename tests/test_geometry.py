@@ -1,5 +1,6 @@
 """Walls, flows, films and droplets that are found in the sums, along any axes."""
 
+from dataclasses import replace
 from itertools import permutations
 
 import numpy as np
@@ -72,6 +73,15 @@ def test_a_parabola_is_recognised_even_across_a_periodic_boundary(normal, flow):
     assert (found["gap"], found["viscosity"], found["slip_length"]) == pytest.approx(
         (10, VISCOSITY, 1.5), rel=1e-3
     )
+
+
+@pytest.mark.parametrize(("noise", "marked"), [(0.05, set()), (0.8, {"viscosity", "slip_length"})])
+def test_ratios_are_marked_while_the_shear_rate_is_uncertain(noise, marked):
+    # A line through 50 cells over 5 nm, in 24 blocks: the slope's error is 6 % or 100 % of it.
+    exact = describe(channel(2, 0, lambda z: (z - 5) / 65, lambda z: 1 / 65, (-0.1, 0.1)))
+    blocks = measured(exact.grid, exact.blocks[0], 24, noise).blocks
+    found = summarise(replace(exact, blocks=blocks))
+    assert set(found.shortfalls) & {"viscosity", "slip_length"} == marked
 
 
 def test_noise_is_no_flow():

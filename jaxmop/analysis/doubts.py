@@ -29,7 +29,7 @@ def doubts(measurement: Measurement, needs: Mapping[str, float], sampled: float)
         )
     elif needs:
         found.append(
-            f"The errors of {', '.join(needs)} are rough, since these change slowly. To know them, "
+            f"The errors of {', '.join(needs)} are rough. To know them, "
             f"sample for about {max(needs.values()):g} ns in all."
         )
     droplet = Droplet.find(measurement.upright()) if measurement.uneven else None

@@ -5,11 +5,14 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
+from jaxmop.analysis.errors import Assessment
 from jaxmop.analysis.measurement import Measurement
 from jaxmop.constants import M_PER_S
 from jaxmop.mop.fields import Fields
 
 _ADSORBED = 0.7  # nm from a wall within which a liquid has no local viscosity
+_DIVISOR = "divisor"  # of the viscosity and the slip length: the size of the velocity's slope
+_LINEAR = 0.2  # its relative error up to which a ratio has a standard error
 
 
 def liquid_span(profile: Measurement) -> tuple[float, float, bool]:
@@ -35,6 +38,18 @@ def central_half(profile: Measurement, share: float = 0.5) -> tuple[np.ndarray, 
     half = max(share * width / 2, axis.spacing / 2 + 1e-9) if axis.resolved else np.inf
     middle = low + width / 2
     return np.abs(profile.centres(2) - middle) <= half, np.abs(axis.faces - middle) <= half
+
+
+def mark_ratios(found: Assessment[str]) -> None:
+    """A ratio has long tails, and so a rough error, while its divisor is uncertain."""
+    if _DIVISOR not in found.values:
+        return
+    size, error = found.values.pop(_DIVISOR), found.errors[_DIVISOR]
+    if error > _LINEAR * size > 0:
+        for name in {"viscosity", "slip_length"} & found.values.keys():
+            found.shortfalls[name] = max(
+                found.shortfalls[name], 2 * (error / (_LINEAR * size)) ** 2
+            )
 
 
 class Flow:
@@ -68,6 +83,7 @@ class Flow:
         numbers = {"shear_rate": rate.mean()}
         if profile.drive != "none":
             numbers["viscosity"] = stress[self.on_faces] @ rate / (rate @ rate or np.nan)
+            numbers[_DIVISOR] = np.sqrt(np.mean(rate**2))
         if profile.drive != "none" and channel is not None and not self.free:
             ends = channel.floor + np.array([0, gap])
             walls = (channel.wall_drift + channel.wall_speed * np.array([-1, 1])) * M_PER_S

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxmop.analysis.droplet import Droplet
 from jaxmop.analysis.errors import FREE_THERMAL, THERMAL, Estimate
-from jaxmop.analysis.flow import Flow, central_half, liquid_span
+from jaxmop.analysis.flow import Flow, central_half, liquid_span, mark_ratios
 from jaxmop.analysis.history import SIGNALS, signals
 from jaxmop.analysis.interface import LAYERED, Bridge, core_of, liquid_mask
 from jaxmop.analysis.measurement import Measurement
@@ -153,6 +153,7 @@ def summarise(measurement: Measurement) -> Summary:
         else:
             thermal = FREE_THERMAL if liquid_span(profile)[2] else THERMAL
             parts = [profile.assess(_between_walls(profile, upright.area, whole=True), thermal)]
+            mark_ratios(parts[0])
 
     true_names = str.maketrans("xyz", "".join(upright.names))
     found = Summary({}, {}, {})
