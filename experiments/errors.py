@@ -1,7 +1,7 @@
 """Reported errors against the true scatter of independent replicas, and the drift warning.
 
 The estimator was chosen on synthetic series and the first 32 replicas of the channel, the film and
-the bridge. The other replicas and the Poiseuille flow test it.
+the bridge. The other replicas and the Poiseuille flow test the size of its errors.
 """
 
 import warnings
