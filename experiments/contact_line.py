@@ -90,19 +90,19 @@ def features(result: jaxmop.Result, at: Places) -> dict[str, Any]:
 
 
 def temperatures(result: jaxmop.Result, at: Places) -> dict[str, Any]:
-    """Of the fluid in each box, and at the same heights in the middle of the bridge."""
+    """In each box, and at the same heights in the middle. Under shear, the left line recedes."""
 
     def mean(x: slice) -> float:
         cells = result.fields["cells"].sel(x=x, z=slice(*at.boxes["left"]["z"]))
         return float(cells["temperature"].weighted(cells["density"]).mean())
 
-    receding, advancing = (mean(slice(*at.boxes[side]["x"])) for side in ("left", "right"))
+    left, right = (mean(slice(*at.boxes[side]["x"])) for side in ("left", "right"))
     middle = mean(at.core)
     return {
         "middle (K)": middle,
-        "advancing - middle (K)": advancing - middle,
-        "receding - middle (K)": receding - middle,
-        "advancing - receding (K)": advancing - receding,
+        "right - middle (K)": right - middle,
+        "left - middle (K)": left - middle,
+        "right - left (K)": right - left,
     }
 
 
@@ -121,14 +121,25 @@ def budgets(result: jaxmop.Result, at: Places) -> dict[str, Any]:
     return found
 
 
+def inflows(result: jaxmop.Result, at: Places) -> dict[str, Any]:
+    """The energy budgets in mW/m, with each kind of flow summed over the sides of its box."""
+    found = {}
+    for side, box in at.boxes.items():
+        terms = result.budget(**box)["energy"].to_series() * 1e3 / at.depth
+        for kind in ("advection", "stress work", "heat", "external", "change", "residual"):
+            found[f"{side}: {kind}"] = terms[terms.index.str.startswith(kind)].sum()
+    return found
+
+
 def findings(result: jaxmop.Result) -> dict[str, Any]:
     at = Places(result)
     found = angles(result, at) | budgets(result, at)
+    found["temperatures"] = common.estimates(result, lambda r: temperatures(r, at))
     if "contact_angle" in result.summary:
         return found | {"laplace": common.estimates(result, lambda r: laplace(r, at))}
     return found | {
         "features": common.estimates(result, lambda r: features(r, at)),
-        "temperatures": common.estimates(result, lambda r: temperatures(r, at)),
+        "energy_into_boxes_mW_per_m": common.estimates(result, lambda r: inflows(r, at)),
     }
 
 
