@@ -20,6 +20,7 @@ from typing import Any
 
 import jax
 from jax.experimental import serialize_executable
+from jax.experimental.compilation_cache import compilation_cache
 from jax.sharding import Mesh
 
 from jaxmop.host import cores
@@ -75,6 +76,18 @@ def _evict(folder: Path) -> None:
         _stamp(oldest).unlink()
 
 
+def _afresh(build: Callable[[], Any]) -> Any:
+    """A CPU program that came from JAX's cache is serialised without its machine code."""
+    enabled = jax.config.values["jax_enable_compilation_cache"]
+    jax.config.update("jax_enable_compilation_cache", False)
+    compilation_cache.reset_cache()  # JAX reads that option only once
+    try:
+        return build()
+    finally:
+        jax.config.update("jax_enable_compilation_cache", enabled)
+        compilation_cache.reset_cache()
+
+
 def recalled(key: Any, mesh: Mesh, build: Callable[[], Any]) -> Any:
     """The program that `build` compiles. A missing or damaged file only costs that time."""
     if _folder is None or jax.process_count() > 1:
@@ -88,7 +101,7 @@ def recalled(key: Any, mesh: Mesh, build: Callable[[], Any]) -> Any:
         )
         _touch(entry)
         return program
-    program = build()
+    program = _afresh(build)
     with suppress(Exception):
         scratch = entry.with_name(f".{name}.{os.getpid()}")
         scratch.write_bytes(zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1))
