@@ -126,7 +126,7 @@ def inflows(result: jaxmop.Result, at: Places) -> dict[str, Any]:
     found = {}
     for side, box in at.boxes.items():
         terms = result.budget(**box)["energy"].to_series() * 1e3 / at.depth
-        for kind in ("advection", "stress work", "heat", "external", "change", "residual"):
+        for kind in ("advection", "stress work", "heat"):
             found[f"{side}: {kind}"] = terms[terms.index.str.startswith(kind)].sum()
     return found
 

@@ -119,6 +119,19 @@ def test_the_budget_of_a_box_across_the_periodic_boundary():
         result.budget(y=(0, 1))
 
 
+def test_a_residual_has_the_error_of_independent_blocks_and_is_zero_within_it():
+    changes = {"grid.interaction_every": 20, "stage.sample.duration": "8 ps"}
+    result = jaxmop.simulate(CHANNEL, set=changes)
+
+    def residual(part):
+        return part.budget(x=(0, 0.6), z=(0.2, 1.4)).sel(momentum_term="residual")
+
+    blocks = np.array([residual(part)["momentum"] for part in result.split(20)])
+    error = blocks.std(0, ddof=1) / 20**0.5
+    np.testing.assert_allclose(residual(result)["momentum_error"], error, rtol=1e-6)
+    assert (np.abs(blocks.mean(0)) < 4 * error).all()
+
+
 @pytest.mark.parametrize("precision", ["mixed", "single"])
 @pytest.mark.slow
 def test_lower_precisions_give_the_fields_of_double(precision):

@@ -8,6 +8,7 @@ import xarray as xr
 
 from jaxmop.analysis.dataset import mark, with_error
 from jaxmop.analysis.measurement import Measurement
+from jaxmop.analysis.spectrum import FEWEST_BLOCKS
 from jaxmop.constants import AXES
 from jaxmop.errors import InputError
 from jaxmop.measure.blocks import Block
@@ -79,6 +80,10 @@ def budget(
         return found
 
     assessment = measurement.assess(terms)
+    # A residual is the noise of sampling pairs at intervals. That is white, however it may look.
+    for key in (key for key in assessment.values if key[1] == "residual"):
+        assessment.errors[key] = assessment.plain[key]
+        assessment.shortfalls[key] *= len(measurement.blocks) < FEWEST_BLOCKS
     variables: dict[str, Any] = {}
     coords: dict[str, Any] = {"component": list(AXES)}
     for kind, units in _UNITS.items():
