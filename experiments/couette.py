@@ -22,11 +22,26 @@ WARM_START = {
 LIMITS = {"density": (10, "kg/m³"), "velocity": (0.5, "m/s")}
 
 
-def differences(result: jaxmop.Result, gap: float) -> dict[str, xr.DataArray]:
-    """x faces minus volume averages, over the liquid beyond 1 nm from the walls."""
-    profile = result.profile("z").sel(component="x")
-    faces, cells = (profile[group].sel(z=slice(1, gap - 1)) for group in ("x_faces", "cells"))
-    return {name: faces[name] - cells[name] for name in LIMITS}
+def differences(result: jaxmop.Result, gap: float, margin: float = 1) -> dict[str, xr.DataArray]:
+    """x faces minus volume averages, in the rows with fluid beyond `margin` nm from the walls."""
+    profile = result.profile("z").sel(component="x", z=slice(margin, gap - margin))
+    faces, cells = profile["x_faces"], profile["cells"]
+    return {name: (faces[name] - cells[name])[cells["density"] > 0] for name in LIMITS}
+
+
+def against_bounds(result: jaxmop.Result, gap: float) -> dict[str, Any]:
+    """Every row that holds fluid, as in the paper's figure 1(c)."""
+    return {
+        name: {
+            "rows": values.size,
+            "rms": float(np.sqrt((values**2).mean())),
+            "largest": float(abs(values).max()),
+            "beyond the bound, by z (nm)": {
+                f"{float(row.z):.2f}": float(row) for row in values[abs(values) > LIMITS[name][0]]
+            },
+        }
+        for name, values in differences(result, gap, margin=0).items()
+    }
 
 
 def claims(result: jaxmop.Result, gap: float) -> dict[str, Any]:
@@ -123,7 +138,6 @@ def main() -> None:
         raise SystemExit(f"Nothing has been sampled in {args.work} yet.")
     gap = result.summary["gap"].value
     time, typical = convergence(members, gap)
-    largest = {name: float(abs(values).max()) for name, values in differences(result, gap).items()}
     exponents = {
         name: np.polyfit(np.log(time), np.log(values), 1)[0] for name, values in typical.items()
     }
@@ -139,7 +153,7 @@ def main() -> None:
         legend(ax, 3)
     more = {
         "claims": common.estimates(result, partial(claims, gap=gap)),
-        "largest_face_minus_volume": largest,
+        "face_minus_volume": against_bounds(result, gap),
         "convergence_exponents": exponents,
     }
     keep(result, args.results, more, convergence=figure)
