@@ -42,3 +42,11 @@ def host_memory(root: Path = Path("/")) -> int:
     with suppress(OSError, ValueError):
         memory = min([memory, *_cgroup_limits(root)])
     return memory // _neighbours()
+
+
+def is_short_of_mappings(root: Path = Path("/")) -> bool:
+    """Linux limits a process's memory mappings; a program compiled for a CPU takes thousands."""
+    with suppress(OSError, ValueError):
+        limit = int((root / "proc/sys/vm/max_map_count").read_text())
+        return (root / "proc/self/maps").read_bytes().count(b"\n") > 0.75 * limit
+    return False

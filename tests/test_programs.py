@@ -1,13 +1,19 @@
-"""The command's store of compiled programs, beside JAX's own cache."""
+"""Compiled programs: the command's store beside JAX's own cache, and those held in memory."""
+
+from functools import partial
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from helpers import CHANNEL, changed
 from jax.experimental.compilation_cache import compilation_cache
 from jax.sharding import Mesh
 
-from jaxmop.run import programs
+import jaxmop
+from jaxmop import host
+from jaxmop.run import engine, programs
 
 
 @pytest.fixture
@@ -42,3 +48,26 @@ def test_a_program_that_jax_had_cached_still_runs_when_recalled(folder):
     np.testing.assert_allclose(program(x), np.sin(x) + 1, rtol=1e-6)
     build(jnp.cos)
     assert len(list(folder.glob("jit*-cache"))) == 2  # JAX's cache is on again
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="The limit is Linux's.")
+def test_many_systems_in_one_process_stay_within_its_memory_mappings(tmp_path, monkeypatch):
+    """The mappings are real. The limit is lowered to what five more systems would take."""
+
+    def mappings_after(count):
+        stage = CHANNEL["stage"][0] | {"duration": "0.05 ps"}
+        jaxmop.simulate(changed(CHANNEL, stage=[stage], fluid={"count": count}))
+        return len(Path("/proc/self/maps").read_text().splitlines())
+
+    engine.compiled.cache_clear()
+    jax.clear_caches()
+    first, second = mappings_after(81), mappings_after(82)
+    limit = second + 5 * (second - first)
+    (tmp_path / "proc/sys/vm").mkdir(parents=True)
+    (tmp_path / "proc/sys/vm/max_map_count").write_text(f"{limit}\n")
+    (tmp_path / "proc/self").symlink_to("/proc/self")
+    monkeypatch.setattr(
+        engine, "is_short_of_mappings", partial(host.is_short_of_mappings, tmp_path)
+    )
+    assert max(mappings_after(count) for count in range(83, 90)) < limit

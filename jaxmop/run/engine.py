@@ -14,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxmop.device import SHARDS, Device, compiler_options
 from jaxmop.forces.layout import GROUP, ROW, TILE
 from jaxmop.forces.precision import force_dtype, number_format
-from jaxmop.host import host_memory
+from jaxmop.host import host_memory, is_short_of_mappings
 from jaxmop.md.system import State, System
 from jaxmop.measure.follow import Frame
 from jaxmop.run import programs
@@ -97,6 +97,10 @@ def compiled(
         function = jax.jit(batched(program, mesh, structure, shared), compiler_options=options)
         return function.lower(list(shapes[:-2]), *shapes[-2:]).compile()
 
+    if is_short_of_mappings():  # XLA aborts the process when they run out
+        compiled.cache_clear()
+    if is_short_of_mappings():
+        jax.clear_caches()
     return programs.recalled((program, mesh, structure, shared, shapes), mesh, build)
 
 
