@@ -19,7 +19,7 @@ from jaxmop.device import Device
 from jaxmop.forces.layout import Layout, require_indexable
 from jaxmop.jobs.start import prepare
 from jaxmop.measure.blocks import total
-from jaxmop.run import hardware
+from jaxmop.run import cadence, hardware
 from jaxmop.run.driver import Driver, begin
 from jaxmop.run.rounds import Schedule
 from jaxmop.settings.load import to_toml
@@ -100,12 +100,21 @@ def test_a_stale_list_and_a_segment_beyond_its_bound_are_replayed(monkeypatch):
     assert_same_sums("atoms", found)
 
 
+def test_one_more_try_is_enough_for_an_atom_at_constant_speed():
+    """The strain is the square of the share of the skin that it has used."""
+    layout = Layout((1, 1), (1.0,), (8,), (8,), Device(True), cadence=20)
+    for steps, crossing in ((10, 6), (10, 9), (80, 11), (80, 19)):
+        strain = (min(steps, 20) / crossing) ** 2
+        assert crossing / 2 < cadence.shortened(layout, None, steps, strain) < crossing
+    assert 1 <= cadence.shortened(layout, None, 80, np.nan) < 20
+
+
 @pytest.mark.parametrize("every", [None, 1, 7, 20, 23, 1000])
 def test_a_schedule_covers_each_interval_and_keeps_to_its_cadence(every):
-    for cadence in range(1, 60):
-        schedule = Schedule.of(cadence, every)
-        assert cadence / 2 <= schedule.lifetime <= cadence
-        assert schedule.lists * schedule.length >= (every or cadence)
+    for most in range(1, 60):
+        schedule = Schedule.of(most, every)
+        assert most / 2 <= schedule.lifetime <= most
+        assert schedule.lists * schedule.length >= (every or most)
         assert 1 in (schedule.lists, schedule.intervals)
 
 

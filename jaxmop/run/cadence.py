@@ -13,9 +13,13 @@ from jaxmop.run.rounds import Schedule
 _LONGEST_CADENCE = 200
 
 
-def shortened(layout: Layout, every: int | None) -> int:
-    """The cadence to try after a list went stale. A list that serves one step never does."""
-    return max(int(0.8 * Schedule.of(layout.cadence, every).lifetime), 1)
+def shortened(layout: Layout, every: int | None, steps: int, strain: float) -> int:
+    """The cadence to try after a list went stale in a chunk of `steps`. Each try is compiled.
+
+    A list that serves one step never goes stale.
+    """
+    served = min(Schedule.of(layout.cadence, every).lifetime, steps)
+    return max(int(0.8 * served / np.sqrt(min(4, max(1, strain)))), 1)
 
 
 def relaxed(layout: Layout, every: int | None, strain: float) -> Layout:

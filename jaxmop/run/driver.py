@@ -220,13 +220,15 @@ class Driver:
                 self._program(progress), tasks, steps, progress.step, self.batch, self.devices
             )
             outcomes = {k: results[k] for k in alive}
-            mended = self._mend(progress, outcomes)
+            mended = self._mend(progress, outcomes, steps)
             if mended is None:
                 return progress, outcomes
             progress = mended
         return progress, {}
 
-    def _mend(self, progress: Progress, outcomes: dict[int, Outcome]) -> Progress | None:
+    def _mend(
+        self, progress: Progress, outcomes: dict[int, Outcome], steps: int
+    ) -> Progress | None:
         """What to replay the chunk from, or None if it was sound."""
         layout, every = progress.layout, self._every(progress)
         members = list(progress.members)
@@ -235,7 +237,8 @@ class Driver:
             if health.status == Status.OVERFLOW:
                 layout = layout.grown(np.asarray(health.need))
             elif health.status == Status.STALE:
-                layout = replace(layout, cadence=cadence.shortened(progress.layout, every))
+                shorter = cadence.shortened(progress.layout, every, steps, float(health.strain))
+                layout = replace(layout, cadence=min(layout.cadence, shorter))
             else:
                 members[k] = replace(
                     members[k], failure=stages.failure(self.plans, progress, k, health)
