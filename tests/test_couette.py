@@ -13,7 +13,9 @@ pytestmark = pytest.mark.slow
 
 @pytest.mark.parametrize("precision", ["mixed", "single"])
 def test_couette_small_meets_the_papers_claims(precision, tmp_path):
-    done = cli("run", "couette-small", "--out", tmp_path, "--set", f"precision={precision}")
+    # Long enough that the differences below are known to a fifth of a pressure of a few MPa.
+    changes = ["--set", f"precision={precision}", "--set", "stage.sample.duration=1 ns"]
+    done = cli("run", "couette-small", "--out", tmp_path, *changes)
     assert "ns/day" in done.stderr
     assert "\x1b" not in done.stderr
     summary = json.loads((tmp_path / "summary.json").read_text())
