@@ -89,6 +89,20 @@ def test_the_error_of_a_ratio_of_a_few_unequal_blocks_matches_its_true_scatter()
     assert found.shortfalls["ratio"].all()
 
 
+@pytest.mark.parametrize(("wobble", "varies"), [(0, False), (1e-3, True)])
+def test_a_fixed_gap_has_no_error_though_it_is_summed_in_single_precision(wobble, varies):
+    steps, rng = np.arange(1000, 1016), np.random.default_rng(1)
+    sums = np.float32(steps) * np.float32(7.392134 + wobble * rng.normal(size=16))
+    blocks = [{"gap": float(gap), "steps": n} for gap, n in zip(sums, steps, strict=True)]
+
+    def gap(sums):
+        return {"gap": sums["gap"] / sums["steps"]}
+
+    whole, modes = total(blocks), modes_of(tuple(steps / steps.sum()), (16,))
+    found = assess(gap(whole), lambda k: gap(without(whole, blocks[k])), modes)
+    assert (found.errors["gap"] > 0) == varies
+
+
 GRID = Grid((Axis(0, 3, 1, True, False),) * 2 + (Axis(0, 3, 1, True),))
 ATOMS, CAPACITY = 2000, 2.4
 RANGE = 90 / np.sqrt(CAPACITY * ATOMS)  # of the temperature of so many atoms at 90 K

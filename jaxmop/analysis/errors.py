@@ -120,8 +120,9 @@ def assess(
     found = Assessment(dict(values), {}, {}, {})
     for key, value in values.items():
         series = departures.pop(key).reshape(count, -1)
-        series[:, np.ptp(series, axis=0) < 1e-11 * count * np.abs(np.ravel(value))] = 0  # round-off
         name = str(key[-1] if isinstance(key, tuple) else key)
+        round_off = 3e-7 if name == "gap" else 1e-11 * count  # a fixed gap may be summed in float32
+        series[:, np.ptp(series, axis=0) < round_off * np.abs(np.ravel(value))] = 0
         held = np.broadcast_to((pinned or {}).get(key, False), np.shape(value)).ravel()
         error, shortfall = errors_of(modes, series, heat, name, thermal, held)
         plain = np.sqrt(modes.shares @ series**2 / (count - 1 or np.nan))
