@@ -119,6 +119,8 @@ def test_the_budget_of_a_box_across_the_periodic_boundary():
         result.budget(y=(0, 1))
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_residual_has_the_error_of_independent_blocks_and_is_zero_within_it():
     changes = {"grid.interaction_every": 20, "stage.sample.duration": "8 ps"}
     result = jaxmop.simulate(CHANNEL, set=changes)

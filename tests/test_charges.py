@@ -191,6 +191,8 @@ def brine(tmp_path_factory):
     return jaxmop.resume(out)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_every_cells_momentum_budget_closes_in_a_sheared_brine(brine):
     fields, cells = brine.fields, brine.fields["cells"]
     terms = outflow(fields, lambda faces, _: (faces["advection"] - faces["stress"]) * 1e6)
@@ -202,6 +204,8 @@ def test_every_cells_momentum_budget_closes_in_a_sheared_brine(brine):
         assert np.abs(fields["z_faces"][f"stress_{part}"]).max() > 10
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_each_species_has_its_charge_and_the_molecules_keep_their_shape(brine):
     volume = 0.15 * SIDE**2 / 5 * 1e-27
     charge = (

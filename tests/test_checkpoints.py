@@ -95,6 +95,8 @@ def test_the_files_of_a_run(undisturbed):
     assert Checkpoints(undisturbed / "checkpoints").steps() == [2440, 2520, 2600]
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_killed_at_random_moments_and_during_saves_it_ends_bit_identical(
     config, undisturbed, tmp_path
 ):
@@ -119,6 +121,8 @@ def test_killed_at_random_moments_and_during_saves_it_ends_bit_identical(
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_signal_stops_cleanly_and_a_live_run_can_be_read_but_not_joined(
     number, config, undisturbed, tmp_path
 ):

@@ -66,7 +66,7 @@ slow = pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "accelerator", "shards"),
     [
-        ("atoms", False, 3),
+        pytest.param("atoms", False, 3, marks=[slow, pytest.mark.ci]),
         pytest.param("atoms", False, 8, marks=slow),
         pytest.param("chains", False, 2, marks=slow),
         pytest.param("chains", True, 3, marks=slow),

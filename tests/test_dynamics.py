@@ -85,6 +85,8 @@ def block_mean(history, name, stage, blocks=10):
         ("top_heat_input", 87, 600),
     ],
 )
+@pytest.mark.slow
+@pytest.mark.ci
 def test_walls_at_rest_reach_their_temperature_and_the_piston_its_pressure(
     walls_run, name, expected, precision
 ):
@@ -93,6 +95,8 @@ def test_walls_at_rest_reach_their_temperature_and_the_piston_its_pressure(
     assert_within(mean, expected, error)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_the_gap_is_held_at_the_mean_of_the_second_half_of_the_piston_stage(walls_run):
     history = walls_run.history
     late = history.where((history.stage == "rest") & (history.time > 0.18), drop=True)

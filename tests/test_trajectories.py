@@ -28,6 +28,8 @@ def recorded(tmp_path_factory):
     return jaxmop.resume(out, extend="0.135 ps"), out
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_analysing_a_runs_own_trajectory_gives_its_fields(recorded, tmp_path):
     """Its 61 frames have the run's 60 intervals, and the first 60 are the run's samples."""
     run, out = recorded
