@@ -74,9 +74,13 @@ FORCED = [
     "document",
     [
         pytest.param(CHANNEL, id="2D"),
-        pytest.param(changed(CHANNEL, grid={"x": 8, "y": 4, "z": "0.13 nm"}), id="3D"),
+        pytest.param(
+            changed(CHANNEL, grid={"x": 8, "y": 4, "z": "0.13 nm"}),
+            id="3D",
+            marks=[pytest.mark.slow, pytest.mark.ci],
+        ),
         pytest.param(MIXTURE, id="mixture", marks=pytest.mark.slow),
-        pytest.param(CHAINS, id="chains"),
+        pytest.param(CHAINS, id="chains", marks=[pytest.mark.slow, pytest.mark.ci]),
         pytest.param(
             changed(
                 CHANNEL,
