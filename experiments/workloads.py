@@ -13,15 +13,15 @@ import numpy as np
 import jaxmop
 from jaxmop.constants import BOLTZMANN
 from jaxmop.device import Device
-from jaxmop.forces.precision import number_format
 from jaxmop.jobs.start import prepare
-from jaxmop.lammps.write import data_file
+from jaxmop.lammps.files.write import data_file
 from jaxmop.measure.follow import find_centre
 from jaxmop.run import cadence, engine
 from jaxmop.run.driver import begin
 from jaxmop.run.plan import grid_around
 from jaxmop.run.step import Program, snapshot
 from jaxmop.settings.water import spelt_out
+from jaxmop.space.precision import number_format
 
 # The sheared channel after it has warmed and swollen.
 COUETTE = {"walls.gap": "16.6 nm", "fluid.temperature": "125 K"}

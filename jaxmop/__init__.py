@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 from jaxmop.errors import InputError, JaxmopWarning, RunError, Stopped
 
 if TYPE_CHECKING:
-    from jaxmop.analysis.errors import Estimate
     from jaxmop.api.analyze import analyze, analyze_frames
     from jaxmop.api.attach import attach
     from jaxmop.api.model import Model, Rollout, model, rollout
@@ -22,6 +21,7 @@ if TYPE_CHECKING:
     from jaxmop.settings.load import load_settings
     from jaxmop.settings.schema import Settings
     from jaxmop.settings.units import internal
+    from jaxmop.statistics.errors import Estimate
 
 __version__ = version("jaxmop")
 __all__ = [
@@ -50,7 +50,7 @@ __all__ = [
 
 # Loaded on first use, so that the command line can answer without importing JAX.
 _HOMES = {
-    "analysis.errors": ("Estimate",),
+    "statistics.errors": ("Estimate",),
     "api.analyze": ("analyze", "analyze_frames"),
     "api.attach": ("attach",),
     "api.model": ("Model", "Rollout", "model", "rollout"),

@@ -13,12 +13,12 @@ import pytest
 import xarray as xr
 
 import jaxmop
-from jaxmop.forces import neighbours
-from jaxmop.forces.box import Box
 from jaxmop.forces.configuration import Configuration
-from jaxmop.forces.field import Coordinates
-from jaxmop.forces.layout import choose_layout
 from jaxmop.settings.assemble import Assembler
+from jaxmop.space import neighbours
+from jaxmop.space.box import Box
+from jaxmop.space.layout import choose_layout
+from jaxmop.space.points import Coordinates
 from jaxmop.systems.structure import Structure, number_species
 
 DATA = Path(__file__).parent / "data"

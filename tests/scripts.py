@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
-from jaxmop.lammps.library import local, open_lammps
+from jaxmop.lammps.instance.library import local, open_lammps
 
 pytest.importorskip("lammps", reason="LAMMPS is not installed: pip install '.[lammps]'")
 

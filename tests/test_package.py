@@ -7,8 +7,8 @@ from pathlib import Path
 
 import jaxmop
 
-LAYERS = ["mop", "forces", "md", "measure", "systems", "run", "analysis", "settings", "store"]
-LAYERS += ["lammps", "jobs", "report", "api"]
+LAYERS = ["mop", "space", "forces", "md", "measure", "systems", "run", "statistics", "analysis"]
+LAYERS += ["settings", "store", "lammps", "jobs", "report", "api"]
 
 
 def test_using_the_package_leaves_the_configuration_of_jax_alone():
@@ -23,7 +23,7 @@ def test_using_the_package_leaves_the_configuration_of_jax_alone():
 def test_imports_point_only_towards_the_core():
     root = Path(jaxmop.__file__).parent
     for rank, layer in enumerate(LAYERS):
-        for path in (root / layer).glob("*.py"):
+        for path in (root / layer).rglob("*.py"):
             modules = [
                 n.module
                 for n in ast.walk(ast.parse(path.read_text()))

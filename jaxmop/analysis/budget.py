@@ -8,12 +8,12 @@ import xarray as xr
 
 from jaxmop.analysis.dataset import mark, with_error
 from jaxmop.analysis.measurement import Measurement
-from jaxmop.analysis.spectrum import FEWEST_BLOCKS
 from jaxmop.constants import AXES
 from jaxmop.errors import InputError
 from jaxmop.measure.blocks import Block
 from jaxmop.mop.fields import derive, group_name
 from jaxmop.mop.grid import Axis
+from jaxmop.statistics.spectrum import FEWEST_BLOCKS
 
 _UNITS = {"mass": "kg s-1", "momentum": "N", "energy": "W"}
 # Budget, term, field, and the factor to a flux in SI units along the face's normal.

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxmop.analysis.errors import Assessment, Estimate
 from jaxmop.analysis.measurement import Measurement
 from jaxmop.measure.blocks import Block
 from jaxmop.mop.fields import VARIABLES, derive, group_name
+from jaxmop.statistics.errors import Assessment, Estimate
 
 
 def with_error(

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxmop.analysis.dataset import round_up
-from jaxmop.analysis.droplet import Droplet
 from jaxmop.analysis.history import SIGNALS
 from jaxmop.analysis.measurement import Measurement
-from jaxmop.analysis.spectrum import FEWEST_BLOCKS
+from jaxmop.analysis.shapes.sessile import Droplet
 from jaxmop.analysis.steady import drifts_of
+from jaxmop.statistics.spectrum import FEWEST_BLOCKS
 
 
 def doubts(measurement: Measurement, needs: Mapping[str, float], sampled: float) -> list[str]:

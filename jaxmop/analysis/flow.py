@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from jaxmop.analysis.errors import Assessment
 from jaxmop.analysis.measurement import Measurement
 from jaxmop.constants import M_PER_S
 from jaxmop.mop.fields import Fields
+from jaxmop.statistics.errors import Assessment
 
 _ADSORBED = 0.7  # nm from a wall within which a liquid has no local viscosity
 _DIVISOR = "divisor"  # of the viscosity and the slip length: the size of the velocity's slope

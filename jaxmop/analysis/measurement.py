@@ -9,15 +9,15 @@ import numpy as np
 from scipy.ndimage import uniform_filter
 
 from jaxmop.analysis.columns import exchanged, is_on_grid, normal_of, signs
-from jaxmop.analysis.errors import THERMAL, Assessment, Key, assess, without
-from jaxmop.analysis.heat import Heat, heat_content, temperatures
-from jaxmop.analysis.spectrum import FEWEST_BLOCKS, Modes, modes_of
 from jaxmop.constants import AXES
 from jaxmop.measure import regrid
 from jaxmop.measure.blocks import Block, coarsened, total
 from jaxmop.mop.fields import Fields, derive
 from jaxmop.mop.grid import Axis, Grid
 from jaxmop.mop.sums import crossing_key
+from jaxmop.statistics.errors import THERMAL, Assessment, Key, assess, without
+from jaxmop.statistics.heat import Heat, heat_content, temperatures
+from jaxmop.statistics.spectrum import FEWEST_BLOCKS, Modes, modes_of
 
 Drive = Literal["none", "shear", "force", "field"]
 _POOLED_BLOCKS = 64

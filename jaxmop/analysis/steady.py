@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtr
 
-from jaxmop.analysis import heat
 from jaxmop.analysis.columns import exchanged
 from jaxmop.analysis.history import signals
 from jaxmop.analysis.measurement import Measurement
-from jaxmop.analysis.spectrum import Modes, judge, modes_of, weights
 from jaxmop.measure.blocks import Block, Blocks, coarsened
+from jaxmop.statistics import heat
+from jaxmop.statistics.spectrum import Modes, judge, modes_of, weights
 
 SHORTEST = 50.0  # ps. Before that, nothing slow shows above the noise.
 _FEWEST_BLOCKS = 12

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmop.analysis.errors import THERMAL
 from jaxmop.analysis.measurement import Measurement
 from jaxmop.analysis.steady import SHORTEST
 from jaxmop.analysis.summary import summarise
+from jaxmop.statistics.errors import THERMAL
 
 _FEWEST_BLOCKS = 16
 _HIDDEN = 300.0  # ps for which noise may hide the wandering of a fluid's heat

@@ -13,15 +13,15 @@ from numpy.typing import ArrayLike
 from jaxmop.api.result import Result
 from jaxmop.api.simulate import PathLike
 from jaxmop.errors import InputError
-from jaxmop.forces.box import Box
 from jaxmop.jobs.stored_frames import Frames, noting_warnings, of_dumps, of_frames
-from jaxmop.lammps.dump import find_dumps
+from jaxmop.lammps.files.dump import find_dumps
 from jaxmop.measure.flights import Snapshot
 from jaxmop.run.progress import Saved
 from jaxmop.settings import rules
 from jaxmop.settings.assemble import Potentials
 from jaxmop.settings.load import Source, differences, load_settings
 from jaxmop.settings.schema import Settings
+from jaxmop.space.box import Box
 from jaxmop.store.checkpoint import Checkpoints
 from jaxmop.store.directory import Directory
 

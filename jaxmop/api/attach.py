@@ -13,9 +13,9 @@ from jaxmop.errors import InputError
 from jaxmop.jobs.attachment import Attachment
 from jaxmop.jobs.request import Request
 from jaxmop.jobs.scripted import attach_in
-from jaxmop.lammps.facts import Facts
-from jaxmop.lammps.library import Lammps, Ranks, require_recent, written_by
-from jaxmop.lammps.twin import ask_fork, ask_restart, can_fork
+from jaxmop.lammps.instance.copies import ask_fork, ask_restart, can_fork
+from jaxmop.lammps.instance.library import Lammps, Ranks, require_recent, written_by
+from jaxmop.lammps.instance.setup import Setup
 from jaxmop.run.progress import Saved
 from jaxmop.run.stopping import Stopper
 from jaxmop.settings import rules
@@ -44,13 +44,13 @@ class Attached:
         self._result: Result | None = None
         self._stack = ExitStack()
 
-    def _twin(self, question: Callable[[Lammps], T], facts: Facts) -> T:
+    def _twin(self, question: Callable[[Lammps], T], setup: Setup) -> T:
         lmp, ranks = self._lmp, self._ranks
-        if can_fork(lmp, facts):
-            return ask_fork(question, facts, lmp)
+        if can_fork(lmp, setup):
+            return ask_fork(question, setup, lmp)
         restart = written_by(lmp, "write_restart {}")
         return ranks.on_leader(
-            lambda: ask_restart(question, facts, restart, self._commands, ranks.size > 1)
+            lambda: ask_restart(question, setup, restart, self._commands, ranks.size > 1)
         )
 
     def __enter__(self) -> "Attached":

@@ -17,7 +17,6 @@ from jaxmop.api.parameters import changed, current
 from jaxmop.constants import AXES
 from jaxmop.errors import InputError, RunError
 from jaxmop.forces.bonds import Bonds
-from jaxmop.forces.layout import Layout
 from jaxmop.jobs.start import prepare
 from jaxmop.md.health import Status
 from jaxmop.md.system import State, System
@@ -32,6 +31,7 @@ from jaxmop.run.step import Outcome, Program
 from jaxmop.settings import rules
 from jaxmop.settings.assemble import Potentials
 from jaxmop.settings.load import Source, load_settings
+from jaxmop.space.layout import Layout
 
 
 class Model(eqx.Module):

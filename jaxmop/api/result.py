@@ -13,10 +13,9 @@ import xarray as xr
 
 from jaxmop.analysis import budget, dataset, history
 from jaxmop.analysis.doubts import doubts
-from jaxmop.analysis.droplet import Droplet
-from jaxmop.analysis.errors import Estimate, assess
-from jaxmop.analysis.interface import Bridge
 from jaxmop.analysis.measurement import Measurement, pool
+from jaxmop.analysis.shapes.bridge import Bridge
+from jaxmop.analysis.shapes.sessile import Droplet
 from jaxmop.analysis.summary import Summary, find_body, summarise
 from jaxmop.api.model import Model, make_model
 from jaxmop.constants import AXES
@@ -28,6 +27,7 @@ from jaxmop.run.progress import Saved
 from jaxmop.settings import rules
 from jaxmop.settings.assemble import Assembler, Potentials
 from jaxmop.settings.schema import Settings
+from jaxmop.statistics.errors import Estimate, assess
 from jaxmop.store.files import write_fields, write_json
 
 FORMAT_VERSION = 1

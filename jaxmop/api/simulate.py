@@ -11,7 +11,7 @@ from jaxmop.device import Device
 from jaxmop.errors import InputError
 from jaxmop.jobs.job import Job, extended
 from jaxmop.jobs.start import first_saved, prepare, settings_of
-from jaxmop.lammps.write import data_file
+from jaxmop.lammps.files.write import data_file
 from jaxmop.run.display import Display
 from jaxmop.run.processes import is_leader, on_all, on_leader
 from jaxmop.run.progress import Saved

@@ -10,7 +10,6 @@ import numpy as np
 import xarray as xr
 
 from jaxmop.analysis.dataset import with_error
-from jaxmop.analysis.errors import Estimate
 from jaxmop.analysis.stacking import slopes, stack_trees
 from jaxmop.api.result import Result, pooled
 from jaxmop.errors import InputError
@@ -20,6 +19,7 @@ from jaxmop.settings import rules
 from jaxmop.settings.assemble import Potentials
 from jaxmop.settings.load import to_toml
 from jaxmop.settings.schema import Settings
+from jaxmop.statistics.errors import Estimate
 from jaxmop.store.files import write_fields, write_json
 
 

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmop.device import Device
-from jaxmop.forces import neighbours as lists
-from jaxmop.forces.field import Coordinates, ForceField
-from jaxmop.forces.neighbours import Neighbours, Rows
+from jaxmop.forces.field import ForceField
 from jaxmop.forces.term import Term
 from jaxmop.mop.continuum import Continuum
 from jaxmop.mop.sharp import Segments
+from jaxmop.space import neighbours as lists
+from jaxmop.space.neighbours import Neighbours, Rows
+from jaxmop.space.points import Coordinates
 
 
 class Forces(NamedTuple):

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from jaxmop.arrays import Leaf, add_at, ranks, stored, take
 from jaxmop.errors import InputError
-from jaxmop.forces.box import Box
+from jaxmop.space.box import Box
 
 LARGEST_CLUSTER = 64
 

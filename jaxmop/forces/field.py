@@ -3,7 +3,7 @@
 Atoms are ordered by species, fluids first, and are never reordered.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,32 +11,15 @@ import numpy as np
 from jax import Array
 
 from jaxmop.arrays import Leaf
-from jaxmop.forces.box import Box
 from jaxmop.forces.constraints import Constraints
-from jaxmop.forces.precision import Precision
 from jaxmop.forces.sites import Sites
 from jaxmop.forces.term import Term
+from jaxmop.space.box import Box
+from jaxmop.space.points import Coordinates, Species
+from jaxmop.space.precision import Precision
 
 if TYPE_CHECKING:
     from jaxmop.forces.pairs import Interaction
-
-
-class Species(NamedTuple):
-    name: str
-    start: int
-    stop: int
-    fluid: bool
-
-    @property
-    def atoms(self) -> int:
-        return self.stop - self.start
-
-
-class Coordinates(NamedTuple):
-    """The positions of all atoms, as the sum of a large part and a small one."""
-
-    coarse: Array
-    fine: Array
 
 
 class ForceField(eqx.Module):

@@ -15,13 +15,13 @@ from jax import Array
 
 from jaxmop.constants import COULOMB
 from jaxmop.forces import mesh_size
-from jaxmop.forces.box import Box
 from jaxmop.forces.configuration import Configuration
-from jaxmop.forces.field import Species
 from jaxmop.forces.splines import Stencil
 from jaxmop.forces.term import Term
 from jaxmop.mop.continuum import Continuum
 from jaxmop.mop.sharp import Segments
+from jaxmop.space.box import Box
+from jaxmop.space.points import Species
 
 
 class _Cloud(NamedTuple):

@@ -17,12 +17,12 @@ from jaxmop.arrays import INT, add_at, as_records, iota, stored, take
 from jaxmop.device import Device
 from jaxmop.forces.configuration import Configuration
 from jaxmop.forces.conservative import conservative
-from jaxmop.forces.field import Species
-from jaxmop.forces.layout import GROUP, ROW
-from jaxmop.forces.neighbours import Rows
 from jaxmop.forces.potentials import Law, Potential
 from jaxmop.forces.term import Term
 from jaxmop.mop.sharp import Pairs, Segments
+from jaxmop.space.layout import GROUP, ROW
+from jaxmop.space.neighbours import Rows
+from jaxmop.space.points import Species
 
 T = TypeVar("T")
 Charged = tuple[Potential, Array | None]  # with the charge of each point

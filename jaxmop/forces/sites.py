@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmop.arrays import Leaf, add_at, pick
-from jaxmop.forces.box import Box
 from jaxmop.mop.sharp import Segments
+from jaxmop.space.box import Box
 
 
 class Sites(eqx.Module):

@@ -10,13 +10,13 @@ import numpy as np
 from jaxmop.constants import BOLTZMANN
 from jaxmop.errors import InputError
 from jaxmop.jobs.start import provenance
-from jaxmop.lammps.facts import Facts, read_facts
-from jaxmop.lammps.fluid import examine, recheck
-from jaxmop.lammps.library import Lammps, Ranks, local
-from jaxmop.lammps.proof import Agreement, prove
-from jaxmop.lammps.subject import Subject, bare_settings
-from jaxmop.lammps.survey import Reference
-from jaxmop.lammps.tap import Steps, Tap
+from jaxmop.lammps.force_field.atoms import Reference
+from jaxmop.lammps.force_field.fluid import examine, recheck
+from jaxmop.lammps.force_field.proof import Agreement, prove
+from jaxmop.lammps.force_field.system import FluidSystem, bare_settings
+from jaxmop.lammps.instance.library import Lammps, Ranks, local
+from jaxmop.lammps.instance.setup import Setup, read_setup
+from jaxmop.lammps.instance.steps import Steps, Tap
 from jaxmop.md.system import State
 from jaxmop.measure import regrid
 from jaxmop.measure.blocks import ERROR_BLOCKS, Block, Blocks
@@ -39,13 +39,15 @@ _VOIGT = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])
 class Twin(Protocol):
     """Puts a question to a copy of the simulation as it is now. All ranks get the answer."""
 
-    def __call__(self, question: Callable[[Lammps], T], facts: Facts) -> T: ...
+    def __call__(self, question: Callable[[Lammps], T], setup: Setup) -> T: ...
 
 
-def find_subject(facts: Facts, changes: Mapping[str, Any], twin: Twin) -> tuple[Subject, Reference]:
-    scale = scale_of(bare_settings(facts.units, changes))
-    found = twin(partial(examine, facts=facts, scale=scale), facts)
-    return Subject.of(found, facts, changes), found.reference
+def find_system(
+    setup: Setup, changes: Mapping[str, Any], twin: Twin
+) -> tuple[FluidSystem, Reference]:
+    scale = scale_of(bare_settings(setup.units, changes))
+    found = twin(partial(examine, setup=setup, scale=scale), setup)
+    return FluidSystem.of(found, setup, changes), found.reference
 
 
 def _added(sums: Block, more: Block) -> Block:
@@ -53,13 +55,13 @@ def _added(sums: Block, more: Block) -> Block:
     return sums | {key: np.add(sums.get(key, 0), v, dtype=np.float64) for key, v in more.items()}
 
 
-def notes_of(subject: Subject, agreement: Agreement, lmp: Lammps) -> dict[str, Any]:
-    styles = [f"{kind}_style {s}" for kind, s in subject.facts.styles.items() if s != "none"]
-    atoms = f'The {subject.field.fluid_atoms:,} atoms of group "{subject.facts.fluid}"'
+def notes_of(system: FluidSystem, agreement: Agreement, lmp: Lammps) -> dict[str, Any]:
+    styles = [f"{kind}_style {s}" for kind, s in system.setup.styles.items() if s != "none"]
+    atoms = f'The {system.field.fluid_atoms:,} atoms of group "{system.setup.fluid}"'
     checks = {"Fluid": f"{atoms}, with {', '.join(styles)}.", "Forces": str(agreement)}
     notes: dict[str, Any] = provenance() | {"checks": checks, "agreement": tuple(agreement)}
     notes["versions"] += f", LAMMPS {lmp.version()}"
-    return notes | {"electric_field": any("efield" in fix.style for fix in subject.facts.fixes)}
+    return notes | {"electric_field": any("efield" in fix.style for fix in system.setup.fixes)}
 
 
 class Attachment:
@@ -78,12 +80,12 @@ class Attachment:
         after_round: Callable[[], None] = lambda: None,
     ) -> None:
         self.lmp, self.ranks, self.twin, self.after_round = lmp, Ranks(lmp), twin, after_round
-        self.subject, reference = find_subject(read_facts(lmp, self.ranks, fluid), changes, twin)
-        settings, structure, field, surfaces = self.subject[:4]
+        self.system, reference = find_system(read_setup(lmp, self.ranks, fluid), changes, twin)
+        settings, structure, field, surfaces = self.system[:4]
         self.atoms, self.scale = field.fluid_atoms, scale_of(settings)
         self.blocks, self.agreement, self._earlier = Blocks(1, ERROR_BLOCKS), Agreement(), 0
         self.discarded = 0  # steps at the start that are not in the blocks
-        wanted, position = sampling(settings), self.subject.position[:, : self.atoms]
+        wanted, position = sampling(settings), self.system.position[:, : self.atoms]
         assert wanted is not None
         grid = covering(wanted.grid(structure.box), position)
         if before is not None:
@@ -104,7 +106,7 @@ class Attachment:
         # Of the walls, only the innermost layers are followed.
         self._layers = np.unique(np.concatenate(surfaces.layers)) if surfaces else np.zeros(0, int)
         followed = structure.ids[np.concatenate([np.arange(self.atoms), self.atoms + self._layers])]
-        self.tap = Tap(lmp, self.subject, followed, self.analyser.length, self._deliver)
+        self.tap = Tap(lmp, self.system, followed, self.analyser.length, self._deliver)
         self._mass = np.asarray(field.masses, float)[field.atom_species]
         self._pending: Block = {}
         self._pending_steps, self._block_size = 0, self.ranks.on_leader(lambda: self.blocks.size)
@@ -126,30 +128,30 @@ class Attachment:
 
     def _prove(self, reference: Reference) -> None:
         def compare() -> Agreement:
-            position, theirs = self.subject.in_order(reference)
-            return prove(self.subject, self.analyser.forces(position), theirs, self.agreement)
+            position, theirs = self.system.in_order(reference)
+            return prove(self.system, self.analyser.forces(position), theirs, self.agreement)
 
         self.agreement = self.ranks.together(compare)
 
     def prove_again(self) -> None:
         """Between runs."""
-        old = self.subject.facts
-        facts = read_facts(self.lmp, self.ranks, old.fluid)
+        old = self.system.setup
+        setup = read_setup(self.lmp, self.ranks, old.fluid)
         rules.require(
-            np.array_equal(facts.held, old.held) and np.array_equal(facts.shaken, old.shaken),
+            np.array_equal(setup.held, old.held) and np.array_equal(setup.shaken, old.shaken),
             "The fluid's constraints have changed since the measurement began",
         )
-        self._prove(self.twin(partial(recheck, facts=facts, scale=self.scale), facts))
+        self._prove(self.twin(partial(recheck, setup=setup, scale=self.scale), setup))
 
     def _held(self, steps: Steps) -> Held | None:
-        held, facts = self.subject.field.constraints, self.subject.facts
+        held, setup = self.system.field.constraints, self.system.setup
         if held is None:
             return None
         clusters, (i, j) = held.live.shape[1], held.atoms
         if steps.force is None or steps.virial is None:
             return Held(np.zeros((3, self.atoms)), np.zeros((3, 3, clusters)))
         position = steps.frames[2].T
-        lines = self.subject.field.box.shortest_on_host(position[:, j[0]] - position[:, i[0]])
+        lines = self.system.field.box.shortest_on_host(position[:, j[0]] - position[:, i[0]])
         stretch = abs(np.linalg.norm(lines, axis=0) / held.length[0] - 1).max()
         rules.require(
             stretch < 0.25,
@@ -158,7 +160,7 @@ class Attachment:
         )
         owner = np.full(self.atoms, clusters)
         owner[held.atoms] = np.arange(clusters)
-        owner[~np.isin(self.subject.structure.ids[: self.atoms], facts.held[:, facts.shaken])] = (
+        owner[~np.isin(self.system.structure.ids[: self.atoms], setup.held[:, setup.shaken])] = (
             clusters
         )
         sums = [np.bincount(owner, row[: self.atoms], clusters + 1)[:-1] for row in steps.virial]
@@ -180,8 +182,8 @@ class Attachment:
         if self._waiting is None:
             return
         (steps, wait), self._waiting = self._waiting, None
-        outcome, dt = wait(), self.subject.settings.timestep
-        sums = self.subject.completed(outcome.sums)
+        outcome, dt = wait(), self.system.settings.timestep
+        sums = self.system.completed(outcome.sums)
         if steps.sampled:
             if not np.isfinite(outcome.external).all():
                 raise InputError(
@@ -194,7 +196,7 @@ class Attachment:
                 "force when the measurement begins.",
             )
             sums["thermal"] = self._thermal(outcome.velocity)
-            if surfaces := self.subject.surfaces:
+            if surfaces := self.system.surfaces:
                 walls = np.zeros((3, 3, surfaces.above.size))
                 walls[:, :, self._layers] = steps.frames[:3, self.atoms :].transpose(0, 2, 1)
                 velocity = surfaces.box.shortest_on_host(walls[2] - walls[0]) / (2 * dt)
@@ -204,7 +206,7 @@ class Attachment:
 
     def _thermal(self, velocity: np.ndarray) -> np.ndarray:
         """The temperature along each axis, about the velocity of the whole fluid."""
-        mass, held = self._mass, self.subject.facts.held.shape[1]
+        mass, held = self._mass, self.system.setup.held.shape[1]
         twice = (mass * velocity**2).sum(1) - (mass * velocity).sum(1) ** 2 / mass.sum()
         return np.asarray(twice / (BOLTZMANN * max(mass.size - 1 - held / 3, 1)))
 
@@ -238,7 +240,7 @@ class Attachment:
             sums = _added(sums, part)
         if sums:
             if "thermal" in sums:  # a flow makes its own axis seem hot
-                surfaces, thermal = self.subject.surfaces, sums.pop("thermal")
+                surfaces, thermal = self.system.surfaces, sums.pop("thermal")
                 across = thermal[surfaces.normal] if surfaces else np.median(thermal)
                 sums["fluid_temperature"] = across * sums["steps"] / sums["samples"]
             self._add(sums)
@@ -267,22 +269,22 @@ class Attachment:
         parts = self.ranks.all((local(self.lmp, "id").copy(), local(self.lmp, "x", 3).copy()))
         ids, position = map(np.concatenate, zip(*parts, strict=True))
         order = np.argsort(ids)
-        at = np.searchsorted(ids, self.subject.structure.ids, sorter=order).clip(max=ids.size - 1)
+        at = np.searchsorted(ids, self.system.structure.ids, sorter=order).clip(max=ids.size - 1)
         return np.asarray(position[order[at]].T * self.scale.length)
 
     def saved(self, steps: int, **notes: Any) -> Saved:
         """Of a measurement that is to sample this many steps."""
-        settings, position = self.subject.settings, self._positions()
+        settings, position = self.system.settings, self._positions()
         stage = {"name": "sample", "duration": f"{steps * settings.timestep:.12g} ps"}
         settings = load_settings(settings, {"stage": [stage | {"measure": True}]})
         state = State(position, np.zeros((3, 0)), None, None, np.zeros((), np.int32))
-        probe, field = self.analyser.probe, self.subject.field
+        probe, field = self.analyser.probe, self.system.field
         frame = None
         if probe.follow is not None:
             frame = find_centre(field, probe.follow, position[:, : self.atoms])
         member = Member(state, (self.history,), self.blocks, frame)
         progress = Progress((member,), self.analyser.layout, step=self.steps, grid=probe.grid)
-        notes |= notes_of(self.subject, self.agreement, self.lmp)
+        notes |= notes_of(self.system, self.agreement, self.lmp)
         notes |= {"kind": "attach", "discarded": self.discarded}
         notes["span"] = (self.steps - self.discarded) * settings.timestep
-        return Saved((to_toml(settings),), self.subject.structure, progress, notes)
+        return Saved((to_toml(settings),), self.system.structure, progress, notes)

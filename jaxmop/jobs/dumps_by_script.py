@@ -13,10 +13,14 @@ import numpy as np
 
 from jaxmop.constants import AXES
 from jaxmop.errors import InputError, JaxmopWarning
-from jaxmop.jobs.attachment import find_subject, notes_of
+from jaxmop.jobs.attachment import find_system, notes_of
 from jaxmop.jobs.stored_frames import Frames, analyser_for, measured, open_dumps
-from jaxmop.lammps.facts import Facts, read_facts
-from jaxmop.lammps.library import (
+from jaxmop.lammps.files.matching import Known
+from jaxmop.lammps.force_field.atoms import AtomTable, read_atoms, turn_off_held
+from jaxmop.lammps.force_field.proof import Agreement, prove
+from jaxmop.lammps.force_field.system import bare_settings
+from jaxmop.lammps.instance.copies import ask_restart, strip
+from jaxmop.lammps.instance.library import (
     Lammps,
     LammpsError,
     Ranks,
@@ -26,12 +30,8 @@ from jaxmop.lammps.library import (
     rows_of,
     written_by,
 )
-from jaxmop.lammps.matching import Known
-from jaxmop.lammps.proof import Agreement, prove
-from jaxmop.lammps.script import Script
-from jaxmop.lammps.subject import bare_settings
-from jaxmop.lammps.survey import Survey, survey, turn_off_held
-from jaxmop.lammps.twin import ask_restart, strip
+from jaxmop.lammps.instance.script import Script
+from jaxmop.lammps.instance.setup import Setup, read_setup
 from jaxmop.measure.flights import Snapshot
 from jaxmop.run.progress import Saved
 from jaxmop.settings import rules, units
@@ -45,10 +45,10 @@ def _warn(message: str) -> None:
     warnings.warn(message, JaxmopWarning, stacklevel=2)
 
 
-def _keep_only_walls(lmp: Lammps, facts: Facts, record: Sequence[str]) -> bool:
+def _keep_only_walls(lmp: Lammps, setup: Setup, record: Sequence[str]) -> bool:
     """Remove the fixes that are not walls at rest. Returns whether any is left."""
     strip(lmp, f"property/atom|{_WALLS}")
-    left = [fix.name for fix in facts.fixes if fix.style.startswith(("wall", "indent"))]
+    left = [fix.name for fix in setup.fixes if fix.style.startswith(("wall", "indent"))]
     for name in [name for name in left if lmp.has_id("fix", name)]:
         if " v_" in [c for c in record if c.split()[:2] == ["fix", name]][-1]:
             execute(lmp, f"unfix {name}")
@@ -56,7 +56,7 @@ def _keep_only_walls(lmp: Lammps, facts: Facts, record: Sequence[str]) -> bool:
     return any(lmp.has_id("fix", name) for name in left)
 
 
-def _adopt(lmp: Lammps, atoms: Survey, source: Frames, first: Snapshot, scale: Scale) -> None:
+def _adopt(lmp: Lammps, atoms: AtomTable, source: Frames, first: Snapshot, scale: Scale) -> None:
     """Give the instance the box and the positions of the first frame."""
     absent = ~np.isin(atoms.ids, source.ids)
     rules.require(
@@ -89,36 +89,36 @@ def _of_instance(
 ) -> Saved:
     timestep, ranks = changes.pop("timestep", None), Ranks(lmp)
     rules.require(ranks.size == 1, "analyze uses one process; run it without mpiexec")
-    facts = read_facts(lmp, ranks, fluid)
-    scale = scale_of(bare_settings(facts.units, changes))
+    setup = read_setup(lmp, ranks, fluid)
+    scale = scale_of(bare_settings(setup.units, changes))
     if timestep is not None:
         try:
-            facts = facts._replace(timestep=units.parse(timestep, units.TIME) / scale.time)
+            setup = setup._replace(timestep=units.parse(timestep, units.TIME) / scale.time)
         except ValueError as error:
             raise InputError(f"timestep: {error}") from None
-    walled = _keep_only_walls(lmp, facts, record)
-    atoms = survey(lmp, facts, scale)
+    walled = _keep_only_walls(lmp, setup, record)
+    atoms = read_atoms(lmp, setup, scale)
     reading = bare_settings(
-        facts.units,
+        setup.units,
         changes,
-        timestep=f"{facts.timestep * scale.time:.12g} ps",
+        timestep=f"{setup.timestep * scale.time:.12g} ps",
         boundary=" ".join("p" if periodic else "f" for periodic in atoms.box.periodic),
     )
     source = open_dumps(paths, reading, {}, Known(atoms.ids, atoms.types, atoms.mass, atoms.charge))
     frames = iter(source.snapshots)
     _adopt(lmp, atoms, source, first := next(frames), scale)
 
-    def twin(question: Callable[[Lammps], T], facts: Facts) -> T:
-        return ask_restart(question, facts, written_by(lmp, "write_restart {}"), record, False)
+    def twin(question: Callable[[Lammps], T], setup: Setup) -> T:
+        return ask_restart(question, setup, written_by(lmp, "write_restart {}"), record, False)
 
-    subject, reference = find_subject(facts, changes, twin)
-    ids, count = subject.structure.ids, subject.field.fluid_atoms
-    rules.check_for_analysis(subject.settings)
+    system, reference = find_system(setup, changes, twin)
+    ids, count = system.structure.ids, system.field.fluid_atoms
+    rules.check_for_analysis(system.settings)
     dumped = np.isin(ids, source.ids)
     rows = np.searchsorted(source.ids, ids[dumped])
 
     def whole(frame: Snapshot) -> Snapshot:
-        position, velocity = subject.position.copy(), np.zeros_like(subject.position)
+        position, velocity = system.position.copy(), np.zeros_like(system.position)
         position[:, dumped] = frame.position[:, rows]
         if frame.velocity is None:
             return Snapshot(frame.step, position, None, None, frame.repeat)
@@ -130,19 +130,19 @@ def _of_instance(
         execute(lmp, "run 0 post no")
         return np.asarray(local(lmp, "f", 3)[rows_of(lmp, ids[:count])].T * scale.force)
 
-    settings, frames = subject.settings, map(whole, itertools.chain([first], frames))
-    source = source._replace(box=subject.structure.box, ids=ids, snapshots=frames)
-    analyser = analyser_for(source, settings, subject.field, subject.surfaces)
+    settings, frames = system.settings, map(whole, itertools.chain([first], frames))
+    source = source._replace(box=system.structure.box, ids=ids, snapshots=frames)
+    analyser = analyser_for(source, settings, system.field, system.surfaces)
     if walled or count < ids.size:
-        turn_off_held(lmp, facts)
+        turn_off_held(lmp, setup)
         analyser.all_forces = with_walls
-    position, theirs = subject.in_order(reference)
-    agreement = prove(subject, analyser.internal_forces(position), theirs, Agreement())
-    saved = measured(source, settings, subject.structure, np.arange(ids.size), analyser, progress)
+    position, theirs = system.in_order(reference)
+    agreement = prove(system, analyser.internal_forces(position), theirs, Agreement())
+    saved = measured(source, settings, system.structure, np.arange(ids.size), analyser, progress)
     member = saved.progress.members[0]
     assert member.sums is not None
-    members = (replace(member, sums=member.sums.map(subject.completed)),)
-    notes = saved.notes | notes_of(subject, agreement, lmp)
+    members = (replace(member, sums=member.sums.map(system.completed)),)
+    notes = saved.notes | notes_of(system, agreement, lmp)
     return replace(saved, progress=replace(saved.progress, members=members), notes=notes)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxmop.errors import InputError, RunError
 from jaxmop.jobs.start import fingerprints, provenance
 from jaxmop.jobs.until import Judge, unmet
-from jaxmop.lammps.write import append_frames
+from jaxmop.lammps.files.write import append_frames
 from jaxmop.run import hardware
 from jaxmop.run.display import Display
 from jaxmop.run.driver import Driver

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from jaxmop.analysis import geometry
-from jaxmop.analysis.heat import BY_FRICTION, THROUGH_WALLS
 from jaxmop.analysis.measurement import Channel, Drive, Measurement
 from jaxmop.run.progress import Saved
 from jaxmop.settings.assemble import FLUID_FRICTION
 from jaxmop.settings.schema import Settings, Stage
+from jaxmop.statistics.heat import BY_FRICTION, THROUGH_WALLS
 
 
 def _components(vector: Any) -> np.ndarray:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxmop.errors import InputError
-from jaxmop.lammps.subject import bare_settings
+from jaxmop.lammps.force_field.system import bare_settings
 from jaxmop.run.progress import Saved
 from jaxmop.settings import rules, units
 from jaxmop.settings.targets import target_of

@@ -14,8 +14,8 @@ from jaxmop.jobs.attachment import Attachment
 from jaxmop.jobs.request import Request, open_request, steps_in
 from jaxmop.jobs.start import settings_of
 from jaxmop.jobs.until import is_due
-from jaxmop.lammps.facts import Facts
-from jaxmop.lammps.library import (
+from jaxmop.lammps.instance.copies import ask_restart
+from jaxmop.lammps.instance.library import (
     Lammps,
     LammpsError,
     Ranks,
@@ -24,9 +24,9 @@ from jaxmop.lammps.library import (
     open_lammps,
     written_by,
 )
-from jaxmop.lammps.replay import restore_all
-from jaxmop.lammps.script import Script
-from jaxmop.lammps.twin import ask_restart
+from jaxmop.lammps.instance.restart import restore_all
+from jaxmop.lammps.instance.script import Script
+from jaxmop.lammps.instance.setup import Setup
 from jaxmop.run.display import Display
 from jaxmop.run.progress import Saved
 from jaxmop.run.stopping import Stopper
@@ -64,10 +64,10 @@ class _Sampling:
         self.doubts: list[str] = []
         self._saving, self._clock = 0.0, (time.monotonic(), 0)
 
-    def twin(self, question: Callable[[Lammps], T], facts: Facts) -> T:
+    def twin(self, question: Callable[[Lammps], T], setup: Setup) -> T:
         alone = self.ranks.size > 1
         return self.ranks.on_leader(
-            lambda: ask_restart(question, facts, self.restart, self.record, alone)
+            lambda: ask_restart(question, setup, self.restart, self.record, alone)
         )
 
     def begin(self, saved: Saved | None) -> None:
@@ -109,7 +109,7 @@ class _Sampling:
         from jaxmop.analysis.steady import is_steady  # slow to load, and most never ask
 
         attachment, timestep = self.attachment, self.settings.timestep
-        thermostat = attachment.subject.facts.thermostat
+        thermostat = attachment.system.setup.thermostat
         return self.ranks.on_leader(
             lambda: is_steady(attachment.history, attachment.atoms, timestep, thermostat)
         )
@@ -141,7 +141,7 @@ class _Sampling:
 
     @property
     def settings(self) -> Settings:
-        return self.attachment.subject.settings
+        return self.attachment.system.settings
 
     def _after_round(self) -> None:
         (then, before), now, done = self._clock, time.monotonic(), self.attachment.steps

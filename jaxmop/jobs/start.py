@@ -14,7 +14,7 @@ import numpy as np
 from jaxmop.errors import InputError
 from jaxmop.forces.potentials import Custom, Tabulated
 from jaxmop.host import host_memory
-from jaxmop.lammps.importing import start_from_data
+from jaxmop.lammps.files.importing import start_from_data
 from jaxmop.md.system import State
 from jaxmop.run.driver import Driver, begin
 from jaxmop.run.plan import Plan, grid_around

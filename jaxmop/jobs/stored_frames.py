@@ -12,13 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmop.errors import JaxmopWarning
-from jaxmop.forces.box import Box
 from jaxmop.forces.field import ForceField
 from jaxmop.jobs.start import provenance
-from jaxmop.lammps.data import DataFile
-from jaxmop.lammps.dump import read_dumps
-from jaxmop.lammps.importing import arrange, load_data
-from jaxmop.lammps.matching import Known
+from jaxmop.lammps.files.data import DataFile
+from jaxmop.lammps.files.dump import read_dumps
+from jaxmop.lammps.files.importing import arrange, load_data
+from jaxmop.lammps.files.matching import Known
 from jaxmop.md.system import State
 from jaxmop.measure.flights import Snapshot
 from jaxmop.measure.frames import FrameAnalyser
@@ -29,6 +28,7 @@ from jaxmop.settings.assemble import Assembler, Potentials, sampling
 from jaxmop.settings.load import to_toml
 from jaxmop.settings.schema import Settings
 from jaxmop.settings.unit_styles import STYLES, scale_of
+from jaxmop.space.box import Box
 from jaxmop.systems.structure import Structure
 
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmop.arrays import INT
-from jaxmop.forces.layout import Layout
 from jaxmop.forces.mesh import Mesh
 from jaxmop.md.system import State, System
+from jaxmop.space.layout import Layout
 
 
 class Status(IntEnum):

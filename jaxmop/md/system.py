@@ -4,9 +4,10 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from jaxmop.arrays import Leaf
-from jaxmop.forces.field import Coordinates, ForceField
+from jaxmop.forces.field import ForceField
 from jaxmop.md.thermostat import Langevin
 from jaxmop.md.walls import Walls, WallState
+from jaxmop.space.points import Coordinates
 
 
 class State(eqx.Module):

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxmop.forces import precision
 from jaxmop.forces.configuration import Configuration, Forces
 from jaxmop.md.system import State, System
 from jaxmop.md.thermostat import noise
 from jaxmop.md.walls import WallStep
+from jaxmop.space import precision
 
 _WALL_STREAM, _FLUID_STREAM = 0, 1
 

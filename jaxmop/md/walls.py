@@ -14,11 +14,11 @@ from jax import Array
 from jaxmop.arrays import Leaf
 from jaxmop.constants import COULOMB
 from jaxmop.device import Device
-from jaxmop.forces import precision
-from jaxmop.forces.box import Box
 from jaxmop.forces.conservative import conservative
 from jaxmop.md.springs import Springs
 from jaxmop.md.thermostat import Langevin
+from jaxmop.space import precision
+from jaxmop.space.box import Box
 
 
 @conservative

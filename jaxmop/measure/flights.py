@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxmop.forces.box import Box
+from jaxmop.space.box import Box
 
 T = TypeVar("T")
 # A chord misses (ΩΔt)²/12 of the kinetic stress, where Ω is rms acceleration over rms velocity.

@@ -12,8 +12,8 @@ from jax import Array
 from jaxmop.arrays import Leaf
 from jaxmop.constants import AXES
 from jaxmop.errors import RunError
-from jaxmop.forces.box import Box
 from jaxmop.forces.field import ForceField
+from jaxmop.space.box import Box
 
 
 class Frame(NamedTuple):

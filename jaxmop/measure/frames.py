@@ -14,11 +14,8 @@ from jax import Array
 
 from jaxmop.device import compiler_options
 from jaxmop.errors import InputError
-from jaxmop.forces import neighbours
 from jaxmop.forces.configuration import Configuration, Forces
-from jaxmop.forces.field import Coordinates, ForceField
-from jaxmop.forces.layout import Layout, choose_layout
-from jaxmop.forces.precision import number_format
+from jaxmop.forces.field import ForceField
 from jaxmop.measure import regrid
 from jaxmop.measure.blocks import ERROR_BLOCKS, Block, Blocks, total
 from jaxmop.measure.flights import Fit, Flight, Snapshot, Visit, inner, too_sparse, visits
@@ -28,6 +25,10 @@ from jaxmop.measure.surfaces import Surfaces
 from jaxmop.mop import sharp
 from jaxmop.mop.grid import Grid
 from jaxmop.mop.sums import content_columns
+from jaxmop.space import neighbours
+from jaxmop.space.layout import Layout, choose_layout
+from jaxmop.space.points import Coordinates
+from jaxmop.space.precision import number_format
 
 
 class _Sample(NamedTuple):

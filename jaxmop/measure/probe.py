@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxmop.arrays import chosen
 from jaxmop.device import Device
 from jaxmop.forces.configuration import Configuration
-from jaxmop.forces.field import Coordinates, ForceField
+from jaxmop.forces.field import ForceField
 from jaxmop.measure.follow import Frame, track
 from jaxmop.measure.instant import Instant, Sampler, Tables, completed
 from jaxmop.mop import sharp, smooth
@@ -23,6 +23,7 @@ from jaxmop.mop.sums import (
     content_columns,
     crossing_key,
 )
+from jaxmop.space.points import Coordinates
 
 
 class Motion(NamedTuple):

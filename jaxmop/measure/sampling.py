@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxmop.constants import AXES
 from jaxmop.errors import InputError
-from jaxmop.forces.box import Box
 from jaxmop.measure.probe import Probe
 from jaxmop.mop.grid import Axis, Grid
+from jaxmop.space.box import Box
 
 MAX_CELLS = 4_000_000
 SPARE_CELLS = 3  # beyond each wall's surface

@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxmop.forces.box import Box
 from jaxmop.measure.blocks import Block
+from jaxmop.space.box import Box
 
 
 def _near(box: Box, axis: int, height: Any, reference: Any) -> Any:

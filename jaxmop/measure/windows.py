@@ -15,14 +15,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmop.device import compiler_options
-from jaxmop.forces import neighbours
 from jaxmop.forces.configuration import Configuration
-from jaxmop.forces.field import Coordinates, ForceField
-from jaxmop.forces.layout import Layout, choose_layout
-from jaxmop.forces.precision import number_format
+from jaxmop.forces.field import ForceField
 from jaxmop.measure.blocks import Block
 from jaxmop.measure.follow import Frame, find_centre
 from jaxmop.measure.probe import Motion, Probe, Tally, fluid_atoms
+from jaxmop.space import neighbours
+from jaxmop.space.layout import Layout, choose_layout
+from jaxmop.space.points import Coordinates
+from jaxmop.space.precision import number_format
 
 LONGEST = 40  # steps in a window
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxmop.analysis.budget import budget
-from jaxmop.analysis.interface import Bridge
+from jaxmop.analysis.shapes.bridge import Bridge
 from jaxmop.report.page import Table, estimate_text
 
 _KINDS = {

@@ -10,8 +10,8 @@ from matplotlib.patches import Circle, Rectangle
 from matplotlib.ticker import StrMethodFormatter
 
 from jaxmop.analysis.dataset import fields_tree
-from jaxmop.analysis.droplet import Droplet
-from jaxmop.analysis.interface import Bridge
+from jaxmop.analysis.shapes.bridge import Bridge
+from jaxmop.analysis.shapes.sessile import Droplet
 from jaxmop.constants import AXES, KG_PER_M3
 from jaxmop.report.balances import control_volumes
 from jaxmop.report.style import GREEN, INK, ORANGE, Plate, panels

@@ -12,8 +12,8 @@ from matplotlib.colors import to_rgb
 from matplotlib.patches import Patch
 
 from jaxmop.constants import AXES
-from jaxmop.forces.box import Box
 from jaxmop.report.style import BLUE, COLOURS, GREY, INK, ORANGE, Plate, legend, literal, panels
+from jaxmop.space.box import Box
 from jaxmop.systems.structure import Structure
 
 _MOST_ATOMS = 60_000

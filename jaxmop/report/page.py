@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import jinja2
 
-from jaxmop.analysis.errors import Estimate
 from jaxmop.report.style import Plate, style
+from jaxmop.statistics.errors import Estimate
 from jaxmop.store.files import write_atomically
 
 

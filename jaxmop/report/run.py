@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from jaxmop.analysis.droplet import Droplet
-from jaxmop.analysis.errors import Estimate
-from jaxmop.analysis.interface import Bridge
 from jaxmop.analysis.measurement import Measurement
+from jaxmop.analysis.shapes.bridge import Bridge
+from jaxmop.analysis.shapes.sessile import Droplet
 from jaxmop.analysis.summary import find_body
 from jaxmop.report import maps, overview
 from jaxmop.report.balances import balances
 from jaxmop.report.page import Table, estimate_text, write_page
 from jaxmop.report.profiles import Profiles
 from jaxmop.report.style import Plate, pretty
+from jaxmop.statistics.errors import Estimate
 from jaxmop.systems.structure import Structure
 
 

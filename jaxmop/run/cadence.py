@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxmop.forces.layout import Layout
 from jaxmop.md.health import Health
 from jaxmop.mop.grid import Grid
 from jaxmop.run.rounds import Schedule
+from jaxmop.space.layout import Layout
 
 _LONGEST_CADENCE = 200
 

@@ -13,8 +13,6 @@ import numpy as np
 
 from jaxmop.device import Device
 from jaxmop.errors import RunError
-from jaxmop.forces.layout import choose_layout
-from jaxmop.forces.precision import number_format
 from jaxmop.md.health import Status
 from jaxmop.md.system import State
 from jaxmop.md.walls import Walls
@@ -26,6 +24,8 @@ from jaxmop.run.plan import Plan, Stage
 from jaxmop.run.processes import agree
 from jaxmop.run.progress import Member, Progress
 from jaxmop.run.step import Outcome, Program, snapshot
+from jaxmop.space.layout import choose_layout
+from jaxmop.space.precision import number_format
 from jaxmop.systems.structure import Crystal
 
 _ATOM_STEPS_PER_CHUNK = 10_000_000  # a second or two on a CPU

@@ -12,8 +12,6 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmop.device import SHARDS, Device, compiler_options
-from jaxmop.forces.layout import GROUP, ROW, TILE
-from jaxmop.forces.precision import force_dtype, number_format
 from jaxmop.host import host_memory, is_short_of_mappings
 from jaxmop.md.system import State, System
 from jaxmop.measure.follow import Frame
@@ -21,6 +19,8 @@ from jaxmop.run import programs
 from jaxmop.run.loop import run_chunk
 from jaxmop.run.processes import agree
 from jaxmop.run.step import Outcome, Program
+from jaxmop.space.layout import GROUP, ROW, TILE
+from jaxmop.space.precision import force_dtype, number_format
 
 MEMBERS = "members"
 

@@ -8,7 +8,7 @@ import jax
 
 from jaxmop.device import Device
 from jaxmop.errors import JaxmopWarning
-from jaxmop.forces.precision import Precision
+from jaxmop.space.precision import Precision
 
 _GPU_FILES = {"/dev/nvidia0": "cuda"}
 

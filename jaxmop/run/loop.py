@@ -14,14 +14,14 @@ from equinox.internal import unvmap_all
 from jax import Array, lax
 
 from jaxmop.arrays import INT
-from jaxmop.forces import neighbours
 from jaxmop.forces.configuration import Configuration
-from jaxmop.forces.neighbours import Neighbours
 from jaxmop.md.health import Health
 from jaxmop.md.system import State, System
 from jaxmop.measure.follow import Frame
 from jaxmop.run.rounds import run_rounds
 from jaxmop.run.step import Carry, Outcome, Program, begin, end, rebuild, take_step, with_gain
+from jaxmop.space import neighbours
+from jaxmop.space.neighbours import Neighbours
 
 
 def run_chunk(

@@ -3,9 +3,9 @@
 import equinox as eqx
 import numpy as np
 
-from jaxmop.forces.precision import Precision
 from jaxmop.md.system import State
 from jaxmop.measure.blocks import Blocks
+from jaxmop.space.precision import Precision
 from jaxmop.systems.build import in_precision
 
 

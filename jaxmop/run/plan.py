@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxmop.forces.box import Box
 from jaxmop.md.system import State, System
 from jaxmop.measure.sampling import SPARE_CELLS, Sampling
 from jaxmop.mop.grid import Grid
+from jaxmop.space.box import Box
 
 
 @dataclass(frozen=True)

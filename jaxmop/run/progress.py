@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmop.forces.layout import Layout
 from jaxmop.md.system import State
 from jaxmop.measure.blocks import Blocks
 from jaxmop.measure.follow import Frame
 from jaxmop.mop.grid import Grid
+from jaxmop.space.layout import Layout
 from jaxmop.systems.structure import Structure
 
 

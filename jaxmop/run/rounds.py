@@ -14,12 +14,12 @@ import jax.numpy as jnp
 from equinox.internal import unvmap_all
 from jax import Array, lax
 
-from jaxmop.forces import neighbours
 from jaxmop.forces.configuration import Configuration
 from jaxmop.md.health import Health
 from jaxmop.md.system import State, System
 from jaxmop.measure.follow import Frame
 from jaxmop.run.step import Carry, Outcome, Program, begin, end, rebuild, take_step, with_gain
+from jaxmop.space import neighbours
 
 T = TypeVar("T")
 _SHORTEST_ROUND = 20  # steps

@@ -9,16 +9,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxmop.arrays import INT, Leaf, chosen
-from jaxmop.forces import neighbours
 from jaxmop.forces.configuration import Configuration
-from jaxmop.forces.layout import Layout
-from jaxmop.forces.neighbours import Neighbours
 from jaxmop.md import verlet
 from jaxmop.md.health import Health
 from jaxmop.md.system import State, System
 from jaxmop.measure.follow import Frame
 from jaxmop.measure.probe import Motion, Probe, Tally, fluid_atoms
 from jaxmop.run import gauges
+from jaxmop.space import neighbours
+from jaxmop.space.layout import Layout
+from jaxmop.space.neighbours import Neighbours
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,6 @@ from typing import Any
 import numpy as np
 
 from jaxmop.constants import AXES
-from jaxmop.forces.box import Box
-from jaxmop.forces.precision import force_dtype, state_dtype
 from jaxmop.md.system import State, System
 from jaxmop.md.thermostat import Langevin
 from jaxmop.md.walls import Walls
@@ -18,6 +16,8 @@ from jaxmop.settings import schema as config
 from jaxmop.settings.force_field import Potentials, force_field
 from jaxmop.settings.schema import Settings
 from jaxmop.settings.water import spelt_out
+from jaxmop.space.box import Box
+from jaxmop.space.precision import force_dtype, state_dtype
 from jaxmop.systems import build
 from jaxmop.systems.structure import Structure
 from jaxmop.systems.water import with_hydrogens

@@ -11,17 +11,18 @@ from jaxmop.forces.bonds import Bonds, ScaledPairs
 from jaxmop.forces.constraints import Constraints
 from jaxmop.forces.coulomb import Charged, Screened
 from jaxmop.forces.dihedrals import Dihedrals, HarmonicImpropers
-from jaxmop.forces.field import ForceField, Species
+from jaxmop.forces.field import ForceField
 from jaxmop.forces.mesh import Mesh
 from jaxmop.forces.pairs import Interaction
 from jaxmop.forces.potentials import Custom, LennardJones, Mixture, Potential, Tabulated
-from jaxmop.forces.precision import force_dtype, state_dtype
 from jaxmop.forces.sites import Sites
 from jaxmop.forces.tables import Tables
 from jaxmop.forces.term import Term
 from jaxmop.settings import rules, schema
 from jaxmop.settings.schema import Settings
 from jaxmop.settings.table_files import read_table
+from jaxmop.space.points import Species
+from jaxmop.space.precision import force_dtype, state_dtype
 from jaxmop.systems.structure import Structure
 
 Potentials = Mapping[str, Callable[..., Any]]

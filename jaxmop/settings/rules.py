@@ -14,7 +14,7 @@ from jaxmop.settings.schema import MAX_ATOMS, MAX_STEPS, Settings
 from jaxmop.settings.water import spelt_out
 
 if TYPE_CHECKING:  # settings are checked without importing JAX
-    from jaxmop.forces.box import Box
+    from jaxmop.space.box import Box
 
 
 def _known_species(settings: Settings, key: str, names: Iterable[str]) -> None:

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from jaxmop.device import Device
-from jaxmop.forces.box import Box
-from jaxmop.forces.field import Species
-from jaxmop.forces.layout import Layout
 from jaxmop.md.system import State
 from jaxmop.md.walls import WallState
 from jaxmop.measure.blocks import Blocks
 from jaxmop.measure.follow import Frame
 from jaxmop.mop.grid import Axis, Grid
 from jaxmop.run.progress import Member, Progress, Saved, Trajectory
+from jaxmop.space.box import Box
+from jaxmop.space.layout import Layout
+from jaxmop.space.points import Species
 from jaxmop.systems.structure import Crystal, Structure
 
 Arrays = dict[str, np.ndarray]

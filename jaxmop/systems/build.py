@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxmop.errors import InputError
-from jaxmop.forces.box import Box
-from jaxmop.forces.precision import Precision, state_dtype
 from jaxmop.md.system import State
 from jaxmop.md.walls import WallState
+from jaxmop.space.box import Box
+from jaxmop.space.precision import Precision, state_dtype
 from jaxmop.systems import fluid as placing
 from jaxmop.systems.crystal import fcc_walls, lattice_constant
 from jaxmop.systems.structure import Structure, number_species

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from jaxmop.arrays import ranks
-from jaxmop.forces.box import Box
-from jaxmop.forces.field import Species
 from jaxmop.md.springs import Springs
+from jaxmop.space.box import Box
+from jaxmop.space.points import Species
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,29 @@
+"""A free film: one slab of liquid in its vapour, in a periodic box."""
+
+from jaxmop.analysis.interface import core_of, liquid_mask
+from jaxmop.analysis.layers import Numbers, anisotropy, means, virial_pressures
+from jaxmop.analysis.measurement import Measurement
+from jaxmop.measure.blocks import Block
+from jaxmop.mop.fields import derive
+from jaxmop.statistics.errors import FREE_THERMAL, Assessment
+
+
+def assess(upright: Measurement) -> list[Assessment[str]] | None:
+    profile = upright.keeping(2)
+    grid, axis = profile.grid, profile.grid.axes[2]
+    liquid = liquid_mask(profile.fields["cells"]["density"][0, 0], axis.spacing)
+    if liquid is None:
+        return None
+    core, vapour = core_of(liquid), core_of(~liquid)
+    tangents = [k for k in grid.normals if k != 2] or [0, 1]
+
+    def numbers(sums: Block) -> Numbers:
+        fields, pressure = derive(sums, grid), virial_pressures(sums, grid)
+        height = axis.spacing * axis.cells
+        return means(fields, core, core) | {
+            "vapour_density": fields["cells"]["density"][0, 0, vapour].mean(),
+            "surface_tension": anisotropy(fields) * axis.spacing / 2,  # there are two surfaces
+            "surface_tension_virial": height / 2 * (pressure[2] - pressure[tangents].mean()),
+        }
+
+    return [profile.assess(numbers, FREE_THERMAL)]

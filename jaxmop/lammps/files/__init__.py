@@ -1,0 +1,1 @@
+"""LAMMPS's text formats: data files and dumps."""

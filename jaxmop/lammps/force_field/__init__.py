@@ -1,0 +1,1 @@
+"""Reading a fluid's force field from LAMMPS, and proving that ours is the same."""

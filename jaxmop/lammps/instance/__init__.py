@@ -1,0 +1,1 @@
+"""A running LAMMPS: its script, its steps, its restart files and copies of it."""

@@ -1,0 +1,1 @@
+"""The periodic box, number formats and neighbour lists."""

@@ -1,0 +1,123 @@
+"""The fixed sizes of the neighbour lists, chosen on the host. They affect only speed."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from jaxmop.device import Device
+from jaxmop.errors import InputError
+from jaxmop.space.points import PointSet
+
+GROUP = 8  # atoms that share a list
+TILE = 16  # candidates tested at once
+ROW = 32  # list entries stored together
+_LANES = 208  # rows to a strip on CPU, at most: its work then fits in 512 kB of cache
+
+
+@dataclass(frozen=True)
+class Layout:
+    columns: tuple[int, ...]  # along x and y
+    reach: tuple[float, ...]  # for each interaction: its cutoff plus the skin
+    tiles: tuple[int, ...]  # and its capacities
+    rows: tuple[int, ...]
+    device: Device = Device()  # noqa: RUF009
+    # For an accelerator: the most steps between builds, and the longest flight and segment in nm.
+    cadence: int = 20
+    longest: tuple[float, ...] = (0.0, 0.0)
+
+    @property
+    def capacity(self) -> np.ndarray:
+        return np.array([self.tiles, self.rows], np.int32).reshape(2, -1)
+
+    def strips(self, number: int) -> tuple[int, int]:
+        """One device's rows of an interaction as strips times lanes, perhaps with a few spare."""
+        rows = -(-self.rows[number] // self.device.shards)
+        if self.device.accelerator or rows <= _LANES:
+            return 1, rows
+        # 128 is left out: its strides fall on the same cache sets.
+        choices = (_LANES, 192, 176, 160, 144) + (112, 96) * (rows < 5 * _LANES)
+        lanes = min(choices, key=lambda n: -rows % n)
+        return math.ceil(rows / lanes), lanes
+
+    def own_tiles(self, number: int) -> int:
+        return -(-self.tiles[number] // self.device.shards)
+
+    def on(self, device: Device) -> "Layout":
+        """With room for the unevenness of another division among devices."""
+        moved = replace(self, device=device)
+        return moved.fitted(self.capacity, 1.0) if device.shards > self.device.shards else moved
+
+    def fitted(self, need: np.ndarray, headroom: float = 1.02) -> "Layout":
+        """With room for `need` (tiles and rows) and its usual fluctuation."""
+        shards = self.device.shards
+        size = (
+            need * np.array([[headroom + 0.1], [headroom]])
+            + 2.5 * np.sqrt(need * shards)
+            + 8 * shards
+        )
+        return self._with(8 * np.ceil(size / 8))
+
+    def grown(self, need: np.ndarray) -> "Layout":
+        """Never smaller. Rows are undercounted when tiles overflow, so they grow in proportion."""
+        shortfall = np.maximum(need[0] / self.capacity[0], 1)
+        larger = self.fitted(need * np.array([np.ones_like(shortfall), shortfall]), 1.1).capacity
+        full = (need > self.capacity).any(axis=0)
+        return self._with(np.where(full, np.maximum(larger, self.capacity), self.capacity))
+
+    def _with(self, capacity: np.ndarray) -> "Layout":
+        tiles, rows = (tuple(int(n) for n in sizes) for sizes in capacity)
+        return replace(self, tiles=tiles, rows=rows)
+
+
+def choose_layout(
+    field: PointSet, position: np.ndarray, reaches: np.ndarray, device: Device | None = None
+) -> Layout:
+    """A first guess from the positions of all atoms, `[3, atoms]`."""
+    box, reach = field.box, float(reaches.max(initial=0)) or 1.0
+    period = box.period[:, 0]
+    points = np.tile(position, 1 if field.sites is None else 2).T.astype(float) - box.lower
+    points = np.where(box.periodic, points % box.length % box.length, points)
+    ranges = dict.fromkeys([*field.listed, *field.fluids])
+    trees = {s: KDTree(points[s.start : s.stop], boxsize=period) for s in ranges}
+    samples = {s: tree.data[:: max(1, tree.n // 499) | 1] for s, tree in trees.items()}
+
+    # The side of the cube that holds one group of each species.
+    sides = {
+        s: 1.6 * min(np.median(tree.query(samples[s], [GROUP + 1])[0]), reach)
+        for s, tree in trees.items()
+    }
+    commonest = max((s for s in ranges if s.fluid), key=lambda s: s.atoms)
+    sparse = math.sqrt(box.length[0] * box.length[1] * GROUP / field.fluid_atoms)
+    width = max(sides[commonest], sparse)
+    columns = tuple(
+        max(1, min(round(length / width), int(2 * length / reach))) for length in box.length[:2]
+    )
+
+    need = np.zeros((2, len(field.interactions)))
+    for k, interaction in enumerate(field.interactions):
+        a, b = interaction.first, interaction.second
+        near = trees[b].query_ball_point(
+            samples[a], reaches[k] + 0.47 * sides[a], return_length=True
+        )
+        entries = near.mean() * (0.5 if a == b else 1.15)
+        groups = trees[a].n / GROUP + columns[0] * columns[1] / 2
+        busy = np.mean(near > 0)
+        need[:, k] = groups * np.array([2.6 * entries / TILE + 12 * busy, entries / ROW + busy / 2])
+    return Layout(columns, tuple(map(float, reaches)), (), (), device or Device.default()).fitted(
+        need + np.array([[64], [16]]), 1.08
+    )
+
+
+def require_indexable(layout: Layout, atoms: int) -> None:
+    """Indices into a device's lists are 32-bit."""
+    for number in range(len(layout.rows)):
+        strips, lanes = layout.strips(number)
+        slots = max(layout.own_tiles(number) * TILE, strips * lanes * ROW, lanes * ROW * GROUP)
+        if slots >= 2**31:
+            raise InputError(
+                f"{atoms:,} atoms are too many for the neighbour lists: at this density and cutoff "
+                f"the limit is {int(atoms * 2**31 / slots):,} on {layout.device.shards} device(s). "
+                "Use more devices, fewer atoms or a shorter cutoff."
+            )

@@ -1,0 +1,52 @@
+"""Points in a box, and all that a neighbour list needs to know of the forces between them."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
+
+from jax import Array
+
+from jaxmop.arrays import Leaf
+from jaxmop.space.box import Box
+from jaxmop.space.precision import Precision
+
+
+class Species(NamedTuple):
+    name: str
+    start: int
+    stop: int
+    fluid: bool
+
+    @property
+    def atoms(self) -> int:
+        return self.stop - self.start
+
+
+class Coordinates(NamedTuple):
+    """The positions of all atoms, as the sum of a large part and a small one."""
+
+    coarse: Array
+    fine: Array
+
+
+class PointSet(Protocol):
+    """A force field, as its neighbour lists see it. `forces.field.ForceField` has the meanings."""
+
+    @property
+    def box(self) -> Box: ...
+    @property
+    def precision(self) -> Precision: ...
+    @property
+    def interactions(self) -> Sequence[Any]: ...
+    @property
+    def excluded(self) -> Leaf | None: ...
+    @property
+    def sites(self) -> object | None: ...
+    @property
+    def atoms(self) -> int: ...
+    @property
+    def fluid_atoms(self) -> int: ...
+    @property
+    def fluids(self) -> tuple[Species, ...]: ...
+    @property
+    def listed(self) -> list[Species]: ...
+    def points(self, where: Coordinates) -> Coordinates: ...

@@ -1,0 +1,90 @@
+"""The fluid's heat content, which is usually the slowest thing in a channel.
+
+A short run sees only a part of its wandering. But its whole range is known: the temperature of
+N atoms has the variance T²/(c N), where c k is the heat capacity of three freedoms. The pace of
+the wandering then gives its relaxation time, even if that is longer than the run.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmop.constants import BOLTZMANN
+from jaxmop.measure.blocks import Block
+from jaxmop.statistics.spectrum import Modes, weights
+
+THROUGH_WALLS = (5.0, 1e4)  # ps in which they may take up a fluid's heat
+BY_FRICTION = (0.5, 3.0)  # and a Langevin thermostat, in units of its inverse rate
+_CAPACITIES = (1.7, 2.1, 2.6, 3.2, 4.6)  # from a dense gas to rigid water
+_TIMES = np.geomspace(1e-3, 300, 50)  # in lengths of the run
+_UNSEEN = 0.04  # a shorter time looks like white noise
+_NOISES = np.geomspace(0.01, 5, 28)  # against the power in the faster half of the modes
+
+
+class Heat(NamedTuple):
+    amplitudes: np.ndarray  # of the temperature, in all modes but the mean
+    slow: np.ndarray  # their part that is wandering, and not noise
+    error: float  # of its mean
+    time: float  # of its relaxation, in lengths of the run
+
+
+def temperatures(blocks: Sequence[Block], whole: Block) -> np.ndarray:
+    """Each block's temperature about the mean flow of the `whole`."""
+    mean = whole["cells"].sum(0)
+    flow = mean[..., 2:5] / np.where(mean[..., 1:2] > 0, mean[..., 1:2], 1)
+    factors = np.concatenate([(flow**2).sum(-1, keepdims=True), -2 * flow], axis=-1)
+    heat = [(b["cells"][..., 5].sum() + (b["cells"][..., 1:5] * factors).sum()) for b in blocks]
+    atoms = np.array([block["cells"][..., 0].sum() for block in blocks])
+    return np.asarray(heat / (3 * BOLTZMANN * np.where(atoms > 0, atoms, np.nan)))
+
+
+def _noises(amplitudes: Sequence[float] | np.ndarray) -> np.ndarray:
+    return np.asarray(_NOISES * np.square(amplitudes[len(amplitudes) // 2 :]).mean())
+
+
+def spectra(modes: Modes, series: np.ndarray, atoms: float) -> tuple[np.ndarray, np.ndarray]:
+    """`[spectra, modes]`: variances that these temperatures might have; and each one's time."""
+    mean, *amplitudes = modes.matrix @ series
+    ranges = mean**2 / (np.array(_CAPACITIES) * atoms)
+    slow = np.array([modes.relaxing(time) for time in _TIMES])[:, None] * ranges[:, None]
+    variances = (slow[:, :, None] + _noises(amplitudes)[:, None]).reshape(-1, series.size)
+    return variances, _TIMES.repeat(len(variances) // _TIMES.size)
+
+
+def relaxation(modes: Modes, series: np.ndarray, atoms: float) -> tuple[np.ndarray, ...]:
+    """For each of the `spectra`: its probability, its time and the variance of the mean."""
+    variances, times = spectra(modes, series, atoms)
+    power = (modes.matrix[1:] @ series) ** 2
+    log = -0.5 * (power / variances[:, 1:] + np.log(variances[:, 1:])).sum(1)
+    return weights(log, np.ones(1)), times, variances[:, 0]
+
+
+def varies(series: np.ndarray) -> bool:
+    return bool(np.isfinite(series).all() and series.std() > 1e-7 * abs(series.mean()))
+
+
+def heat_content(
+    modes: Modes, series: np.ndarray, atoms: float, within: Sequence[float] = (0, 0)
+) -> Heat | None:
+    """None unless the temperatures of the blocks are seen to wander.
+
+    They must, if they are known to relax `within` two times, given in lengths of the run.
+    """
+    if not varies(series):
+        return None
+    weight, times, of_mean = relaxation(modes, series, atoms)
+    by_time, slow = weight.reshape(_TIMES.size, -1).sum(1), _TIMES > _UNSEEN
+    plausible = weight * ((times > within[0]) & (times < within[1]))
+    if plausible.sum() > 1e-3:
+        weight = plausible
+    elif by_time[slow].max() < 5 * max(by_time[~slow].max(), by_time[-1]):
+        return None  # heat that is conserved, or held by a thermostat, fits either end of the times
+
+    def median(values: np.ndarray) -> float:
+        return float(np.quantile(values, 0.5, weights=weight, method="inverted_cdf"))
+
+    amplitudes, variances = modes.matrix[1:] @ series, spectra(modes, series, atoms)[0][:, 1:]
+    noise = np.resize(_noises(amplitudes), len(variances))
+    share = np.average(1 - noise[:, None] / variances, axis=0, weights=weight)
+    return Heat(amplitudes, share * amplitudes, np.sqrt(median(of_mean)), median(times))

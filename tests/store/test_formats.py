@@ -1,0 +1,50 @@
+"""What earlier releases stored. `tests/data/format-*` must never be made again."""
+
+import itertools
+import json
+import shutil
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+import xarray as xr
+from helpers import DATA, assert_same_fields
+
+import jaxmop
+from jaxmop.measure.follow import Frame
+from jaxmop.store import encoding
+
+KINDS = ("-run", "-sweep", "-analysis")
+
+
+@pytest.mark.parametrize(("version", "kind"), [(1, ""), *itertools.product((1, 2), KINDS)])
+def test_a_released_format_opens_whole_and_goes_on(version, kind, tmp_path):
+    out = shutil.copytree(DATA / f"format-{version}{kind}", tmp_path / "old")
+    result, summary = jaxmop.load(out), json.loads((out / "summary.json").read_text())
+    with xr.open_datatree(out / "fields.nc") as tree:
+        assert_same_fields(tree.load(), result.fields, 1e-12)
+    for name, entry in summary.items():
+        found = result.failed if name == "failed" else result.summary[name]
+        value = found.values if kind == "-sweep" else found.value
+        np.testing.assert_allclose(np.array(value, float), np.array(entry["value"], float))
+    if kind == "-analysis":
+        result.save(out)
+        assert (out / "report.html").exists()
+        return
+    longer = jaxmop.resume(out, extend="0.2 ps")
+    before, after = (r.member(1, 1) if kind == "-sweep" else r for r in (result, longer))
+    assert after.sampled_time == pytest.approx(before.sampled_time + 0.0002)
+    mass = [float(r.fields["cells"]["density"].sum()) for r in (before, after)]
+    assert mass[1] == pytest.approx(mass[0])
+
+
+def test_the_stored_form_survives_renaming_a_class_and_its_attributes(monkeypatch):
+    @dataclass
+    class Renamed:
+        offset: float
+        velocity: float
+
+    document = encoding.encode(Frame(1.0, 2.0), {})
+    monkeypatch.setitem(encoding._SCHEMA, "Frame", (Renamed, "shift=offset velocity"))
+    assert encoding.decode(document, {}) == Renamed(1.0, 2.0)
+    assert encoding.encode(Renamed(1.0, 2.0), {}) == document
