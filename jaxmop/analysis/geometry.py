@@ -26,7 +26,7 @@ def normal_axis(measurement: Measurement) -> int:
         layered = liquid_mask(mass, axis.spacing) is not None
         return not axis.periodic, not axis.periodic and axis.resolved, solid, layered
 
-    return max((2, 1, 0), key=evidence)
+    return max(reversed(range(measurement.dimensions)), key=evidence)
 
 
 def orient(measurement: Measurement, normal: int, flow: int | None = None) -> Measurement:

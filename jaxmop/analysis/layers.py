@@ -39,6 +39,13 @@ def anisotropy(fields: Fields, chosen: Any = slice(None)) -> Any:
 
 
 def virial_pressures(sums: Block, grid: Grid) -> np.ndarray:
-    """Along each axis, in MPa, over the whole box. NaN if the sums hold no virial."""
+    """Along each axis, in MPa, over the whole box. NaN if the sums hold no virial.
+
+    From a `momentum_flux`, what the mean flow carries is taken off, as it is from the stress.
+    """
     virial = sums.get("virial", np.full(3, np.nan))
+    if "momentum_flux" in sums:
+        cells = sums["cells"].sum(0).reshape(-1, sums["cells"].shape[-1])
+        cells = cells[cells[:, 1] > 0]
+        virial = sums["momentum_flux"] - (cells[:, 2:5] ** 2 / cells[:, 1:2]).sum(0)
     return np.asarray(virial * MPA / (sums["samples"] * grid.cell_volume * grid.size))

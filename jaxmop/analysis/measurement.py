@@ -48,6 +48,7 @@ class Measurement:
     runs: tuple[int, ...] = ()  # if pooled: the number of blocks from each replica
     together: Sequence[Block] = ()  # if pooled: the replicas' `course`, added up
     part_of: "Measurement | None" = None  # the whole fluid, whose heat this part shares
+    dimensions: int = 3
     omitted: int | None = None  # a block that estimates leave out, for an outer jackknife
 
     @cached_property
@@ -75,7 +76,9 @@ class Measurement:
 
     @property
     def atoms(self) -> float:
-        return float(self.total["cells"][..., 0].sum() / self.total["samples"])
+        return (
+            float(self.total["cells"][..., 0].sum() / self.total["samples"]) * 3 / self.dimensions
+        )
 
     @cached_property
     def temperatures(self) -> np.ndarray:

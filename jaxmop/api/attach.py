@@ -1,11 +1,12 @@
 """Measuring a simulation that LAMMPS runs."""
 
 import os
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from types import TracebackType
-from typing import Any, TypeVar, overload
+from typing import Any, overload
 
 from jaxmop.api.result import Result
 from jaxmop.api.simulate import PathLike
@@ -13,9 +14,11 @@ from jaxmop.errors import InputError
 from jaxmop.jobs.attachment import Attachment
 from jaxmop.jobs.request import Request
 from jaxmop.jobs.scripted import attach_in
-from jaxmop.lammps.instance.copies import ask_fork, ask_restart, can_fork
-from jaxmop.lammps.instance.library import Lammps, Ranks, require_recent, written_by
-from jaxmop.lammps.instance.setup import Setup
+from jaxmop.lammps.instance.callbacks import LAST, Callbacks
+from jaxmop.lammps.instance.commands import KINDS
+from jaxmop.lammps.instance.copies import can_fork
+from jaxmop.lammps.instance.library import Lammps, Ranks, require_recent
+from jaxmop.lammps.instance.selection import choose_fluid
 from jaxmop.run.progress import Saved
 from jaxmop.run.stopping import Stopper
 from jaxmop.settings import rules
@@ -23,7 +26,15 @@ from jaxmop.settings.units import seconds
 from jaxmop.store.checkpoint import Checkpoints
 from jaxmop.store.directory import Directory
 
-T = TypeVar("T")
+Names = str | int | Sequence[str | int] | None
+_TRIAL_SECONDS = 600.0
+
+
+def joined(names: Names) -> str | None:
+    """Groups or types as one text."""
+    if names is None or isinstance(names, str):
+        return names
+    return str(names) if isinstance(names, int) else ",".join(map(str, names))
 
 
 class Attached:
@@ -32,7 +43,7 @@ class Attached:
     def __init__(
         self,
         lmp: Lammps,
-        fluid: str,
+        fluid: str | None,
         changes: Mapping[str, Any],
         out: PathLike | None,
         commands: str,
@@ -44,20 +55,33 @@ class Attached:
         self._result: Result | None = None
         self._stack = ExitStack()
 
-    def _twin(self, question: Callable[[Lammps], T], setup: Setup) -> T:
-        lmp, ranks = self._lmp, self._ranks
-        if can_fork(lmp, setup):
-            return ask_fork(question, setup, lmp)
-        restart = written_by(lmp, "write_restart {}")
-        return ranks.on_leader(
-            lambda: ask_restart(question, setup, restart, self._commands, ranks.size > 1)
-        )
+    def _check_force_field(self) -> None:
+        for kind in KINDS:
+            style = self._lmp.extract_global(f"{kind}_style")
+            rules.require(
+                not re.search("hybrid|table|eam", style)
+                or any(command.startswith(f"{kind}_style") for command in self._commands),
+                f"force_field: a restart file does not hold {kind}_style {style}. Pass the "
+                f"{kind}_style and {kind}_coeff commands as force_field.",
+            )
 
     def __enter__(self) -> "Attached":
+        lmp, callbacks = self._lmp, Callbacks(self._lmp)
         if (directory := self._directory) is not None:
             self._ranks.on_leader(lambda: directory.require_free(None))
-        self._attachment = Attachment(self._lmp, self._fluid, self._changes, self._twin)
-        self._stack.enter_context(self._attachment.tap)
+        rules.require(not callbacks.has(LAST), "jaxmop is already attached to this instance")
+        fluid, how = choose_fluid(callbacks, self._fluid, (), 0, _TRIAL_SECONDS)
+        if not can_fork(lmp):
+            self._check_force_field()
+        with ExitStack() as stack:
+            callbacks.add(LAST)
+            stack.callback(lambda: callbacks.remove(LAST) if lmp.lmp else None)  # it may be closed
+            attachment = Attachment(callbacks, fluid, self._changes, self._commands)
+            stack.enter_context(closing(attachment))
+            stack.callback(lambda: attachment.detach() if lmp.lmp else None)
+            attachment.doubts += [how] * ("not certain" in how)
+            attachment.listen()
+            self._attachment, self._stack = attachment, stack.pop_all()
         return self
 
     def __exit__(
@@ -69,10 +93,13 @@ class Attached:
         attachment = self._attachment
         with self._stack:
             if error is not None:
+                with suppress(Exception):
+                    attachment.callbacks.raise_failure()
                 return
             attachment.settle()
-        attachment.prove_again()
-        own = attachment.saved(attachment.steps)
+            attachment.finish()
+            attachment.prove_with_new_copy()
+            own = attachment.saved(attachment.steps)
         saved = self._ranks.on_leader(lambda: own)
         self._result = Result(saved)
         self._ranks.on_leader(lambda: self._store(saved))
@@ -114,10 +141,11 @@ def go_on(
 @overload
 def attach(  # type: ignore[overload-overlap]
     simulation: PathLike,
-    fluid: str,
+    fluid: Names = None,
     *,
-    sample: str | int,
     out: PathLike,
+    sample: str | int | None = None,
+    run: int | None = None,
     set: Mapping[str, Any] | None = None,
     variables: Mapping[str, Any] | None = None,
     skip_runs: bool = False,
@@ -131,7 +159,7 @@ def attach(  # type: ignore[overload-overlap]
 @overload
 def attach(
     simulation: Lammps,
-    fluid: str,
+    fluid: Names = None,
     *,
     out: PathLike | None = None,
     set: Mapping[str, Any] | None = None,
@@ -141,9 +169,10 @@ def attach(
 
 def attach(
     simulation: Any,
-    fluid: str,
+    fluid: Names = None,
     *,
     sample: str | int | None = None,
+    run: int | None = None,
     out: PathLike | None = None,
     set: Mapping[str, Any] | None = None,
     variables: Mapping[str, Any] | None = None,
@@ -162,34 +191,37 @@ def attach(
             lmp.command("run 100000")
         measurement.result.fields
 
-    With the path of a script, it runs that, samples, and returns the `Result`.
+    With the path of a script, it runs that, measures its last run, and returns the `Result`.
 
     Args:
-        fluid: the LAMMPS group whose inner forces are the stress; may be `"all"`.
+        fluid: the groups or types whose inner forces are the stress. By default, the atoms that
+            are seen to flow.
         out: a directory for the results; a script needs one, for its checkpoints.
         set: values for `grid.*`, `precision`, `checkpoint_every` and `lj_units.*`.
-        sample: for a script: a time such as `"1 ns"`, or a number of steps.
+        sample: for a script: measure one more run after its end instead, for a time such as
+            `"1 ns"` or a number of steps.
+        run: for a script: measure this one of its runs instead, counted from 1.
         variables: for a script, as LAMMPS's `-var`.
-        skip_runs: skip the script's own runs.
+        skip_runs: skip the script's minimisations, and its runs that are not measured.
         relax: before sampling, go on until the fluid is steady, for at most this long.
         until: end the sampling at these standard errors, such as `{"viscosity": "2 %"}`.
         max_walltime, progress: for a script, as in `simulate`.
         force_field: for an instance on several ranks or threads: the commands whose effect a
-            restart file lacks, which are hybrid and table styles and `neigh_modify exclude`.
+            restart file lacks, which are hybrid and table styles, `neigh_modify exclude` and the
+            long-range solver.
     """
     if not isinstance(simulation, str | os.PathLike):
         rules.require(
             hasattr(simulation, "extract_atom"), "attach: expected a script or an instance"
         )
         rules.require(
-            not (sample or variables or skip_runs or relax or until or max_walltime or progress),
+            not any((sample, run, variables, skip_runs, relax, until, max_walltime, progress)),
             "attach: an instance takes only fluid, out, set and force_field",
         )
-        return Attached(simulation, fluid, set or {}, out, force_field)
-    if sample is None or out is None or force_field:
-        raise InputError("attach: a script needs sample and out, and has its own force_field")
+        return Attached(simulation, joined(fluid), set or {}, out, force_field)
+    if out is None or force_field:
+        raise InputError("attach: a script needs out, and has its own force_field")
     values = {name: str(value) for name, value in (variables or {}).items()}
-    request = Request(
-        str(simulation), fluid, sample, dict(set or {}), values, skip_runs, relax, dict(until or {})
-    )
+    given = joined(fluid), sample, dict(set or {}), values, skip_runs, relax, dict(until or {})
+    request = Request(str(simulation), *given, run=run)
     return go_on(Directory(Path(out)), request, None, Stopper(seconds(max_walltime)), progress)

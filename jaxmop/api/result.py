@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from jaxmop.analysis import budget, dataset, history
+from jaxmop.analysis.cross_checks import Comparison, comparisons
 from jaxmop.analysis.doubts import doubts
 from jaxmop.analysis.measurement import Measurement, pool
 from jaxmop.analysis.shapes.bridge import Bridge
@@ -44,7 +45,7 @@ class Result:
     def _with(self, measurement: Measurement, sampled_time: float) -> "Result":
         """The same run, seen through other sums."""
         other = copy.copy(self)
-        for cached in ("fields", "_summary", "warnings"):
+        for cached in ("fields", "_summary", "_comparisons", "warnings"):
             vars(other).pop(cached, None)
         other._measurement, other.sampled_time = measurement, sampled_time
         return other
@@ -212,9 +213,14 @@ class Result:
         return found if self._is_run else found.drop_vars("wall_drag", errors="ignore")
 
     @cached_property
+    def _comparisons(self) -> list[Comparison]:
+        return [] if self._measurement is None else comparisons(self._measurement)
+
+    @cached_property
     def warnings(self) -> list[str]:
         """Reasons to doubt the numbers or their errors."""
         found = list(self._saved.notes.get("warnings", ()))
+        found += [f"{each.title}: {each}" for each in self._comparisons if not each.agrees]
         if self._measurement is not None:
             found += doubts(self._measurement, self.needs, self.sampled_time)
         return found
@@ -288,7 +294,7 @@ class Result:
             self.needs,
             self.history,
             self.warnings,
-            saved.notes.get("checks", {}),
+            saved.notes.get("checks", {}) | {each.title: str(each) for each in self._comparisons},
             self._attributes,
             saved.structure,
             position,

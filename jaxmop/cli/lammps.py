@@ -1,7 +1,6 @@
 """The commands that measure what LAMMPS moves."""
 
 import os
-import signal
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -35,15 +34,30 @@ def leads() -> bool:
 
 def attach(
     script: Annotated[Path, typer.Argument(help="A LAMMPS input script, as it is.")],
-    fluid: Annotated[str, typer.Option(metavar="GROUP", help=_FLUID)],
-    sample: Annotated[str, typer.Option(metavar="TIME", help='"1 ns", or a number of steps.')],
-    out: Out,
+    out: Annotated[
+        Path | None, typer.Option(help="The directory for checkpoints and results.")
+    ] = None,
+    rehearse: Annotated[
+        bool,
+        typer.Option("--try", help="Shorten every run, say what would be measured, keep nothing."),
+    ] = False,
+    fluid: Annotated[
+        list[str] | None,
+        typer.Option(metavar="GROUP", help="Groups or types. By default, the atoms that flow."),
+    ] = None,
+    run: Annotated[
+        int | None, typer.Option(metavar="N", help="Measure this run, and not the script's last.")
+    ] = None,
+    sample: Annotated[
+        str | None,
+        typer.Option(metavar="TIME", help='Measure one more run instead: "1 ns", or steps.'),
+    ] = None,
     changes: Annotated[
         list[str] | None,
         typer.Option("--set", metavar="KEY=VALUE", help="grid.*, precision or checkpoint_every."),
     ] = None,
     skip_runs: Annotated[
-        bool, typer.Option("--skip-runs", help="Skip the script's own runs and minimisations.")
+        bool, typer.Option("--skip-runs", help="Skip minimisations and unmeasured runs.")
     ] = False,
     variables: Variables = None,
     relax: Annotated[
@@ -56,20 +70,29 @@ def attach(
     ] = None,
     max_walltime: Walltime = None,
 ) -> None:
-    """Run a LAMMPS script, then go on and measure. Repeating the command resumes it."""
+    """Run a LAMMPS script, and measure its last run. Repeating the command resumes it."""
     first = leads()
-    signal.signal(signal.SIGINT, signal.SIG_DFL)  # Python would wait for the script's run to end
+    rules.require(rehearse or out, "Give --out, the directory for the results; or --try")
     start_jax()
+    names, values = ",".join(fluid) if fluid else None, assignments(variables, "--var")
+    targets = assignments(until, "--until")
+    if rehearse or out is None:
+        from jaxmop.jobs.rehearsal import try_script
+        from jaxmop.jobs.request import Request
+
+        given = names, sample, _changes(changes), values, skip_runs, relax, targets
+        return try_script(Request(str(script), *given, run=run))
     result = jaxmop.attach(
         script,
-        fluid,
+        names,
+        run=run,
         sample=sample,
         out=out,
         set=_changes(changes),
-        variables=assignments(variables, "--var"),
+        variables=values,
         skip_runs=skip_runs,
         relax=relax,
-        until=assignments(until, "--until"),
+        until=targets,
         max_walltime=max_walltime,
         progress=True,
     )

@@ -18,13 +18,15 @@ def _use_cache() -> None:
     from jaxmop.run import programs
 
     home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    folder = jax.config.values["jax_compilation_cache_dir"] or str(home / "jaxmop")
+    theirs = jax.config.values["jax_compilation_cache_dir"]
+    folder = theirs or str(home / "jaxmop")
     jax.config.update("jax_compilation_cache_dir", folder)
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     if "://" in folder or not jax.config.values["jax_enable_compilation_cache"]:
         return
     limit = int(os.environ.get("JAX_COMPILATION_CACHE_MAX_SIZE", 1 << 29))
-    jax.config.update("jax_compilation_cache_max_size", limit)
+    if not theirs:  # a user's own folder may hold what other programs have compiled
+        jax.config.update("jax_compilation_cache_max_size", limit)
     with suppress(OSError):
         programs.keep_in(Path(folder), limit)
 

@@ -35,6 +35,7 @@ class ForceField(eqx.Module):
     charges: Leaf | None = eqx.field(default=None, kw_only=True)  # of each atom
     sites: Sites | None = eqx.field(default=None, kw_only=True)
     constraints: Constraints | None = eqx.field(default=None, kw_only=True)
+    dimensions: int = eqx.field(default=3, kw_only=True, static=True)  # 2 if z stays zero
 
     @property
     def fluids(self) -> tuple[Species, ...]:

@@ -46,6 +46,7 @@ class Mesh(Term):
     order: int = eqx.field(static=True)
     length: tuple[float, ...] = eqx.field(static=True)
     height: float | None = eqx.field(static=True)  # that the charges may span along an open z
+    pushes_along_z: bool = eqx.field(static=True, default=True)  # LAMMPS's `nozforce` does not
 
     @classmethod
     def of(
@@ -111,6 +112,8 @@ class Mesh(Term):
         else:
             potential -= rate * (spread - 2 * dipole * z + total * (z**2 + self.length[2] ** 2 / 6))
             field[2] -= 2 * rate * (dipole - total * z)
+        if not self.pushes_along_z:
+            field[2] = jnp.zeros_like(potential)
         return COULOMB * target.charge * potential, COULOMB * target.charge * jnp.stack(field)
 
     def _each(self, at: Configuration) -> Iterator[tuple[slice, _Cloud, Array, Array]]:
@@ -171,6 +174,8 @@ class Mesh(Term):
                 stress[a, b] = stress[b, a] = COULOMB * value / at.device.shards
         force = self.add_forces(at, jnp.zeros((3, points), dtype))
         tensor = jnp.stack([jnp.stack([stress[a, b] for b in range(3)], -1) for a in range(3)])
+        if not self.pushes_along_z:
+            tensor = tensor.at[..., 2].set(0)
         return Continuum(tensor, places, tuple(np.divide(self.length, self.shape).tolist()), force)
 
     def virial(self, at: Configuration) -> Array:

@@ -1,290 +1,260 @@
-"""A measurement of a running LAMMPS: its proofs, its blocks of sums, and what it stores."""
+"""A measurement of a running LAMMPS: it joins the steps, the sums and the proof."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack, closing
 from functools import partial
-from typing import Any, Protocol, TypeVar
+from typing import Any
 
 import numpy as np
 
-from jaxmop.constants import BOLTZMANN
-from jaxmop.errors import InputError
 from jaxmop.jobs.start import provenance
-from jaxmop.lammps.force_field.atoms import Reference
-from jaxmop.lammps.force_field.fluid import examine, recheck
-from jaxmop.lammps.force_field.proof import Agreement, prove
-from jaxmop.lammps.force_field.system import FluidSystem, bare_settings
-from jaxmop.lammps.instance.library import Lammps, Ranks, local
-from jaxmop.lammps.instance.setup import Setup, read_setup
-from jaxmop.lammps.instance.steps import Steps, Tap
+from jaxmop.lammps.force_field.proof import Agreement, Proof, check_resumed
+from jaxmop.lammps.force_field.reference import as_it_is
+from jaxmop.lammps.force_field.system import FluidSystem
+from jaxmop.lammps.instance.callbacks import FIRST, LAST, Callbacks
+from jaxmop.lammps.instance.copies import copy_of
+from jaxmop.lammps.instance.library import Lammps
+from jaxmop.lammps.instance.setup import Choice, Setup, read_setup
+from jaxmop.lammps.instance.snapshot import Camera, Snapshot
+from jaxmop.lammps.instance.steps import StepReader
+from jaxmop.lammps.instance.thermo import Thermo
 from jaxmop.md.system import State
-from jaxmop.measure import regrid
-from jaxmop.measure.blocks import ERROR_BLOCKS, Block, Blocks
+from jaxmop.measure.accumulator import Accumulator
 from jaxmop.measure.follow import find_centre
 from jaxmop.measure.frames import covering
-from jaxmop.measure.sampling import MAX_CELLS
-from jaxmop.measure.windows import Held, Outcome, Window, WindowAnalyser
-from jaxmop.mop.grid import Grid
-from jaxmop.mop.sums import is_spatial
+from jaxmop.measure.motion import Mover
+from jaxmop.measure.windows import WindowAnalyser
 from jaxmop.run.progress import Member, Progress, Saved
 from jaxmop.settings import rules
 from jaxmop.settings.assemble import sampling
 from jaxmop.settings.load import load_settings, to_toml
-from jaxmop.settings.unit_styles import scale_of
 
-T = TypeVar("T")
-_VOIGT = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])
-
-
-class Twin(Protocol):
-    """Puts a question to a copy of the simulation as it is now. All ranks get the answer."""
-
-    def __call__(self, question: Callable[[Lammps], T], setup: Setup) -> T: ...
-
-
-def find_system(
-    setup: Setup, changes: Mapping[str, Any], twin: Twin
-) -> tuple[FluidSystem, Reference]:
-    scale = scale_of(bare_settings(setup.units, changes))
-    found = twin(partial(examine, setup=setup, scale=scale), setup)
-    return FluidSystem.of(found, setup, changes), found.reference
-
-
-def _added(sums: Block, more: Block) -> Block:
-    """A window without a sample lacks some keys."""
-    return sums | {key: np.add(sums.get(key, 0), v, dtype=np.float64) for key, v in more.items()}
+_FIRST_PROOF, _PROOF_GROWTH = 200, 4  # steps; each later one comes after this many times as many
+_PROOF_SHARE = 0.1  # of the time, at most, for proofs where runs begin
 
 
 def notes_of(system: FluidSystem, agreement: Agreement, lmp: Lammps) -> dict[str, Any]:
-    styles = [f"{kind}_style {s}" for kind, s in system.setup.styles.items() if s != "none"]
-    atoms = f'The {system.field.fluid_atoms:,} atoms of group "{system.setup.fluid}"'
-    checks = {"Fluid": f"{atoms}, with {', '.join(styles)}.", "Forces": str(agreement)}
+    setup = system.setup
+    atoms = f"The {system.field.fluid_atoms:,} atoms of {setup.fluid.label}"
+    checks = {"Fluid": f"{atoms}, with {setup.style_commands}.", "Forces": str(agreement)}
     notes: dict[str, Any] = provenance() | {"checks": checks, "agreement": tuple(agreement)}
     notes["versions"] += f", LAMMPS {lmp.version()}"
-    return notes | {"electric_field": any("efield" in fix.style for fix in system.setup.fixes)}
+    electric = any("efield" in fix.style for fix in setup.fixes)
+    return notes | {"electric_field": electric, "dimensions": setup.dimensions}
 
 
 class Attachment:
-    """Every rank makes the same calls. Only the first keeps the blocks.
+    """Every rank makes the same calls. `before` is a measurement to go on with.
 
-    `after_round` is called from within LAMMPS's loop, whenever steps have been delivered.
+    `after_step` is called from within LAMMPS's loop with the step, whether a run begins there,
+    and whether all steps up to it have just been delivered.
     """
 
     def __init__(
         self,
-        lmp: Lammps,
-        fluid: str,
+        callbacks: Callbacks,
+        fluid: Choice,
         changes: Mapping[str, Any],
-        twin: Twin,
+        record: Sequence[str],
         before: Saved | None = None,
-        after_round: Callable[[], None] = lambda: None,
     ) -> None:
-        self.lmp, self.ranks, self.twin, self.after_round = lmp, Ranks(lmp), twin, after_round
-        self.system, reference = find_system(read_setup(lmp, self.ranks, fluid), changes, twin)
-        settings, structure, field, surfaces = self.system[:4]
-        self.atoms, self.scale = field.fluid_atoms, scale_of(settings)
-        self.blocks, self.agreement, self._earlier = Blocks(1, ERROR_BLOCKS), Agreement(), 0
-        self.discarded = 0  # steps at the start that are not in the blocks
-        wanted, position = sampling(settings), self.system.position[:, : self.atoms]
+        self.callbacks, self.lmp, self.ranks = callbacks, callbacks.lmp, callbacks.ranks
+        self.record, self.doubts = record, list(before.notes["doubts"] if before else ())
+        self.after_step: Callable[[int, bool, bool], None] = lambda *_: None
+        self.expected: Snapshot | None = None  # what the first step must be like
+        self.last_step = -1  # of the run in hand, if that is known
+        self.discarded = before.notes["discarded"] if before else 0  # steps not in the blocks
+        setup = read_setup(self.lmp, fluid, record, callbacks.shaken)
+        with ExitStack() as stack:
+            self._copy = stack.enter_context(closing(copy_of(self.lmp, record, callbacks.shaken)))
+            self.system, reference = self.ranks.on_leader(
+                lambda: FluidSystem.read(self._copy, setup, changes)
+            )
+            self._join(before)
+            stack.callback(self._thermo.close)
+            agreement = Agreement(*before.notes["agreement"]) if before else None
+            self.proof = Proof(self.system, self._forces, record, agreement)
+            self._prove(lambda: self.proof.against_copy(reference))
+            self.close = stack.pop_all().close
+        self._camera = Camera(callbacks)
+        self.latest = self._camera.between_runs()
+        self._first = self._next_proof = self.steps
+        self._proved = 0.0, 0.0  # when the last live proof ended, and how long it took
+
+    def _join(self, before: Saved | None) -> None:
+        system, setup = self.system, self.system.setup
+        field, ids, dt = system.field, system.structure.ids, system.settings.timestep
+        wanted, position = sampling(system.settings), system.position[:, : field.fluid_atoms]
         assert wanted is not None
-        grid = covering(wanted.grid(structure.box), position)
+        grid, blocks = covering(wanted.grid(system.structure.box), position), None
         if before is not None:
             assert before.progress.grid is not None
             rules.require(
-                np.array_equal(before.structure.ids, structure.ids),
-                "The atoms are not those with which the measurement began",
+                np.array_equal(before.structure.ids, ids),
+                "The atoms, or their types or masses, are not those that were saved",
             )
-            grid, self._earlier = before.progress.grid, before.progress.step
-            self.blocks = before.progress.members[0].sums or self.blocks
-            self.discarded = before.notes["discarded"]
-            self.agreement = Agreement(*before.notes["agreement"])
-        self.analyser = WindowAnalyser(field, wanted.probe(grid), settings.timestep, position)
-        if before is not None and before.progress.layout.reach == self.analyser.layout.reach:
-            self.analyser.layout = before.progress.layout  # whose program is already compiled
-        self._prove(reference)
-
+            grid, blocks = before.progress.grid, before.progress.members[0].sums
+        wide, cell = system.tiled or (field, None)
+        analyser = WindowAnalyser(wide, wanted.probe(grid), dt, position, cell)
+        if before is not None and before.progress.layout.reach == analyser.layout.reach:
+            analyser.layout = before.progress.layout  # whose program is already compiled
+        shaken = np.isin(ids[: field.fluid_atoms], setup.held[:, setup.shaken])
+        mover = Mover(field, dt, shaken, bool(setup.acting("gjf")))
+        self._thermo = Thermo(self.lmp, setup, system.scale, wanted.every, system.tail, self.record)
+        self.sums = Accumulator(
+            *(field, analyser, mover, system.surfaces, self.ranks),
+            lambda sums: system.completed(sums) | self._thermo.sums(),
+            blocks,
+        )
         # Of the walls, only the innermost layers are followed.
-        self._layers = np.unique(np.concatenate(surfaces.layers)) if surfaces else np.zeros(0, int)
-        followed = structure.ids[np.concatenate([np.arange(self.atoms), self.atoms + self._layers])]
-        self.tap = Tap(lmp, self.system, followed, self.analyser.length, self._deliver)
-        self._mass = np.asarray(field.masses, float)[field.atom_species]
-        self._pending: Block = {}
-        self._pending_steps, self._block_size = 0, self.ranks.on_leader(lambda: self.blocks.size)
-        self._waiting: tuple[Steps, Callable[[], Outcome]] | None = None
+        followed = np.append(ids[: field.fluid_atoms], ids[field.fluid_atoms + self.sums.layers])
+        self.reader = StepReader(
+            *(self.callbacks, setup, system.scale, followed, wanted.every, analyser.length),
+            self.sums.add,
+            before.progress.step if before else 0,
+        )
 
     @property
     def steps(self) -> int:
-        return self._earlier + self.tap.steps
+        return self.reader.steps
 
-    @property
-    def history(self) -> Blocks:
-        return self.blocks.map(lambda block: {k: v for k, v in block.items() if not is_spatial(k)})
+    def _forces(self, position: np.ndarray) -> np.ndarray:
+        """Within the fluid, from the same compiled program that measures."""
+        window = self.sums.mover.window(self.reader.standing(position))
+        return np.asarray(self.sums.analyser.submit(window)().internal, float)
 
-    def discard(self) -> None:
-        """Forget all that has been measured."""
-        self._collect()
-        self.blocks, self.discarded = Blocks(1, ERROR_BLOCKS), self.steps
-        self._pending, self._pending_steps, self._block_size = {}, 0, 1
+    def _prove(self, action: Callable[[], None]) -> None:
+        def on_leader() -> tuple[Agreement, list[str]]:
+            action()
+            return self.proof.agreement, self.proof.doubts
 
-    def _prove(self, reference: Reference) -> None:
-        def compare() -> Agreement:
-            position, theirs = self.system.in_order(reference)
-            return prove(self.system, self.analyser.forces(position), theirs, self.agreement)
+        self.proof.agreement, self.proof.doubts = self.ranks.on_leader(on_leader)
 
-        self.agreement = self.ranks.together(compare)
+    def prove(self, live: Snapshot, is_fresh: bool = False) -> None:
+        began = time.monotonic()
+        self._prove(lambda: self.proof.against_live(live, self._copy, is_fresh))
+        self._proved = time.monotonic(), time.monotonic() - began
 
-    def prove_again(self) -> None:
-        """Between runs."""
+    def prove_with_new_copy(self) -> None:
+        """Between runs, after commands that we have not seen."""
+        system, setup = self.system, self.look_again()
+        asked = partial(as_it_is, setup=setup, solver=system.solver, scale=system.scale)
+        with closing(copy_of(self.lmp, self.record, self.callbacks.shaken)) as copy:
+            self._prove(lambda: self.proof.against_copy(copy.ask(asked), is_new=True))
+        self._prove(partial(self.proof.check_atoms, self._camera.between_runs()))
+
+    def look_again(self, is_kicked: bool = False) -> Setup:
+        """At the fixes, which may have changed between two runs."""
         old = self.system.setup
-        setup = read_setup(self.lmp, self.ranks, old.fluid)
+        setup = read_setup(self.lmp, old.fluid, self.record, self.callbacks.shaken)
         rules.require(
             np.array_equal(setup.held, old.held) and np.array_equal(setup.shaken, old.shaken),
             "The fluid's constraints have changed since the measurement began",
         )
-        self._prove(self.twin(partial(recheck, setup=setup, scale=self.scale), setup))
+        self.reader.adapt(setup, is_kicked)
+        self._camera = Camera(self.callbacks)
+        return setup
 
-    def _held(self, steps: Steps) -> Held | None:
-        held, setup = self.system.field.constraints, self.system.setup
-        if held is None:
-            return None
-        clusters, (i, j) = held.live.shape[1], held.atoms
-        if steps.force is None or steps.virial is None:
-            return Held(np.zeros((3, self.atoms)), np.zeros((3, 3, clusters)))
-        position = steps.frames[2].T
-        lines = self.system.field.box.shortest_on_host(position[:, j[0]] - position[:, i[0]])
-        stretch = abs(np.linalg.norm(lines, axis=0) / held.length[0] - 1).max()
+    def listen(self, prepared: bool = True) -> None:
+        """To the runs that follow. Before one that is not `prepared`, nothing can be added."""
+        if prepared:
+            self._thermo.start()
+            self._camera.start()
+        self.reader.start(prepared)
+        self.callbacks.listeners |= {FIRST: self._at_first, LAST: self._at_last}
+
+    def _at_first(self, step: int) -> None:
+        if step == self.last_step or self.reader.is_starting(step) or self.reader.ends_round(step):
+            self._camera.expose(step)
+
+    def snapshot(self, step: int, starting: bool = False) -> Snapshot:
+        """Within `after_step`."""
+        self.latest = self._camera.take(step, starting)
+        return self.latest
+
+    def _at_last(self, step: int) -> None:
+        starting, ends = self.reader.is_starting(step), self.reader.ends_round(step)
+        if starting:
+            self.reader.check_unchanged()
+            self._at_start(step)
+        self.reader.read(step)
+        if ends and self.steps >= self._next_proof:
+            self._next_proof = self._first + _PROOF_GROWTH * (self.steps - self._first)
+            self.prove(self.snapshot(step))
+            self._require_motion()
+        if step == self.last_step:
+            self.snapshot(step)
+        self.after_step(step, starting, ends)
+
+    def _at_start(self, step: int) -> None:
+        if (expected := self.expected) is not None:
+            self.expected = None
+            check_resumed(self.system, expected, self.snapshot(step, True))
+        (ended, took), now = self._proved, time.monotonic()
+        if self.ranks.on_leader(lambda: took <= _PROOF_SHARE * (now - ended)):
+            self.prove(self.snapshot(step, True), self._camera.is_prepared(step))
+        self._next_proof = max(self._next_proof, self._first + _FIRST_PROOF)
+
+    def _require_motion(self) -> None:
         rules.require(
-            stretch < 0.25,
-            "Atoms that were taken for a rigid molecule have moved apart. Rigid bodies in the "
-            "fluid must be its molecules.",
+            self.steps - self._first < 2 or any(self.ranks.all(self.sums.moved)),
+            "The fluid does not move. Either no fix such as nve integrates it in this run, or it "
+            "is at rest and nothing pushes it.",
         )
-        owner = np.full(self.atoms, clusters)
-        owner[held.atoms] = np.arange(clusters)
-        owner[~np.isin(self.system.structure.ids[: self.atoms], setup.held[:, setup.shaken])] = (
-            clusters
-        )
-        sums = [np.bincount(owner, row[: self.atoms], clusters + 1)[:-1] for row in steps.virial]
-        return Held(steps.force[:, : self.atoms], np.array(sums)[_VOIGT])
-
-    def _grow(self, grids: list[Grid]) -> None:
-        old = grid = self.analyser.probe.grid
-        for other in grids:
-            for k in grid.open_normals:
-                low, high = other.axes[k].faces[[0, -1]] + other.axes[k].spacing / 2
-                grid = grid.with_axis(k, grid.axes[k].covering(low, high, 0))
-        if grid != old:
-            rules.require(grid.size <= MAX_CELLS, "An atom is too far outside the box to grid")
-            move = partial(regrid.moved_to, old=old, new=grid)
-            self.blocks, self._pending = self.blocks.map(move), move(self._pending)
-            self.analyser.probe = replace(self.analyser.probe, grid=grid)
-
-    def _collect(self) -> None:
-        if self._waiting is None:
-            return
-        (steps, wait), self._waiting = self._waiting, None
-        outcome, dt = wait(), self.system.settings.timestep
-        sums = self.system.completed(outcome.sums)
-        if steps.sampled:
-            if not np.isfinite(outcome.external).all():
-                raise InputError(
-                    f"The forces within the fluid are not finite near step {self.steps:,} of the "
-                    "measurement: a bond is overstretched, or atoms have left the range of a table"
-                )
-            rules.require(
-                outcome.velocity.any(),
-                "The fluid does not move. A fix such as nve must integrate it, and still be in "
-                "force when the measurement begins.",
-            )
-            sums["thermal"] = self._thermal(outcome.velocity)
-            if surfaces := self.system.surfaces:
-                walls = np.zeros((3, 3, surfaces.above.size))
-                walls[:, :, self._layers] = steps.frames[:3, self.atoms :].transpose(0, 2, 1)
-                velocity = surfaces.box.shortest_on_host(walls[2] - walls[0]) / (2 * dt)
-                load = surfaces.reaction(steps.frames[1, : self.atoms].T, outcome.external)
-                sums |= surfaces.sample(walls[1], velocity) | {"wall_load": load}
-        self._pending = _added(self._pending, sums)
-
-    def _thermal(self, velocity: np.ndarray) -> np.ndarray:
-        """The temperature along each axis, about the velocity of the whole fluid."""
-        mass, held = self._mass, self.system.setup.held.shape[1]
-        twice = (mass * velocity**2).sum(1) - (mass * velocity).sum(1) ** 2 / mass.sum()
-        return np.asarray(twice / (BOLTZMANN * max(mass.size - 1 - held / 3, 1)))
-
-    def _deliver(self, steps: Steps | None, count: int) -> None:
-        grid = self.analyser.probe.grid
-        if steps is not None:
-            fluid = steps.frames[:, : self.atoms]
-            grid = covering(grid, fluid[1 : steps.length + 2].transpose(0, 2, 1))
-        # A lone rank lets the last window run beside LAMMPS's steps, and collects it only now.
-        self._collect()
-        self._close_block(self._block_size)
-        self._grow(self.ranks.all(grid))
-
-        def work() -> None:
-            if steps is not None:
-                window = Window(fluid, steps.length, self._held(steps))
-                self._waiting = steps, self.analyser.submit(window, steps.sampled)
-            if self.ranks.size > 1:
-                self._collect()
-
-        self.ranks.together(work)
-        self._pending_steps += count
-        self.after_round()
-
-    def _close_block(self, least: int) -> None:
-        every = self.analyser.probe.every
-        if self._pending_steps < max(least, 1) or (least and self._pending_steps < every):
-            return
-        sums: Block = {}
-        for part in self.ranks.to_leader(self._pending):
-            sums = _added(sums, part)
-        if sums:
-            if "thermal" in sums:  # a flow makes its own axis seem hot
-                surfaces, thermal = self.system.surfaces, sums.pop("thermal")
-                across = thermal[surfaces.normal] if surfaces else np.median(thermal)
-                sums["fluid_temperature"] = across * sums["steps"] / sums["samples"]
-            self._add(sums)
-        self._pending, self._pending_steps = {}, 0
-        self._block_size = self.ranks.on_leader(lambda: self.blocks.size)
-
-    def _add(self, sums: Block) -> None:
-        """Steps that follow the last sample join its block."""
-        last = self.blocks.filling or next(reversed(self.blocks.full), None)
-        if sums["samples"] or last is None:
-            self.blocks = self.blocks.add(sums)
-            return
-        joined = _added(last, sums)
-        joined["fluid_temperature"] = last["fluid_temperature"] * joined["steps"] / last["steps"]
-        self.blocks = self.blocks.map(lambda block: joined if block is last else block)
 
     def settle(self) -> None:
-        """Between runs: raise what went wrong in the last one, or bring the blocks up to date."""
-        if self.tap.failure is not None:
-            raise self.tap.failure
-        self.tap.flush()
-        self._collect()
-        self._close_block(0)
+        """After a run: raise what went wrong in it, or bring the sums up to date."""
+        self.callbacks.listeners.clear()
+        self.callbacks.raise_failure()
+        self.reader.flush()
+        self.sums.settle()
+        if self.latest.step != self.lmp.extract_global("ntimestep"):
+            self.latest = self._camera.between_runs()
 
-    def _positions(self) -> np.ndarray:
-        parts = self.ranks.all((local(self.lmp, "id").copy(), local(self.lmp, "x", 3).copy()))
-        ids, position = map(np.concatenate, zip(*parts, strict=True))
-        order = np.argsort(ids)
-        at = np.searchsorted(ids, self.system.structure.ids, sorter=order).clip(max=ids.size - 1)
-        return np.asarray(position[order[at]].T * self.scale.length)
+    def finish(self) -> None:
+        """The last checks. LAMMPS itself may have gone on to other things."""
+        self._require_motion()
+        if self.latest.force is not None:
+            self.prove(self.latest)
 
-    def saved(self, steps: int, **notes: Any) -> Saved:
+    def detach(self) -> None:
+        """Take our computes and fixes out of LAMMPS, but for the points at which it calls."""
+        self._thermo.stop()
+        self._camera.stop()
+        self.reader.stop()
+
+    def discard(self) -> None:
+        """Forget all that has been measured."""
+        self.sums.discard()
+        self.discarded = self.steps
+
+    def _all_doubts(self) -> tuple[str, ...]:
+        found = [*self.doubts, *self.system.doubts, *self.proof.doubts]
+        if any(self.ranks.all(self.sums.mover.jumped)):
+            names = ", ".join(f"fix {f.name} ({f.style})" for f in self.system.setup.shifting)
+            found.append(
+                f"With {names or 'a fix'}, atoms do not go where their velocities carry them. The "
+                "fields are of LAMMPS's velocities, so the budgets lack what is moved otherwise."
+            )
+        return tuple(dict.fromkeys(found))
+
+    def saved(self, steps: int, warnings: Sequence[str] = (), **notes: Any) -> Saved:
         """Of a measurement that is to sample this many steps."""
-        settings, position = self.system.settings, self._positions()
-        stage = {"name": "sample", "duration": f"{steps * settings.timestep:.12g} ps"}
+        system, sums, live = self.system, self.sums, self.latest
+        settings, probe = system.settings, sums.analyser.probe
+        at = np.searchsorted(live.ids, system.structure.ids).clip(max=live.ids.size - 1)
+        position = live.position[at].T * system.scale.length
+        stage = {"name": "sample", "duration": f"{max(steps, 1) * settings.timestep:.12g} ps"}
         settings = load_settings(settings, {"stage": [stage | {"measure": True}]})
-        state = State(position, np.zeros((3, 0)), None, None, np.zeros((), np.int32))
-        probe, field = self.analyser.probe, self.system.field
-        frame = None
+        state, frame = State(position, np.zeros((3, 0)), None, None, np.zeros((), np.int32)), None
         if probe.follow is not None:
-            frame = find_centre(field, probe.follow, position[:, : self.atoms])
-        member = Member(state, (self.history,), self.blocks, frame)
-        progress = Progress((member,), self.analyser.layout, step=self.steps, grid=probe.grid)
-        notes |= notes_of(self.system, self.agreement, self.lmp)
-        notes |= {"kind": "attach", "discarded": self.discarded}
+            frame = find_centre(system.field, probe.follow, position[:, : system.field.fluid_atoms])
+        member = Member(state, (sums.history,), sums.blocks, frame)
+        progress = Progress((member,), sums.analyser.layout, step=self.steps, grid=probe.grid)
+        doubts, own = self._all_doubts(), notes_of(system, self.proof.agreement, self.lmp)
+        own["checks"] |= notes.pop("checks", {})
+        notes |= own | {"kind": "attach", "discarded": self.discarded, "doubts": doubts}
+        notes["warnings"] = (*doubts, *warnings)
         notes["span"] = (self.steps - self.discarded) * settings.timestep
-        return Saved((to_toml(settings),), self.system.structure, progress, notes)
+        return Saved((to_toml(settings),), system.structure, progress, notes)

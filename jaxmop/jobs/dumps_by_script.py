@@ -3,23 +3,23 @@
 import itertools
 import os
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import chdir
+from collections.abc import Mapping, Sequence
+from contextlib import chdir, closing
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from jaxmop.constants import AXES
 from jaxmop.errors import InputError, JaxmopWarning
-from jaxmop.jobs.attachment import find_system, notes_of
+from jaxmop.jobs.attachment import notes_of
 from jaxmop.jobs.stored_frames import Frames, analyser_for, measured, open_dumps
 from jaxmop.lammps.files.matching import Known
-from jaxmop.lammps.force_field.atoms import AtomTable, read_atoms, turn_off_held
-from jaxmop.lammps.force_field.proof import Agreement, prove
-from jaxmop.lammps.force_field.system import bare_settings
-from jaxmop.lammps.instance.copies import ask_restart, strip
+from jaxmop.lammps.force_field.atoms import AtomTable, read_atoms
+from jaxmop.lammps.force_field.proof import Proof
+from jaxmop.lammps.force_field.system import FluidSystem, bare_settings
+from jaxmop.lammps.instance.copies import copy_of, strip
 from jaxmop.lammps.instance.library import (
     Lammps,
     LammpsError,
@@ -28,16 +28,16 @@ from jaxmop.lammps.instance.library import (
     local,
     open_lammps,
     rows_of,
-    written_by,
 )
-from jaxmop.lammps.instance.script import Script
-from jaxmop.lammps.instance.setup import Setup, read_setup
+from jaxmop.lammps.instance.script import dry_script
+from jaxmop.lammps.instance.selection import named_fluid
+from jaxmop.lammps.instance.setup import Setup, check_kind_of_simulation, read_setup
+from jaxmop.lammps.instance.topology import turn_off
 from jaxmop.measure.flights import Snapshot
 from jaxmop.run.progress import Saved
 from jaxmop.settings import rules, units
 from jaxmop.settings.unit_styles import Scale, scale_of
 
-T = TypeVar("T")
 _WALLS = r"wall/(lj\d+|colloid|harmonic|morse|table|lepton|region)|indent"
 
 
@@ -89,7 +89,8 @@ def _of_instance(
 ) -> Saved:
     timestep, ranks = changes.pop("timestep", None), Ranks(lmp)
     rules.require(ranks.size == 1, "analyze uses one process; run it without mpiexec")
-    setup = read_setup(lmp, ranks, fluid)
+    check_kind_of_simulation(lmp)
+    setup = read_setup(lmp, named_fluid(lmp, fluid), record)
     scale = scale_of(bare_settings(setup.units, changes))
     if timestep is not None:
         try:
@@ -108,10 +109,14 @@ def _of_instance(
     frames = iter(source.snapshots)
     _adopt(lmp, atoms, source, first := next(frames), scale)
 
-    def twin(question: Callable[[Lammps], T], setup: Setup) -> T:
-        return ask_restart(question, setup, written_by(lmp, "write_restart {}"), record, False)
-
-    system, reference = find_system(setup, changes, twin)
+    turn_off(lmp, setup.off)
+    with closing(copy_of(lmp, record, None)) as copy:
+        system, reference = FluidSystem.read(copy, setup, changes)
+    rules.require(
+        system.tiled is None and setup.dimensions == 3,
+        "Dumps are measured only in three dimensions, with periodic sides of at least two cutoffs. "
+        "jaxmop attach has no such limit.",
+    )
     ids, count = system.structure.ids, system.field.fluid_atoms
     rules.check_for_analysis(system.settings)
     dumped = np.isin(ids, source.ids)
@@ -134,15 +139,15 @@ def _of_instance(
     source = source._replace(box=system.structure.box, ids=ids, snapshots=frames)
     analyser = analyser_for(source, settings, system.field, system.surfaces)
     if walled or count < ids.size:
-        turn_off_held(lmp, setup)
         analyser.all_forces = with_walls
-    position, theirs = system.in_order(reference)
-    agreement = prove(system, analyser.internal_forces(position), theirs, Agreement())
+    proof = Proof(system, analyser.internal_forces, record)
+    proof.against_copy(reference)
     saved = measured(source, settings, system.structure, np.arange(ids.size), analyser, progress)
     member = saved.progress.members[0]
     assert member.sums is not None
     members = (replace(member, sums=member.sums.map(system.completed)),)
-    notes = saved.notes | notes_of(system, agreement, lmp)
+    notes = saved.notes | notes_of(system, proof.agreement, lmp)
+    notes["warnings"] = (*notes.get("warnings", ()), *system.doubts)
     return replace(saved, progress=replace(saved.progress, members=members), notes=notes)
 
 
@@ -158,9 +163,10 @@ def of_script(
     changes, script = {"grid.interaction_every": 1, **changes}, script.expanduser()
     rules.require(script.is_file(), f"Cannot read {script}: there is no such file")
     with open_lammps() as lmp, chdir("."):
-        paths, runner = [path.absolute() for path in paths], Script(lmp, dry=True)
+        paths, runner = [path.absolute() for path in paths], dry_script(lmp)
         os.chdir(script.parent)
-        runner.run(Path(script.name), variables)
+        runner.start(Path(script.name), variables)
+        runner.run()
         try:
             return _of_instance(lmp, runner.record, paths, fluid, changes, progress)
         except LammpsError as error:

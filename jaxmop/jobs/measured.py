@@ -37,9 +37,8 @@ def _uneven_axes(saved: Saved, member: int) -> tuple[int, ...]:
     gathered = np.abs(np.exp(2j * np.pi * position / np.array(box.length)[:, None]).mean(1))
     assert grid is not None
     limit = max(0.15, 3 / np.sqrt(atoms))
-    return tuple(
-        k for k in range(3) if box.periodic[k] and grid.shape[k] == 1 and gathered[k] > limit
-    )
+    axes = range(saved.notes.get("dimensions", 3))
+    return tuple(k for k in axes if box.periodic[k] and grid.shape[k] == 1 and gathered[k] > limit)
 
 
 def measurement_of(saved: Saved, member: int, settings: Settings) -> Measurement | None:
@@ -53,6 +52,7 @@ def measurement_of(saved: Saved, member: int, settings: Settings) -> Measurement
         return None
     names = tuple(s.name for s in species if s.fluid)
     found = Measurement(blocks, grid, names, uneven=_uneven_axes(saved, member))
+    found = replace(found, dimensions=saved.notes.get("dimensions", 3))
     if own.state.walls is None:
         found = replace(found, confined=not species[-1].fluid)
         last = settings.active_stages[-1] if saved.notes["kind"] == "run" else None

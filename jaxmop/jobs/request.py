@@ -41,14 +41,15 @@ class Request:
     """What the command asked for. The directory keeps it, so that `resume` needs nothing more."""
 
     script: str
-    fluid: str
-    sample: str | int
+    fluid: str | None  # or else it is found
+    sample: str | int | None  # or else one of the script's runs is measured
     changes: dict[str, Any]
     variables: dict[str, str]
     skip_runs: bool
     relax: str | int | None
     until: dict[str, str]
     digest: str = ""  # of the script
+    run: int | None = None  # or else the last
 
     @property
     def targets(self) -> "dict[str, Target]":
@@ -59,8 +60,20 @@ class Request:
 
     def checked(self) -> "Request":
         """All that can be refused before LAMMPS spends its time."""
-        steps_in(self.sample, 1.0, "sample")
-        steps_in(1 if self.relax is None else self.relax, 1.0, "relax")
+        for key, amount in (("sample", self.sample), ("relax", self.relax)):
+            steps_in(1 if amount is None else amount, 1.0, key)
+        rules.require(
+            self.run is None or (isinstance(self.run, int) and self.run > 0),
+            f"run: runs are numbered from 1, got {self.run!r}",
+        )
+        rules.require(
+            self.sample is None or self.run is None,
+            "Give either --run, for one of the script's runs, or --sample, for one after its end",
+        )
+        rules.require(
+            self.sample is not None or not self.until,
+            "--until needs --sample, because the script's own runs go to their end",
+        )
         bare_settings("lj", self.changes)
         _ = self.targets
         path = Path(self.script).expanduser().resolve()
@@ -75,14 +88,30 @@ class Request:
         return json.dumps(asdict(self), indent=2, default=lambda value: value.item()) + "\n"
 
 
+def moved_script(script: Path, out: Path) -> Path:
+    """Where a script is now, if it has been moved together with the output directory."""
+    if script.is_file():
+        return script
+    tails = [Path(*script.parts[-n:]) for n in range(1, len(script.parts))]
+    found = (place / tail for place in out.parents for tail in reversed(tails))
+    return next(filter(Path.is_file, found), script)
+
+
+def _stored(directory: Directory) -> Request:
+    request = Request(**json.loads(directory.attached.read_text()))
+    return replace(
+        request, script=str(moved_script(Path(request.script), directory.path))
+    ).checked()
+
+
 def open_request(directory: Directory, given: Request | None) -> tuple[Request, Saved | None]:
     saved = Checkpoints(directory.checkpoints).latest() if directory.attached.exists() else None
     if saved is None:
-        request = given or Request(**json.loads(directory.attached.read_text())).checked()
+        request = given or _stored(directory)
         directory.require_free(None)
         write_atomically(directory.attached, request.to_json())
         return request, None
-    old = json.loads(saved.notes["request"])
+    old = asdict(Request(**json.loads(saved.notes["request"])))
     new = json.loads(given.to_json()) if given else old
     if changed := [key for key in old if old[key] != new[key] and key != "script"]:
         names = {"digest": "the script", "changes": "--set", "variables": "--var"}
@@ -91,4 +120,4 @@ def open_request(directory: Directory, given: Request | None) -> tuple[Request, 
             f"{', '.join(names.get(key, key) for key in changed)}. Choose another --out, or use "
             "resume --extend to sample further."
         )
-    return Request(**old), saved
+    return given or Request(**old), saved

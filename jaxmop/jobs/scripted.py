@@ -1,51 +1,49 @@
-"""Attaching to a script: its own runs, then the sampling, with checkpoints and clean stops."""
+"""Attaching to a script: measuring one uncut run, with checkpoints and clean stops."""
 
+import json
 import os
+import signal
 import time
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, chdir, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from dataclasses import replace
 from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
 
 from jaxmop.errors import InputError, RunError
 from jaxmop.jobs.attachment import Attachment
 from jaxmop.jobs.request import Request, open_request, steps_in
+from jaxmop.jobs.sampling_plan import SamplingPlan
+from jaxmop.jobs.script_runs import ScriptRuns, instance
+from jaxmop.jobs.script_state import ScriptState, restore, script_now
 from jaxmop.jobs.start import settings_of
-from jaxmop.jobs.until import is_due
-from jaxmop.lammps.instance.copies import ask_restart
-from jaxmop.lammps.instance.library import (
-    Lammps,
-    LammpsError,
-    Ranks,
-    execute,
-    local,
-    open_lammps,
-    written_by,
-)
-from jaxmop.lammps.instance.restart import restore_all
-from jaxmop.lammps.instance.script import Script
-from jaxmop.lammps.instance.setup import Setup
+from jaxmop.lammps.instance import outputs
+from jaxmop.lammps.instance.commands import Run
+from jaxmop.lammps.instance.continuing import Witness, despite_output, rest_of
+from jaxmop.lammps.instance.crash import explaining_crashes
+from jaxmop.lammps.instance.library import Lammps, LammpsError, Ranks, execute
+from jaxmop.lammps.instance.restart import Restart, take_restart
+from jaxmop.lammps.instance.selection import choice_of
 from jaxmop.run.display import Display
 from jaxmop.run.progress import Saved
 from jaxmop.run.stopping import Stopper
 from jaxmop.settings import rules
-from jaxmop.settings.schema import MAX_STEPS, Settings
+from jaxmop.settings.schema import MAX_STEPS
 from jaxmop.store.checkpoint import Checkpoints
 from jaxmop.store.directory import Directory
 
-T = TypeVar("T")
+_SHORT = 500  # steps of a pass whose checkpoints can wait for its end
 
 
-def _is_inside(lmp: Lammps) -> bool:
-    """A shrink-wrapped box lags behind its atoms, and a restart file loses those outside it."""
-    low, high, *_, periodic, _ = lmp.extract_box()
-    x = local(lmp, "x", 3)
-    return all(Ranks(lmp).all(bool((((x >= low) & (x < high)) | np.array(periodic, bool)).all())))
+class _PausedError(Exception):
+    """Leaves the script, once its checkpoint is written."""
 
 
-class _Sampling:
+class ScriptJob(ScriptRuns):
+    """LAMMPS cannot write a restart file within a run without changing the steps that follow. So
+    a checkpoint there is the restart file from before the run, with the atoms as they are now."""
+
     def __init__(
         self,
         lmp: Lammps,
@@ -53,193 +51,300 @@ class _Sampling:
         request: Request,
         stopper: Stopper,
         display: Display,
+        publish: Callable[[Saved], None],
     ) -> None:
-        self.lmp, self.ranks, self.directory, self.request = lmp, Ranks(lmp), directory, request
-        self.stopper, self.display = stopper, display
-        self.checkpoints = Checkpoints(directory.checkpoints)
-        self.record: list[str] = []
-        self.restart, self.halted = b"", False
-        self.wanted = self.relaxing = 0  # the most steps to sample, and to relax first
-        self.reached = False  # the errors that were asked for
-        self.doubts: list[str] = []
-        self._saving, self._clock = 0.0, (time.monotonic(), 0)
-
-    def twin(self, question: Callable[[Lammps], T], setup: Setup) -> T:
-        alone = self.ranks.size > 1
-        return self.ranks.on_leader(
-            lambda: ask_restart(question, setup, self.restart, self.record, alone)
-        )
-
-    def begin(self, saved: Saved | None) -> None:
-        """Bring LAMMPS to where the sampling starts or goes on."""
-        lmp, request = self.lmp, self.request
-        folder = self.ranks.on_leader(lambda: saved and saved.notes["folder"])
-        try:
-            os.chdir(folder or Path(request.script).parent)
-        except OSError as error:
-            raise InputError(f"The script's directory is gone: {error}") from None
-        execute(lmp, f'log "{self.directory.path / "log.lammps"}" append')
-        if saved is None:
-            self.display.say(f"Running {request.script} in LAMMPS on {self.ranks.size} rank(s).")
-            script = Script(lmp, request.skip_runs, deadline=self.stopper.deadline)
-            script.run(Path(Path(request.script).name), request.variables)
-            self.record = script.record
-        else:
-            self.record = list(saved.notes["commands"])
-            restore_all(lmp, saved.notes["restart"].tobytes(), self.record)
-        rules.require(lmp.extract_setting("box_exist"), f"{request.script} makes no simulation box")
-        execute(lmp, "timer timeout off")
-        self.restart = written_by(lmp, "write_restart {}")
-        self.attachment = Attachment(
-            lmp, request.fluid, request.changes, self.twin, saved, self._after_round
-        )
-        self.display.say(str(self.attachment.agreement))
-        if saved is not None:
-            self.relaxing, self.reached = saved.notes["relaxing"], saved.notes["reached"]
-            self.doubts = list(saved.notes["doubts"])
-        elif request.relax is not None:
-            self.relaxing = steps_in(request.relax, self.settings.timestep, "relax")
+        super().__init__(lmp, request, display)
+        self.directory, self.stopper, self.publish = directory, stopper, publish
+        self.checkpoints, self.witness = Checkpoints(directory.checkpoints), Witness(lmp, [])
+        self.saved: Saved | None = None  # the latest checkpoint
+        self._before: Restart | None = None  # the pass in hand
+        self._after: tuple[ScriptState, str] | None = None  # the last pass, with its folder
+        self._pending: tuple[Saved, ScriptState] | None = None
+        self._stored, self._saving, self._clock = -1, 0.0, (time.monotonic(), 0)
+        self._run_in_hand = Run(0, 0)
+        self._is_cut = self._is_new = self._sizes_known = False
+        self.is_added = request.sample is not None  # whether the run is ours, and not the script's
 
     @property
-    def total(self) -> int:
-        """The step at which sampling ends, counted from the end of the script."""
-        return (self.relaxing or self.attachment.discarded) + self.wanted
+    def _measured(self) -> Attachment:
+        assert self.attachment is not None
+        return self.attachment
 
-    def _is_steady(self) -> bool:
-        from jaxmop.analysis.steady import is_steady  # slow to load, and most never ask
+    def attach(self, run: Run) -> None:
+        super().attach(run)
+        self.plan, self._after = SamplingPlan(self._measured, self.request), None
+        self._stored, self._clock = -1, (time.monotonic(), 0)
+        self.display.say(str(self._measured.proof.agreement))
 
-        attachment, timestep = self.attachment, self.settings.timestep
-        thermostat = attachment.system.setup.thermostat
-        return self.ranks.on_leader(
-            lambda: is_steady(attachment.history, attachment.atoms, timestep, thermostat)
+    def pass_over(self, run: Run | None, command: str) -> None:
+        stopper, began = self.stopper, time.monotonic()
+
+        def should_stop(step: int) -> bool:
+            if run is not None and step > run.first and self.passes == 1:
+                rate = (step - run.first) / (time.monotonic() - began)
+                self.display.count(f"run {self.number}", step - run.first, run.steps, rate)
+            return bool(stopper.caught or time.monotonic() > stopper.deadline)
+
+        if self.advance(command, run is None or run.prepared, should_stop):
+            caught = max(self.ranks.all(stopper.caught))
+            what = signal.Signals(caught).name if caught else "The wall-time limit"
+            state = "Its results are written, but the script has not ended."
+            if not (self.saved and self.saved.notes["finished"]):
+                state = (
+                    "Such a run has no checkpoint. Allow more time, or attach to a script that "
+                    "starts from an equilibrated state."
+                )
+            raise RunError(f"{what} came in a run that is not measured. {state}")
+
+    def _state(self, restart: Restart, is_later: bool = False) -> ScriptState:
+        self.witness.catch_up()
+        place = self.script.stored() | {"number": self.number, "title": self.title}
+        place |= {"is_sure": self.is_sure, "earlier": sorted(self.earlier)}
+        files = self.ranks.on_leader(lambda: outputs.sizes(self.script.record))
+        restart = restart._replace(record=tuple(self.script.record))
+        return ScriptState(
+            restart, self._run_in_hand, self._measured.latest, is_later, files, place
         )
 
-    def _is_precise(self) -> bool:
-        from jaxmop.analysis.targets import verdict
-        from jaxmop.jobs.measured import measurement_of
-
-        saved = self.attachment.saved(self.wanted)
-
-        def judge() -> bool:
-            measurement = measurement_of(saved, 0, self.settings)
-            return measurement is not None and verdict(measurement, self.request.targets).reached
-
-        return self.ranks.on_leader(judge)
-
-    def _judge(self, before: int, done: int) -> None:
-        """End the relaxation once it is steady, and the sampling once it is precise."""
-        start = self.attachment.discarded
-        due = is_due(before - start, done - start)
-        if self.relaxing:
-            steady = due and self._is_steady()
-            if steady or done >= self.relaxing:
-                self.doubts += ["The fluid was not found steady within --relax."] * (not steady)
-                self.relaxing = 0
-                self.attachment.discard()
-        elif due and self.request.until and not self.reached and self._is_precise():
-            self.wanted, self.reached = done - start, True
-
-    @property
-    def settings(self) -> Settings:
-        return self.attachment.system.settings
-
-    def _after_round(self) -> None:
-        (then, before), now, done = self._clock, time.monotonic(), self.attachment.steps
-        dt = self.settings.timestep
-        self._clock = now, done
-        self._judge(before, done)
-        label = "relax" if self.relaxing else "sample"
-        self.display.update(label, done * dt, self.total * dt, (done - before) * dt / (now - then))
-        if not self.stopper.reason:
-            self.stopper.after_chunk(now - then, self._saving)
-            self.stopper.reason = max(self.ranks.all(self.stopper.reason))
-        if self.stopper.reason or done >= self.total:
-            self.lmp.force_timeout()
-
-    def saved(self) -> Saved:
-        late = bool(self.request.until) and not self.reached and self.attachment.steps >= self.total
-        unmet = ["Sampling ran for all of --sample without reaching the errors of --until."]
-        return self.attachment.saved(
-            self.wanted,
-            finished=not self.relaxing and self.attachment.steps >= self.total,
-            warnings=(*self.doubts, *unmet * late),
-            doubts=tuple(self.doubts),
-            relaxing=self.relaxing,
-            reached=self.reached,
-            request=self.request.to_json(),
-            commands=tuple(self.record),
-            folder=os.getcwd(),
-            restart=np.frombuffer(self.restart, np.uint8),
+    def _sums(self, finished: bool) -> Saved:
+        attachment, own = self._measured, not self.is_added
+        attachment.sums.settle()
+        steps = attachment.steps - attachment.discarded if own and finished else self.plan.wanted
+        checks = {"Run": f"{self.title[0].upper()}{self.title[1:]}."}
+        return attachment.saved(
+            steps, checks=checks, is_added=self.is_added, **self.plan.notes(finished)
         )
 
-    def _store(self) -> None:
-        saved = self.saved()
+    def _store(self, saved: Saved, state: ScriptState, folder: str | None = None) -> None:
+        began, notes = time.monotonic(), state.notes(self.request, self.directory.path)
+        saved = replace(saved, notes=saved.notes | notes | ({"folder": folder} if folder else {}))
 
-        def write() -> None:
-            self.checkpoints.save(saved.progress.step, saved)
+        def write() -> Saved:
+            number = max([saved.progress.step, *(n + 1 for n in self.checkpoints.steps())])
+            self.checkpoints.save(number, saved)
             self.directory.bind(settings_of(saved))
+            return saved
 
-        self.ranks.on_leader(write)
+        self.saved, self._pending = self.ranks.on_leader(write), None
+        self._stored, self._saving = saved.progress.step, time.monotonic() - began
 
-    def _run(self, steps: int, options: str) -> None:
-        target = self.lmp.extract_global("ntimestep") + steps
+    def _take_stock(self) -> bool:
+        """Whenever steps have been delivered. Whether a checkpoint is due."""
+        attachment, plan, stopper = self._measured, self.plan, self.stopper
+        (then, before), now, done = self._clock, time.monotonic(), attachment.steps
+        settings, self._clock = attachment.system.settings, (now, done)
+        if done > before:
+            plan.judge(before, done)
+            if not self.is_added:
+                left = self._run_in_hand.last - self.lmp.extract_global("ntimestep")
+                plan.wanted = done + left - (plan.relaxing or attachment.discarded)
+            label, dt = "relax" if plan.relaxing else "sample", settings.timestep
+            if self.passes == 1:
+                rate = (done - before) * dt / (now - then)
+                self.display.update(label, done * dt, plan.total * dt, rate)
+        if not stopper.reason:
+            stopper.after_chunk(now - then, self._saving)
+            stopper.reason = max(self.ranks.all(stopper.reason))
+        every = max(settings.steps(settings.checkpoint_every), 1)
+        return bool(stopper.reason or done // every > max(self._stored, 0) // every)
+
+    def _cut(self) -> None:
+        self._is_cut = True
+        self.lmp.force_timeout()
+
+    def _after_step(self, step: int, starting: bool, ends: bool) -> None:
+        """A checkpoint is begun at one step, and completed at the next."""
+        attachment, run = self._measured, self._run_in_hand
+        if self._pending is not None and not self._is_cut:
+            self._complete(step, starting, ends)
+        if self._is_cut:
+            return
+        if starting and self._stored < 0 and self._pending is None and self._before is not None:
+            attachment.snapshot(step, starting)
+            self._pending = self._sums(False), self._state(self._before)
+            self._sizes_known = False
+        if not ends:
+            return
+        due = self._take_stock()
+        is_over = self.is_added and attachment.steps >= self.plan.total
+        if step < run.last and (is_over or (self.stopper.reason and not run.every)):
+            attachment.snapshot(step)
+            self._cut()
+        elif due and step < run.last and self._before is not None:
+            attachment.prove(attachment.snapshot(step))
+            self._pending = self._sums(False), self._state(self._before, is_later=True)
+
+    def _complete(self, step: int, starting: bool, ends: bool) -> None:
+        """The files now have the checkpoint's step, and two flights give its velocities."""
+        assert self._pending is not None
+        saved, state = self._pending
+        assert state.atoms is not None
+        if state.is_later:
+            now = self._measured.snapshot(step, starting)
+            mean = (state.atoms.velocity + now.velocity) / 2
+            atoms = now if starting else state.atoms._replace(velocity=mean)
+            self._store(saved, self._state(state.restart, True)._replace(atoms=atoms))
+            self._cut() if self.stopper.reason else None
+            return
+        if not self._sizes_known:
+            self._sizes_known = True
+            self._pending = saved, state._replace(files=self._state(state.restart).files)
+        if ends:  # the first one waits until some steps have been accepted
+            self._store(*self._pending)
+
+    def _do(self, command: str, last: int) -> bool:
+        """Whether the run went to its end."""
+        prepared = (Run.of(command, 0) or self._run_in_hand).prepared
+        self._measured.last_step, self._measured.after_step = last, self._after_step
+        self.run_measured(self.witness.watching(command), prepared or self._is_new)
+        self._is_new = False
+        self._measured.settle()
+        return bool(self.lmp.extract_global("ntimestep") == last and not self._is_cut)
+
+    def measure(self, run: Run, command: str | None) -> None:
+        """Without a `command`, it is the rest of the run, or one that the script does not have."""
+        lmp, attachment, record = self.lmp, self._measured, self.script.record
+        self._run_in_hand, self._is_cut, self.witness.record = run, False, record
+        self._is_new = command is None
+        if not self.is_added:
+            self.plan.wanted = attachment.steps + run.last - lmp.extract_global("ntimestep")
+        long = self._stored < 0 or run.every or run.steps > _SHORT
+        self._before = take_restart(lmp, record, self.callbacks.shaken) if long else None
         try:
-            execute(self.lmp, f"run {steps} {options}")
+            if command is not None:
+                self._do(command, run.last)
+            elif lmp.extract_global("ntimestep") < run.last:
+                said = despite_output(lmp, run.last, lambda: rest_of(lmp, run, record, self._do))
+                self.display.say(said) if said else None
+                attachment.settle()
         except LammpsError as error:
             kind = InputError if "Lost atoms" in str(error) else RunError
-            message = (
-                f"LAMMPS stopped at step {self.lmp.extract_global('ntimestep')}, in the run that "
-                f"follows the script: {error}\nThe last good checkpoint is kept in "
-                f"{self.checkpoints.folder}."
+            kept = f"\nThe last good checkpoint is kept in {self.checkpoints.folder}."
+            where = f"at step {lmp.extract_global('ntimestep')}, in {self.title}"
+            self.is_sure = True
+            self.ranks.fail(
+                kind(f"LAMMPS stopped {where}: {error}{kept * bool(self.saved)}"), error.alone
             )
-            self.ranks.fail(kind(message), error.alone)
-        self.attachment.settle()
-        ended = self.stopper.reason or self.attachment.steps >= self.total
-        self.halted = self.lmp.extract_global("ntimestep") < target and not ended
+        self._end_pass()
 
-    def sample(self) -> None:
-        """In pieces that together equal one `run`, to the last bit."""
-        lmp, attachment = self.lmp, self.attachment
-        start = lmp.extract_global("ntimestep") - attachment.steps
-        rules.require(self.total <= MAX_STEPS, f"sample: the limit is {MAX_STEPS:,} steps")
-        planned = self.total
-        period = self.settings.grid.interaction_every if self.settings.grid else 1
-        every = -(-self.settings.steps(self.settings.checkpoint_every) // period) * period
-        began = time.monotonic()
-        self._store()
-        self._saving, self._clock = time.monotonic() - began, (time.monotonic(), attachment.steps)
-        with attachment.tap:
-            again = ""
-            while attachment.steps < self.total and not self.stopper.reason:
-                left, stop = self.total - attachment.steps, start + max(planned, self.total)
-                options = f"start {start} stop {stop} post no"
-                self._run(min(every - attachment.steps % every, left), options + again)
-                again = " pre no"
-                while not (last := self._is_over()) and not _is_inside(lmp):
-                    self._run(1, options + again)
-                began = time.monotonic()
-                # Preparing the atoms for a restart would change the steps that follow.
-                self.restart = written_by(lmp, "write_restart {}" + " noinit" * (not last))
-                attachment.prove_again()
-                self._store()
-                self._saving = time.monotonic() - began
-                if self.halted:
-                    raise RunError(
-                        f"LAMMPS ended the run by itself (fix halt) after {attachment.steps:,} "
-                        f"steps. They are kept: jaxmop report {self.directory.path}"
-                    )
+    def _end_pass(self) -> None:
+        execute(self.lmp, *["timer timeout off"] * self._is_cut)
+        if self._is_cut and self._run_in_hand.every:
+            raise _PausedError
+        due, self._pending = self._take_stock(), None
+        state = self._state(take_restart(self.lmp, self.script.record, self.callbacks.shaken))
+        self._after = state, os.getcwd()
+        if self.is_added and self._measured.steps >= self.plan.total:
+            return
+        if not self._is_cut and not self.is_added:  # fix halt may have ended it early
+            state = state._replace(run=self._run_in_hand._replace(last=self._measured.latest.step))
+        if due or self.is_added:
+            self._measured.prove(self._measured.latest)
+            self._store(self._sums(False), state)
+        if self.stopper.reason:
+            raise _PausedError
+        if self.is_added:
+            raise RunError(
+                f"LAMMPS ended the run by itself (fix halt) after {self._measured.steps:,} steps. "
+                f"They are kept: jaxmop report {self.directory.path}"
+            )
 
-    def _is_over(self) -> bool:
-        return bool(self.attachment.steps >= self.total or self.stopper.reason or self.halted)
+    def conclude(self) -> None:
+        assert self._after is not None
+        self._measured.finish()
+        self.display.say(str(self._measured.proof.agreement))
+        self._store(self._sums(True), self._after[0]._replace(files={}), self._after[1])
+        saved = self.saved
+        assert saved is not None
+        self.ranks.on_leader(lambda: self.publish(saved))
 
+    def _sample(self) -> None:
+        """One more run, or the rest of it."""
+        lmp, plan = self.lmp, self.plan
+        rules.require(plan.total <= MAX_STEPS, f"sample: the limit is {MAX_STEPS:,} steps")
+        first = lmp.extract_global("ntimestep") - self._measured.steps
+        execute(lmp, "timer timeout off")
+        self.is_sure, self.passes = True, 1
+        self.measure(Run(first, first + plan.total), None)
 
-@contextmanager
-def _instance() -> Iterator[Lammps]:
-    with open_lammps() as lmp, chdir("."):
+    def _run_script(self) -> None:
+        """What was measured is kept even if a later command fails."""
         try:
-            yield lmp
-        except LammpsError as error:
-            Ranks(lmp).fail(InputError(f"LAMMPS says: {error}"), error.alone)
+            self.script.run()
+        except InputError:
+            if (
+                self.attachment is not None
+                and self.is_sure
+                and self._after
+                and self.in_hand.split()[0] != "run"
+            ):
+                self.attachment.doubts.append("The script ended with an error after this run.")
+                self.conclude()
+            raise
+
+    def begin(self) -> None:
+        request = self.request
+        os.chdir(Path(request.script).parent)
+        self.display.say(f"Running {request.script} in LAMMPS on {self.ranks.size} rank(s).")
+        self.start()
+        self._run_script()
+        if request.sample is not None:
+            rules.require(
+                self.lmp.extract_setting("box_exist"), f"{request.script} makes no simulation box"
+            )
+            self.title = "the run that follows the script"
+            self.attach(Run(0, 0))
+            self.plan.wanted = steps_in(request.sample, self.plan.timestep, "sample")
+            self._sample()
+        self._end()
+
+    def _end(self) -> None:
+        if not (self.saved and self.saved.notes["finished"] and self.attachment is None):
+            self.require_measured()
+            self.conclude()
+
+    def go_on(self, saved: Saved, wanted: int | None) -> None:
+        """From a checkpoint: to this many steps in all, or else with the script."""
+        state, request = ScriptState.of(saved.notes), self.request
+        old = Path(json.loads(saved.notes["request"])["script"])
+        script = script_now(saved.notes, old, Path(request.script), self.directory.path)
+        self.request, self.saved = replace(request, script=str(script)), saved
+        self.script.record += restore(self.callbacks, state, saved.notes["folder"], old, script)
+        self.callbacks.prepare_run()
+        ids = np.sort(saved.structure.ids[: saved.structure.fluid_atoms])
+        self.attachment = Attachment(
+            self.callbacks, choice_of(self.lmp, ids), request.changes, self.script.record, saved
+        )
+        self.attachment.expected, self._stored = state.atoms, saved.progress.step
+        self.plan = SamplingPlan(self.attachment, request, saved.notes)
+        self._clock = time.monotonic(), saved.progress.step
+        self.title = state.place.get("title", "the run that follows the script")
+        self.display.say(f"Going on with {self.title}.")
+        if wanted is not None:
+            self.plan.wanted, self.is_added = wanted, True
+            self._sample()
+        else:
+            assert state.run is not None
+            self.script.resume(state.place)
+            self.number, self.passes, self.site = state.place["number"], 1, self.script.stack
+            self.is_sure, self.earlier = True, set(state.place["earlier"])
+            self.measure(state.run, None)
+            self.is_sure = state.place["is_sure"]
+            self._run_script()
+        self._end()
+
+
+def _wanted(directory: Directory, request: Request, saved: Saved, extend: str | None) -> int | None:
+    """The steps to sample in all, if the measurement goes on with a run of our own."""
+    own, finished = settings_of(saved), saved.notes["finished"]
+    if request.sample is None and not (finished or saved.notes["is_added"]):
+        rules.require(not extend, "extend: the script has not ended. Resume without it first.")
+        return None
+    # An extension is in the settings before it is in a checkpoint.
+    stored = directory.settings() if directory.config.exists() else own
+    wanted = own.steps(max(each.stage[0].duration for each in (stored, own)))
+    wanted += steps_in(extend, own.timestep, "extend") if extend else 0
+    return None if finished and wanted == own.steps(own.stage[0].duration) else wanted
 
 
 def attach_in(
@@ -252,37 +357,28 @@ def attach_in(
 ) -> Saved:
     """Start or go on. `publish` gets a finished measurement, on the first rank, under the lock."""
     given = given and given.checked()
-    with _instance() as lmp, ExitStack() as stack:
+    with instance() as lmp, ExitStack() as stack:
         ranks = Ranks(lmp)
         ranks.together(lambda: stack.enter_context(directory.running()) if ranks.leads else None)
         request, saved = ranks.on_leader(lambda: open_request(directory, given))
         display = stack.enter_context(Display(progress and ranks.leads))
-        wanted = 0
-        if saved is not None:  # an extension is in the settings before it is in a checkpoint
-            own = settings_of(saved)
-            stored = ranks.on_leader(
-                lambda: directory.settings() if directory.config.exists() else own
-            )
-            wanted = own.steps(max(each.stage[0].duration for each in (stored, own)))
-            wanted += steps_in(extend, own.timestep, "extend") if extend else 0
-        if (
-            saved is not None
-            and saved.notes["finished"]
-            and wanted == own.steps(own.stage[0].duration)
-        ):
+        wanted = ranks.on_leader(
+            lambda: _wanted(directory, request, saved, extend) if saved else None
+        )
+        if saved is not None and saved.notes["finished"] and wanted is None:
             display.say(f"The measurement in {directory.path} is already finished.")
-        else:
-            job = _Sampling(lmp, directory, request, stopper, display)
-            job.begin(saved)
-            dt = job.settings.timestep
-            more = steps_in(extend, dt, "extend") if extend else 0
-            job.wanted = wanted or steps_in(request.sample, dt, "sample") + more
-            with stopper.catching_signals():
-                job.sample()
-            saved = job.saved()
-            saved = ranks.on_leader(lambda: saved)
-        assert saved is not None
-        stopper.raise_if_signalled()
-        if saved.notes["finished"]:
             ranks.on_leader(lambda: publish(saved))
-        return saved
+            return saved
+        rules.require(saved or not extend, "extend: nothing has been measured yet. Resume first.")
+        job = ScriptJob(lmp, directory, request, stopper, display, publish)
+        stack.enter_context(closing(job.witness))
+        stack.enter_context(stopper.catching_signals())
+        stack.enter_context(explaining_crashes(job.describe_crash))
+        execute(lmp, f'log "{directory.path / "log.lammps"}" append')
+        with job.explained("--skip-runs left out the script's runs and minimisations"):
+            try:
+                job.begin() if saved is None else job.go_on(saved, wanted)
+            except _PausedError:
+                stopper.raise_if_signalled()
+        assert job.saved is not None
+        return job.saved

@@ -157,6 +157,8 @@ class Sampler:
             (i, j), own = share.of(jnp.asarray(held.atoms)), share.only(share.of(pulls))
             sources["constraint"].append(Segments.listed(i.ravel(), j.ravel(), own.reshape(3, -1)))
             virial = (pulls * lines).sum((1, 2))
+        if field.dimensions == 2:
+            freedoms = (jnp.full_like(now.atoms.mass, 3) if freedoms is None else freedoms) - 1
 
         tables, longest = self._contents(now, points, freedoms), jnp.float32(0)
         for part, segments in sources.items():

@@ -1,7 +1,10 @@
-"""The sums of a run, from the positions alone at each of a few consecutive steps.
+"""The sums of a run, from the positions at each of a few consecutive steps.
 
 Flights are differences of positions. The external force is what changes an atom's momentum, less
 the forces within the fluid. So nothing need be known of walls, thermostats or integrators.
+
+A *kick* is a change of momentum that no force of the integrator explains, as when velocities are
+rescaled or reflected. Kicks can be rare and large, so they are summed at every step.
 """
 
 from collections.abc import Callable
@@ -14,12 +17,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmop.arrays import add_at
 from jaxmop.device import compiler_options
 from jaxmop.forces.configuration import Configuration
 from jaxmop.forces.field import ForceField
 from jaxmop.measure.blocks import Block
 from jaxmop.measure.follow import Frame, find_centre
 from jaxmop.measure.probe import Motion, Probe, Tally, fluid_atoms
+from jaxmop.measure.supercell import Supercell
+from jaxmop.mop import sharp
 from jaxmop.space import neighbours
 from jaxmop.space.layout import Layout, choose_layout
 from jaxmop.space.points import Coordinates
@@ -29,7 +35,7 @@ LONGEST = 40  # steps in a window
 
 
 class Held(NamedTuple):
-    """What tells the constraints' forces from the external ones, at the first step."""
+    """What tells the constraints' forces from the external ones, at the sample."""
 
     force: Any  # `[3, atoms]`: all that the mover knew of before it applied the constraints
     virial: Any  # `[3, 3, cluster]`, of constraint forces that are among those already
@@ -40,36 +46,78 @@ class Window(NamedTuple):
 
     frames: Any  # [at least length + 2, atoms, 3]
     length: Any
+    sample: Any = None  # the step at which forces are sampled
     held: Held | None = None
+    flights: Any = None  # like `frames`: to each, if that is not the line from the one before
+    forces: Any = None  # like `frames`: the integrator's, if there may be kicks
+    velocity: Any = None  # `[3, atoms]` at the sample, if not the mean of its two flights
 
 
 class Outcome(NamedTuple):
     sums: Block
-    internal: Any = None  # at the first step, if it is a sample: without the constraints' forces
-    external: Any = None
+    internal: Any = None  # at the sample: without the constraints' forces
+    external: Any = None  # likewise, without the kicks
     velocity: Any = None
+    kicks: Any = None  # on each atom, summed over the window, as forces
     need: Any = None
+
+
+def _kick(field: ForceField, position: Array, unexplained: Array) -> Array:
+    """A force without its part along the constraints."""
+    if (held := field.constraints) is None:
+        return unexplained
+    lines, mass = held.lines(field.box, position, jnp.zeros_like(position)), field.fluid_mass
+    return unexplained - held.forces(held.nearest(lines, unexplained, mass), lines, mass.size)
+
+
+def _sampled(probe: Probe, window: Window, step: Motion, pair: Array, frame: Any) -> Outcome:
+    """`pair` are the flights to and from the sample, which single precision cannot take itself."""
+    field = step.configuration.field
+    mass = field.fluid_mass
+    total = mass * (pair[1] - pair[0]) / step.timestep
+    internal = forces = step.configuration.forces().internal
+    multipliers = None
+    if (held := field.constraints) is not None:
+        assert window.held is not None
+        lines = held.lines(field.box, *step.configuration.coordinates)
+        multipliers = held.nearest(lines, total - window.held.force, mass)
+        multipliers += held.of_virial(lines, window.held.virial)
+        internal = forces + held.forces(multipliers, lines, mass.size)
+    velocity = (pair[0] + pair[1]) / 2 if window.velocity is None else window.velocity
+    external = total - internal
+    if window.forces is not None:
+        external -= _kick(field, step.start, total - window.forces[window.sample + 1].T)
+    step = step._replace(
+        velocity=velocity, internal=internal, external=external, multipliers=multipliers
+    )
+    sums = probe.observe(probe.start(field, step.start, frame), step, 0).sampled
+    return Outcome(sums, forces, external, velocity)  # type: ignore[arg-type]
 
 
 def _measure(
     probe: Probe,
     layout: Layout,
-    sampled: bool,
     field: ForceField,
     window: Window,
-    flights: Array,
-    frame: Frame | None,
+    pair: Array | None,
+    frames: tuple[Frame | None, Frame | None],
     dt: Array,
 ) -> Outcome:
-    """`flights` are those to and from the start, which single precision could not take itself."""
-    box, mass, start = field.box, field.fluid_mass, window.frames[1].T
-    where = Coordinates(start, jnp.zeros_like(start))
+    """`frames` are those of a moving grid, at the start and at the sample."""
+    box, grid, sampled = field.box, probe.grid, window.sample is not None
+    anchor = window.frames[1 + (window.sample if sampled else 0)].T
+    where = Coordinates(anchor, jnp.zeros_like(anchor))
     lists = neighbours.build(field, layout, where).trimmed()
 
     def motion(number: Array | int) -> Motion:
         begin, end = (window.frames[number + n].T for n in (1, 2))
         at = Configuration.of(field, lists, where._replace(coarse=begin))
-        flight, nothing = box.shortest(begin, end) / dt, jnp.zeros_like(begin)
+        if window.flights is None:
+            flight = box.shortest(begin, end) / dt
+        else:
+            flight = window.flights[number + 2].T
+            end = begin + flight * dt
+        nothing = jnp.zeros_like(begin)
         return Motion(at, begin, end, flight, nothing, nothing, nothing, dt)
 
     def content(number: Array, frame: Frame | None) -> Array:
@@ -79,107 +127,131 @@ def _measure(
             middle = Coordinates(step.start, step.flight * dt / 2)
             potential = probe.potential(Configuration.of(field, lists, middle))
         velocity = step.flight - (0 if frame is None else frame.velocity)
-        return probe.content(step.end, fluid_atoms(field, velocity, potential), frame)
+        end = window.frames[number + 2].T
+        return probe.content(end, fluid_atoms(field, velocity, potential), frame)
 
-    tally, found = probe.start(field, start, frame), Outcome({})
-    if sampled:
-        first, total = motion(0), mass * (flights[1] - flights[0]) / dt
-        internal = forces = first.configuration.forces().internal
-        multipliers = None
-        if (held := field.constraints) is not None:
-            assert window.held is not None
-            lines = held.lines(box, *where)
-            multipliers = held.nearest(lines, total - window.held.force, mass)
-            multipliers += held.of_virial(lines, window.held.virial)
-            internal = forces + held.forces(multipliers, lines, mass.size)
-        velocity, external = (flights[0] + flights[1]) / 2, total - internal
-        first = first._replace(
-            velocity=velocity, internal=internal, external=external, multipliers=multipliers
-        )
-        tally = tally._replace(sampled=probe.observe(tally, first, 0).sampled)
-        found = Outcome({}, forces, external, velocity)
+    tally, found = probe.start(field, window.frames[1].T, frames[0]), Outcome({})
+    if pair is not None:
+        found = _sampled(probe, window, motion(window.sample), pair, frames[1])
+        tally = tally._replace(sampled=found.sums)  # type: ignore[arg-type]
+    unsampled, kicks = replace(probe, every=2), None
+    if window.forces is not None:
+        kicks = sharp.empty_table(grid, 4, anchor.dtype), jnp.zeros_like(anchor)
 
-    unsampled = replace(probe, every=2)
+    def cross(number: Array, carried: tuple[Tally, Any]) -> tuple[Tally, Any]:
+        (tally, kicks), step = carried, motion(number)
+        if window.flights is not None:  # a step need not start where the last one ended
+            tally = tally._replace(place=probe.start(field, step.start, tally.frame).place)
+        if kicks is not None:
+            before = motion(number - 1).flight
+            total = field.fluid_mass * (step.flight - before) / dt
+            kick = _kick(field, step.start, total - window.forces[number + 1].T)
+            drift = 0 if tally.frame is None else tally.frame.velocity
+            power = sum(kick * ((before + step.flight) / 2 - drift))
+            rows = jnp.stack([*kick, power], axis=-1)
+            kicks = add_at(kicks[0], grid.flatten(tally.place.cell), rows), kicks[1] + kick
+        return unsampled.observe(tally, step, 1), kicks
 
-    def cross(number: Array, tally: Tally) -> Tally:
-        return unsampled.observe(tally, motion(number), 1)
-
-    tally = lax.fori_loop(0, window.length, cross, tally)
+    tally, kicks = lax.fori_loop(0, window.length, cross, (tally, kicks))
     ends = jax.tree.map(
-        lambda *pair: jnp.stack(pair), (-1, frame), (window.length - 1, tally.frame)
+        lambda *both: jnp.stack(both), (-1, frames[0]), (window.length - 1, tally.frame)
     )
     before, after = lax.map(lambda end: content(*end), ends)
-    sums = probe.finish(tally, field, window.length, dt) | probe.shaped({"gain": after - before})
+    more = {"gain": after - before} | ({} if kicks is None else {"kicks": kicks[0]})
+    sums = probe.finish(tally, field, window.length, dt) | probe.shaped(more)
     need = lists.need if sampled or probe.energy else None
-    return found._replace(sums=sums, need=need)  # type: ignore[arg-type]
+    return found._replace(sums=sums, kicks=kicks and kicks[1], need=need)  # type: ignore[arg-type]
 
 
 @cache
 def _compiled() -> Any:
-    return jax.jit(_measure, static_argnums=(0, 1, 2), compiler_options=compiler_options())
+    return jax.jit(_measure, static_argnums=(0, 1), compiler_options=compiler_options())
 
 
 class WindowAnalyser:
+    """With a `supercell`, the field is that of all its copies. All else is of the box itself."""
+
     def __init__(
-        self, field: ForceField, probe: Probe, timestep: float, position: np.ndarray
+        self,
+        field: ForceField,
+        probe: Probe,
+        timestep: float,
+        position: np.ndarray,
+        supercell: Supercell | None = None,
     ) -> None:
-        self.field, self.probe, self.timestep = field, probe, timestep
+        self.field, self.probe, self.timestep, self.supercell = field, probe, timestep, supercell
         self.dtype = field.masses.dtype
         self.length = min(probe.every, LONGEST)
         self._cutoffs = np.array([each.potential.cutoff for each in field.interactions], float)
-        self._skin = 1e-5 * (1 + max(field.box.length)) + 0.1 * probe.energy * self._cutoffs.max(
-            initial=0
-        )
+        self._skin = 1e-5 * (1 + max(field.box.length))
+        self._skin += 0.1 * probe.energy * self._cutoffs.max(initial=0)
+        if supercell is not None:
+            position = supercell.frames(position.T[None])[0].T
         self.layout = choose_layout(field, position, self._cutoffs + self._skin)
         with number_format(field.precision):
             self._on_device = jax.device_put(field)
 
     def _widen_lists(self, window: Window) -> None:
-        """Energies are needed in every step, from the lists of the first."""
-        moves = (window.frames[: window.length + 2] - window.frames[1]).reshape(-1, 3).T
+        """Energies are needed in every step, from the lists of one."""
+        anchor = window.frames[1 + (window.sample or 0)]
+        moves = (window.frames[: window.length + 2] - anchor).reshape(-1, 3).T
         farthest = np.linalg.norm(self.field.box.shortest_on_host(moves), axis=0).max()
         if 2.01 * farthest > self._skin:
             self._skin = 2.6 * farthest
-            self.layout = choose_layout(self.field, window.frames[1].T, self._cutoffs + self._skin)
+            self.layout = choose_layout(self.field, anchor.T, self._cutoffs + self._skin)
 
-    def _frame(self, window: Window) -> Frame | None:
-        if self.probe.follow is None:
+    def _frame(self, window: Window, step: int | None) -> Frame | None:
+        if self.probe.follow is None or step is None:
             return None
-        before, now = (find_centre(self.field, self.probe.follow, x.T) for x in window.frames[:2])
+        before, now = (
+            find_centre(self.field, self.probe.follow, x.T) for x in window.frames[step : step + 2]
+        )
         velocity = self.field.box.shortest_on_host(now.shift - before.shift) / self.timestep
         return Frame(now.shift.astype(self.dtype), velocity.astype(self.dtype))
 
-    def submit(self, window: Window, sampled: bool) -> Callable[[], Outcome]:
+    def flights_at_sample(self, window: Window) -> np.ndarray:
+        """`[2, 3, atoms]`: to it, and from it."""
+        at, box = window.sample, self.supercell.cell if self.supercell else self.field.box
+        if window.flights is not None:
+            return np.asarray(window.flights[at + 1 : at + 3].transpose(0, 2, 1))
+        moves = np.diff(window.frames[at : at + 3], axis=0).transpose(0, 2, 1)
+        return box.shortest_on_host(moves) / self.timestep
+
+    def submit(self, window: Window) -> Callable[[], Outcome]:
         """Start the work. The function returned waits for it, and repeats it if a list was full."""
-        if self.probe.energy:
+        sampled, probe, cell = window.sample is not None, self.probe, self.supercell
+        pair, grid = self.flights_at_sample(window) if sampled else None, probe.grid
+        if cell is not None:
+            probe = replace(probe, grid=cell.grid(grid))
+            by_step = {"flights": window.flights, "forces": window.forces}
+            by_step = jax.tree.map(lambda x: x.repeat(cell.copies, 1), by_step)
+            pair, held, velocity = jax.tree.map(
+                lambda x: x.repeat(cell.copies, -1), (pair, window.held, window.velocity)
+            )
+            frames = cell.frames(window.frames)
+            window = window._replace(frames=frames, held=held, velocity=velocity, **by_step)
+        if probe.energy:
             self._widen_lists(window)
-        steps = np.diff(window.frames[:3], axis=0).transpose(0, 2, 1)
-        flights = (self.field.box.shortest_on_host(steps) / self.timestep).astype(self.dtype)
-        cast = jax.tree.map(
-            lambda x: x.astype(self.dtype, copy=False), window._replace(length=None)
+        grids = self._frame(window, 0), self._frame(window, window.sample)
+        arguments = jax.tree.map(
+            lambda x: np.asarray(x, np.int32 if isinstance(x, int) else self.dtype),
+            (window, pair, grids, float(self.timestep)),
         )
-        arguments = cast._replace(length=np.int32(window.length)), flights, self._frame(window)
-        probe, dt = self.probe, np.asarray(self.timestep, self.dtype)
 
         def start() -> tuple[Layout, Outcome]:
             with number_format(self.field.precision):
-                layout = self.layout
-                return layout, _compiled()(probe, layout, sampled, self._on_device, *arguments, dt)
+                return self.layout, _compiled()(probe, self.layout, self._on_device, *arguments)
 
         def finish(started: tuple[Layout, Outcome]) -> Outcome:
             layout, outcome = started[0], jax.device_get(started[1])
             if outcome.need is not None and (outcome.need > layout.capacity).any():
                 self.layout = self.layout.grown(outcome.need)
                 return finish(start())
+            if cell is not None:
+                own = jax.tree.map(lambda x: x[:, :: cell.copies], outcome[1:-1])
+                outcome = Outcome(cell.folded(outcome.sums, grid), *own)
             counters = {"steps": np.float64(window.length), "samples": np.float64(sampled)}
             return outcome._replace(sums=outcome.sums | counters)  # type: ignore[no-any-return]
 
         started = start()
         return lambda: finish(started)
-
-    def forces(self, position: np.ndarray) -> np.ndarray:
-        """Within the fluid, by the very program that measures. `position` is `[3, atoms]`."""
-        frames, held = np.tile(position.T, (self.length + 2, 1, 1)), None
-        if self.field.constraints is not None:
-            held = Held(0 * position, np.zeros((3, 3, self.field.constraints.live.shape[1])))
-        return np.asarray(self.submit(Window(frames, 1, held), True)().internal, float)

@@ -44,7 +44,7 @@ def pair_key(normal: int, part: str = "pair") -> str:
 
 def is_spatial(key: str) -> bool:
     """Whether dimensions -4 to -2 of this array are the grid's."""
-    return key.startswith((*BY_SPECIES, *PARTS, "pair_", "gain"))
+    return key.startswith((*BY_SPECIES, *PARTS, "pair_", "gain", "kicks"))
 
 
 class Atoms(NamedTuple):

@@ -13,9 +13,9 @@ _SECONDS_BETWEEN_LINES = 30
 
 
 class Display:
-    def __init__(self, enabled: bool) -> None:
+    def __init__(self, enabled: bool, to_stdout: bool = False) -> None:
         self.console = Console(
-            stderr=True,
+            stderr=not to_stdout,
             force_jupyter=False,  # its bar there needs widgets
             quiet=not enabled,
             markup=False,
@@ -23,7 +23,7 @@ class Display:
             emoji=False,
             soft_wrap=True,
         )
-        self.live = enabled and self.console.is_terminal
+        self.live = enabled and self.console.is_terminal and not to_stdout
         columns = (
             TextColumn("{task.description}", markup=False),
             BarColumn(),
@@ -34,7 +34,7 @@ class Display:
         )
         self.task = self.bar.add_task("compiling", total=None, detail="")
         self._rates: deque[float] = deque(maxlen=21)
-        self._label, self._printed = "", 0.0
+        self._label, self._printed, self._in_ps = "", 0.0, True
 
     def __enter__(self) -> "Display":
         if self.live:
@@ -55,12 +55,26 @@ class Display:
 
     def update(self, label: str, done: float, total: float, rate: float) -> None:
         """`done` and `total` in ps of simulation, and `rate` in ps a second."""
+        self._show(label, done, total, rate, f"{done / 1e3:.4g} of {total / 1e3:.4g} ns", True)
+
+    def count(self, label: str, done: int, total: int, rate: float) -> None:
+        """Likewise in steps, which get no line of their own unless they take long."""
+        if label != self._label:
+            self._label, self._printed = label, time.monotonic()
+        if done < total:
+            self._show(label, done, total, rate, f"{done:,} of {total:,} steps", False)
+
+    def _show(
+        self, label: str, done: float, total: float, rate: float, detail: str, in_ps: bool
+    ) -> None:
+        if in_ps != self._in_ps:
+            self._rates.clear()
         self._rates.append(rate)
-        detail = f"{done / 1e3:.4g} of {total / 1e3:.4g} ns ({done / total:.0%})"
+        self._in_ps, detail = in_ps, f"{detail} ({done / total:.0%})"
         if len(self._rates) > 2:  # the median ignores chunks that compiled
             rate = median(self._rates)
-            left = timedelta(seconds=round((total - done) / rate))
-            detail += f", {rate * 86.4:,.1f} ns/day, {left} left"
+            left = timedelta(seconds=round(max(total - done, 0) / rate))
+            detail += f", {rate * 86.4:,.1f} ns/day" * in_ps + f", {left} left"
         self.bar.update(self.task, description=label, completed=done, total=total, detail=detail)
         due = (
             label != self._label

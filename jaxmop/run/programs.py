@@ -2,13 +2,14 @@
 
 JAX's own cache spares the compilation, but finds a program only after tracing and lowering it.
 This one is keyed by what the program is made from. Its files lie among JAX's and have their form,
-so one limit on size holds for both.
+so that JAX's limit on size holds for both. We remove only our own.
 """
 
 import hashlib
 import os
 import pickle
 import platform
+import re
 import time
 import zlib
 from collections.abc import Callable
@@ -25,6 +26,7 @@ from jax.sharding import Mesh
 
 from jaxmop.host import cores
 
+_OURS, _SCRATCH = "jaxmop-*-cache", re.compile(r"\.[0-9a-f]{64}\.\d+")
 _folder: Path | None = None
 _limit = -1  # bytes; negative for none
 
@@ -35,9 +37,13 @@ def keep_in(folder: Path, limit: int) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     _folder, _limit = folder, limit
     with suppress(OSError):  # JAX stores nothing more once an entry has lost its time of use
-        for entry in folder.glob("*-cache"):
+        limited = jax.config.values["jax_compilation_cache_max_size"] >= 0
+        for entry in folder.glob("*-cache" if limited else _OURS):
             if not _stamp(entry).exists():
                 _touch(entry)
+        for scratch in folder.glob(".*.*"):  # of processes that were killed while they wrote
+            if _SCRATCH.fullmatch(scratch.name) and time.time() - scratch.stat().st_mtime > 3600:
+                scratch.unlink()
 
 
 def _stamp(entry: Path) -> Path:
@@ -67,7 +73,7 @@ def _origin() -> str:
 
 
 def _evict(folder: Path) -> None:
-    used = sorted(folder.glob("*-cache"), key=lambda entry: _stamp(entry).stat().st_mtime)
+    used = sorted(folder.glob(_OURS), key=lambda entry: _stamp(entry).stat().st_mtime)
     size = sum(entry.stat().st_size for entry in used)
     while size > _limit >= 0:
         oldest = used.pop(0)

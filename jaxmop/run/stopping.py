@@ -18,7 +18,7 @@ class Stopper:
     def __init__(self, seconds: float) -> None:
         self.deadline = time.monotonic() + seconds
         self.reason = 0  # the number of a signal, once agreed
-        self._caught = 0
+        self.caught = 0  # by this process
         self._chunks: deque[float] = deque(maxlen=3)
 
     @contextmanager
@@ -26,9 +26,9 @@ class Stopper:
         """The first SIGINT or SIGTERM is noted. A second SIGINT interrupts at once."""
 
         def note(number: int, _: FrameType | None) -> None:
-            if self._caught == number == signal.SIGINT:
+            if self.caught == number == signal.SIGINT:
                 raise KeyboardInterrupt
-            self._caught = number
+            self.caught = number
 
         main = threading.current_thread() is threading.main_thread()
         before = {n: signal.signal(n, note) for n in (signal.SIGINT, signal.SIGTERM) if main}
@@ -43,7 +43,7 @@ class Stopper:
         self._chunks.append(duration)
         needed = 2 * min(self._chunks) * (len(self._chunks) > 1) + saving
         late = time.monotonic() + needed > self.deadline
-        self.reason = agree(self._caught or OUT_OF_TIME * late)
+        self.reason = agree(self.caught or OUT_OF_TIME * late)
         return bool(self.reason)
 
     def raise_if_signalled(self) -> None:

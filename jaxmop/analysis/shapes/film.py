@@ -15,7 +15,7 @@ def assess(upright: Measurement) -> list[Assessment[str]] | None:
     if liquid is None:
         return None
     core, vapour = core_of(liquid), core_of(~liquid)
-    tangents = [k for k in grid.normals if k != 2] or [0, 1]
+    tangents = [k for k in grid.normals if k != 2] or [0, 1][: upright.dimensions - 1]
 
     def numbers(sums: Block) -> Numbers:
         fields, pressure = derive(sums, grid), virial_pressures(sums, grid)

@@ -5,20 +5,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from jaxmop.errors import InputError
 from jaxmop.lammps.files.data import Topology
 from jaxmop.lammps.force_field import laws
-from jaxmop.lammps.force_field.atoms import (
-    AtomTable,
-    Reference,
-    Water,
-    read_atoms,
-    reference,
-    turn_off_held,
-    water_of,
-)
+from jaxmop.lammps.force_field.atoms import AtomTable, Water, read_atoms, water_of
 from jaxmop.lammps.force_field.laws import AngleLaw, Curve, TorsionLaw
 from jaxmop.lammps.force_field.probes import ProbeBox
-from jaxmop.lammps.instance.library import Lammps
+from jaxmop.lammps.force_field.reference import Reference, prepare, tail_virial, within_fluid
+from jaxmop.lammps.force_field.solver import Solver, read_solver
+from jaxmop.lammps.instance.library import Lammps, LammpsError, pair_parameter
 from jaxmop.lammps.instance.setup import Setup
 from jaxmop.settings.rules import require
 from jaxmop.settings.unit_styles import Scale
@@ -42,6 +37,9 @@ class Fluid(NamedTuple):
     bonded: dict[str, Bonded]
     fene: dict[int, list[float]]  # by law: stiffness, length, ε and σ, if those give the curve
     sites: tuple[np.ndarray, float] | None  # TIP4P's atoms `[3, sites]` and weight
+    solver: Solver
+    reach: float  # of the forces between atoms
+    tail: float  # what `pair_modify tail` adds to the pressure times the volume
 
 
 def lengths(atoms: AtomTable, i: np.ndarray, j: np.ndarray) -> np.ndarray:
@@ -66,6 +64,10 @@ def _bonded(probes: ProbeBox, setup: Setup, atoms: AtomTable, kind: str, terms: 
     require(
         not (kind == "bond" and style.startswith(("quartic", "bpm"))),
         f"bond_style {style} can break, which changes the forces within the fluid",
+    )
+    require(
+        setup.dimensions == 3 or kind in ("bond", "angle"),
+        f"{kind}_style {style} cannot be measured in two dimensions",
     )
     # CHARMM's dihedrals hold a pair force, which depends on the types at their ends.
     by_ends = kind == "dihedral" and style.startswith(("charmm", "hybrid"))
@@ -115,14 +117,16 @@ def _sites(
     return parents, probes.site_weight(water)
 
 
-def examine(lmp: Lammps, setup: Setup, scale: Scale) -> Fluid:
-    """Uses the instance up."""
-    turn_off_held(lmp, setup)
+def _examine(lmp: Lammps, setup: Setup, scale: Scale) -> Fluid:
+    prepare(lmp, setup)
     atoms, water = read_atoms(lmp, setup, scale), water_of(lmp, setup)
-    forces = reference(lmp, setup, scale)
+    solver = read_solver(lmp, setup, scale)
+    tail = tail_virial(lmp, scale)
+    forces = within_fluid(lmp, setup, solver, scale)
     charged = atoms.fluid & (atoms.charge != 0)
     long_range = setup.styles["kspace"] != "none" and charged.any()
-    coulomb = lmp.extract_pair("cut_coul") * scale.length if long_range else None
+    cutoff = pair_parameter(lmp, "cut_coul") if long_range else None
+    coulomb: Curve | float | None = None if cutoff is None else float(cutoff[0]) * scale.length
     probes, types = ProbeBox(lmp, setup, atoms, water, scale), np.unique(atoms.types[atoms.fluid])
     labels = {number: row[0] for number, row in probes.section("Atom Type Labels")[1].items()}
     closest = _closest(atoms)
@@ -138,10 +142,16 @@ def examine(lmp: Lammps, setup: Setup, scale: Scale) -> Fluid:
     topology = {kind: terms for kind, terms in atoms.topology.items() if terms.types.size}
     bonded = {kind: _bonded(probes, setup, atoms, kind, terms) for kind, terms in topology.items()}
     fene = _fene(probes, topology["bond"], bonded["bond"], scale) if "bond" in bonded else {}
-    return Fluid(atoms, forces, labels, pairs, apart, coulomb, bonded, fene, sites)
+    found = pairs, apart, coulomb, bonded, fene, sites
+    return Fluid(atoms, forces, labels, *found, solver, probes.reach, tail)
 
 
-def recheck(lmp: Lammps, setup: Setup, scale: Scale) -> Reference:
-    """LAMMPS's forces alone. Uses the instance up."""
-    turn_off_held(lmp, setup)
-    return reference(lmp, setup, scale)
+def examine(lmp: Lammps, setup: Setup, scale: Scale) -> Fluid:
+    """Uses the instance up."""
+    try:
+        return _examine(lmp, setup, scale)
+    except LammpsError as error:
+        raise InputError(
+            f"The forces within the fluid ({setup.style_commands}) could not be read from a copy "
+            f"of the simulation. LAMMPS says: {error}"
+        ) from None

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmop.lammps.force_field.atoms import AtomTable, Water, set_long_range
+from jaxmop.lammps.force_field.atoms import AtomTable, Water
+from jaxmop.lammps.force_field.solver import Solver, set_accurate
 from jaxmop.lammps.instance.library import (
     Lammps,
     checked,
@@ -48,9 +49,10 @@ class ProbeBox:
         self._masks = np.ones(atoms.types.max() + 1, np.int64)
         self._masks[types] = atoms.mask[atoms.fluid][first]
         self._clear()
-        set_long_range(lmp, setup, False, 0)
+        set_accurate(lmp, setup, Solver(), scale)
         self.description = written_by(lmp, "write_data {} noinit nofix").decode(errors="replace")
-        execute(lmp, "change_box all boundary f f f")
+        self._is_flat = setup.dimensions == 2
+        execute(lmp, f"change_box all boundary f f {'p' if self._is_flat else 'f'}")
 
     def _initialised(self) -> str:
         execute(self.lmp, "run 0 post no")
@@ -68,7 +70,7 @@ class ProbeBox:
     def _place(self, types: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The ids and the origins of probes `[probes, atoms]`, which are rows along y and z."""
         lmp, count = self.lmp, len(types)
-        side = math.isqrt(count - 1) + 1
+        side = 1 if self._is_flat else math.isqrt(count - 1) + 1
         pitch = (2 * size[1:].max() + (self.reach if self.paired else size[0])) / self.scale.length
         origins = pitch * np.array([np.zeros(count), *np.divmod(np.arange(count), side)]).T
         ids = 1 + 3 * np.arange(types.size).reshape(types.shape)
@@ -81,10 +83,9 @@ class ProbeBox:
             x = np.vstack([x, *(x[own] - [length + n * pitch / 9, 0, 0] for n in (0, 1))])
             x[ids.size :, 1] += np.tile(np.flatnonzero(own) % types.shape[1], 2) * pitch / 9
         self._clear()
-        across = f"final {-pitch} {side * pitch}"
-        execute(
-            lmp, f"change_box all x final {-2 * length} {length} y {across} z {across} units box"
-        )
+        along_y = f"y final {-pitch} {origins[-1, 1] + pitch}"
+        along_z = f"z final {-pitch} {side * pitch}" * (not self._is_flat)
+        execute(lmp, f"change_box all x final {-2 * length} {length} {along_y} {along_z} units box")
         checked(
             lmp.create_atoms, all_ids.size, all_ids.tolist(), all_types.tolist(), x.ravel().tolist()
         )
@@ -106,7 +107,7 @@ class ProbeBox:
         pushes = []
         for charge in (0, 1 / self.scale.charge):
             local(lmp, "q")[:] = np.isin(local(lmp, "id"), [1, 4]) * charge
-            execute(lmp, "pair_modify compute yes", "run 0 post no")
+            execute(lmp, "run 0 post no")
             pushes.append(local(lmp, "f", 3)[np.argsort(local(lmp, "id")), 0])
         oxygen, *hydrogens, _ = pushes[1] - pushes[0]
         return float(sum(hydrogens) / (oxygen + sum(hydrogens)))
@@ -122,7 +123,7 @@ class ProbeBox:
         """Atoms of `types[kinds, atoms]` at each of `shapes[kinds, points, atoms, 3]`.
 
         `terms` joins them by a bond, angle, dihedral or improper of a type for each kind, and
-        turns the pair forces off. `charge` is as it would be without a dielectric.
+        turns the pair forces off for good. `charge` is as it would be without a dielectric.
         """
         lmp, (kinds, points, atoms, _) = self.lmp, shapes.shape
         copies = min(max(_ATOMS // (kinds * atoms), 1), points, 128)
@@ -130,8 +131,8 @@ class ProbeBox:
         name = terms[0] if terms else "pair"
         for kind, row in zip(np.repeat(terms[1], copies) if terms else (), ids, strict=False):
             execute(lmp, f"create_bonds single/{name} {kind} {' '.join(map(str, row))} special no")
-        if self.paired:
-            execute(lmp, f"pair_modify compute {'no' if terms else 'yes'}")
+        if self.paired and terms:
+            execute(lmp, "pair_modify compute no")
         execute(
             lmp, f"compute jaxmop all pe/atom {name}", "compute jaxmop_sum all reduce sum c_jaxmop"
         )

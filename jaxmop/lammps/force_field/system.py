@@ -2,28 +2,37 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmop.constants import AXES
+from jaxmop.constants import AXES, MPA
 from jaxmop.errors import InputError
 from jaxmop.forces.field import ForceField
 from jaxmop.lammps.force_field import terms
-from jaxmop.lammps.force_field.atoms import AtomTable, Reference
-from jaxmop.lammps.force_field.fluid import Fluid
+from jaxmop.lammps.force_field.atoms import AtomTable
+from jaxmop.lammps.force_field.fluid import Fluid, examine
+from jaxmop.lammps.force_field.reference import Reference
+from jaxmop.lammps.force_field.solver import Solver
+from jaxmop.lammps.force_field.tiling import supercell_of, tiled
+from jaxmop.lammps.instance.copies import Copy
 from jaxmop.lammps.instance.setup import Setup
 from jaxmop.measure.blocks import Block
+from jaxmop.measure.supercell import Supercell
 from jaxmop.measure.surfaces import Surfaces
 from jaxmop.settings.load import load_settings
 from jaxmop.settings.rules import nearest, require
 from jaxmop.settings.schema import Settings
-from jaxmop.settings.unit_styles import scale_of
+from jaxmop.settings.unit_styles import Scale, scale_of
 from jaxmop.systems.structure import Structure, number_species
 
 _KEYS = ("grid", "precision", "checkpoint_every", "lj_units")
 _REDUCED = {"sigma": "1 nm", "epsilon": "1 u nm^2 / ps^2", "mass": "1 u"}
 _SPACING, _REDUCED_SPACING = 0.1, 0.25  # of the planes, if no grid is given: nm, and σ
+_MOST_MASSES = 16  # within one type of the fluid
+_ROUGH_SOLVER = 0.01  # of the forces
 
 
 def bare_settings(units: str, changes: Mapping[str, Any], **tables: Any) -> Settings:
@@ -47,8 +56,10 @@ def bare_settings(units: str, changes: Mapping[str, Any], **tables: Any) -> Sett
     return settings
 
 
-def _surfaces(atoms: AtomTable, order: np.ndarray) -> Surfaces | None:
+def _surfaces(atoms: AtomTable, order: np.ndarray, dimensions: int) -> Surfaces | None:
     box, (fluid, walls) = atoms.box, np.hsplit(atoms.position[:, order], [atoms.fluid.sum()])
+    if dimensions == 2:  # walls then reach all along z, however deep the box is
+        box = replace(box, length=(*box.length[:2], 1e-6 * box.length[0]))
     found = Surfaces.find(box, fluid, walls)
     if found is None and box.periodic.count(False) == 1:  # walls that are fixes, or a free film
         axis = box.periodic.index(False)
@@ -56,33 +67,55 @@ def _surfaces(atoms: AtomTable, order: np.ndarray) -> Surfaces | None:
     return found
 
 
-def _most_uneven_axis(atoms: AtomTable) -> int:
-    """Normal to an interface; z unless another axis is clearly less even."""
+def _most_uneven_axis(atoms: AtomTable, dimensions: int) -> int:
+    """Normal to an interface; the last axis unless another is clearly less even."""
     box, position = atoms.box, atoms.position[:, atoms.fluid]
-    turns = position / np.array(box.length)[:, None]
+    turns = (position / np.array(box.length)[:, None])[:dimensions]
     waves = sum(abs(np.exp(2j * np.pi * n * turns).mean(1)) for n in (1, 2))
-    return int(np.argmax(waves + np.array([0, 0, 0.1])))
+    return int(np.argmax(waves + 0.1 * np.eye(dimensions)[-1]))
 
 
 def _species(fluid: Fluid) -> tuple[dict[str, dict[str, Any]], np.ndarray]:
-    """One for each type, within the fluid and outside it; and the order of the atoms."""
+    """One for each type and mass in the fluid, and each type outside it; and the atoms' order."""
     atoms, paired = fluid.atoms, {t for pair in fluid.pairs for t in pair}
     inside, outside = (np.unique(atoms.types[own]).tolist() for own in (atoms.fluid, ~atoms.fluid))
     inside.sort(key=lambda t: t not in paired)  # so that one range holds all pair forces
-    species, members = {}, []
+    species: dict[str, dict[str, Any]] = {}
+    members = []
     for within, number in [(True, t) for t in inside] + [(False, t) for t in outside]:
-        members.append(own := np.flatnonzero((atoms.types == number) & (atoms.fluid == within)))
-        name, mass = fluid.labels.get(number, str(number)), atoms.mass[own]
+        own = np.flatnonzero((atoms.types == number) & (atoms.fluid == within))
+        name = fluid.labels.get(number, str(number))
+        masses, kinds = np.unique(atoms.mass[own if within else own[:1]], return_inverse=True)
         require(
-            not within or np.ptp(mass) <= 1e-9 * mass[0],
-            f"The fluid's atoms of type {name} differ in mass; give each mass a type",
+            masses.size <= _MOST_MASSES,
+            f"The fluid's atoms of type {name} have {masses.size} different masses; the limit is "
+            f"{_MOST_MASSES}",
         )
-        entry = {"mass": f"{mass[0]:.12g} u", "fluid": within, "atoms": own.size}
-        if name in species:
-            species[f"{name} (outside)"] = entry
-        else:
-            species[name] = entry | {"lammps_type": number}
+        for kind, mass in enumerate(masses):
+            members.append(own[kinds == kind] if within else own)
+            entry = {"mass": f"{mass:.12g} u", "fluid": within, "atoms": members[-1].size}
+            if name in species:
+                species[f"{name} ({entry['mass'] if within else 'outside'})"] = entry
+            else:
+                species[name] = entry | {"lammps_type": number}
     return species, np.concatenate(members)
+
+
+def _check_grid(settings: Settings, fluid: Fluid, setup: Setup) -> None:
+    grid = settings.grid
+    assert grid is not None
+    require(
+        not (grid.energy and fluid.coulomb is not None),
+        "grid.energy: the heat flux of a charged fluid cannot be measured",
+    )
+    require(
+        not grid.follow or fluid.atoms.box.periodic[AXES.index(grid.follow)],
+        "grid.follow: the axis must be periodic",
+    )
+    require(
+        setup.dimensions == 3 or (grid.z is None and grid.follow != "z"),
+        "grid.z: this simulation has two dimensions, x and y",
+    )
 
 
 class FluidSystem(NamedTuple):
@@ -91,8 +124,26 @@ class FluidSystem(NamedTuple):
     field: ForceField  # of the fluid alone
     surfaces: Surfaces | None
     setup: Setup
+    scale: Scale
     position: np.ndarray  # of all atoms, when they were examined
+    types: np.ndarray  # of the fluid's
+    charges: np.ndarray
+    links: int  # as in a snapshot
     dielectric: float
+    solver: Solver
+    reach: float  # of the forces between atoms
+    tail: float  # what LAMMPS adds to the pressure times the volume
+    tiled: tuple[ForceField, Supercell] | None  # where the box is too thin for `field`
+
+    @classmethod
+    def read(
+        cls, copy: Copy, setup: Setup, changes: Mapping[str, Any]
+    ) -> "tuple[FluidSystem, Reference]":
+        """With LAMMPS's forces, to prove ours."""
+        fluid = copy.ask(
+            partial(examine, setup=setup, scale=scale_of(bare_settings(setup.units, changes)))
+        )
+        return cls.of(fluid, setup, changes), fluid.reference
 
     @classmethod
     def of(cls, fluid: Fluid, setup: Setup, changes: Mapping[str, Any]) -> "FluidSystem":
@@ -100,8 +151,9 @@ class FluidSystem(NamedTuple):
         counts = {name: entry.pop("atoms") for name, entry in species.items()}
         ranges = number_species(counts, {name for name in species if species[name]["fluid"]})
         structure = Structure(atoms.box, ranges, atoms.ids[order], {}, None)
-        surfaces, scale = _surfaces(atoms, order), scale_of(bare_settings(setup.units, changes))
-        normal = surfaces.normal if surfaces else _most_uneven_axis(atoms)
+        surfaces = _surfaces(atoms, order, setup.dimensions)
+        scale = scale_of(bare_settings(setup.units, changes))
+        normal = surfaces.normal if surfaces else _most_uneven_axis(atoms, setup.dimensions)
         spacing = _REDUCED_SPACING * scale.length if setup.units == "lj" else _SPACING
         settings = bare_settings(
             setup.units,
@@ -110,17 +162,49 @@ class FluidSystem(NamedTuple):
             species=species,
             grid={AXES[normal]: f"{spacing:.12g} nm"},
         )
-        assert settings.grid is not None
-        require(
-            not (settings.grid.energy and fluid.coulomb is not None),
-            "grid.energy: the heat flux of a charged fluid cannot be measured",
+        _check_grid(settings, fluid, setup)
+        held, inner = np.searchsorted(atoms.ids, setup.held), tuple(s for s in ranges if s.fluid)
+        build = partial(terms.force_field, setup=setup, precision=settings.precision)
+        field, wide = build(fluid, held=held, species=inner, order=order), None
+        cutoff = max((float(each.potential.cutoff) for each in field.interactions), default=0.0)
+        if setup.dimensions == 2:
+            fluid = fluid._replace(atoms=atoms._replace(box=field.box))
+        if cell := supercell_of(fluid, held, order, cutoff):
+            assert settings.grid is not None
+            follow = settings.grid.follow
+            require(
+                not follow or cell.counts[AXES.index(follow)] == 1,
+                "grid.follow: the box is shorter than two cutoffs along that axis",
+            )
+            inner = tuple(
+                s._replace(start=s.start * cell.copies, stop=s.stop * cell.copies) for s in inner
+            )
+            more, order_of_all = tiled(fluid, order, cell), cell.indices(order)
+            wide = build(more, held=cell.indices(held), species=inner, order=order_of_all), cell
+        own = order[: field.fluid_atoms]
+        return cls(
+            *(settings, structure, field, surfaces, setup, scale, atoms.position[:, order]),
+            *(atoms.types[own], atoms.charge[own], atoms.links, atoms.dielectric),
+            *(fluid.solver, fluid.reach, fluid.tail, wide),
         )
-        if settings.grid.follow:
-            periodic = atoms.box.periodic[AXES.index(settings.grid.follow)]
-            require(periodic, "grid.follow: the axis must be periodic")
-        field = terms.force_field(fluid, setup, structure, order, settings.precision)
-        position = atoms.position[:, order]
-        return cls(settings, structure, field, surfaces, setup, position, atoms.dielectric)
+
+    @property
+    def doubts(self) -> list[str]:
+        """What LAMMPS does differently from the stress that is measured."""
+        found = []
+        if self.tail:
+            pressure = self.tail * MPA / math.prod(self.structure.box.length)
+            found.append(
+                f"pair_modify tail adds {pressure:.4g} MPa to the pressure that LAMMPS prints. It "
+                "adds no force, so it is not in the stress or in any pressure here."
+            )
+        if self.solver.departure > _ROUGH_SOLVER:
+            found.append(
+                f"The script's long-range solver departs from the exact Ewald sum by "
+                f"{self.solver.departure:.1%} of the forces. The stress is that of the exact sum, "
+                "and the difference counts as an external force."
+            )
+        return found
 
     def in_order(self, reference: Reference) -> tuple[np.ndarray, np.ndarray]:
         """Its positions and forces, as the field has the atoms."""
@@ -139,5 +223,5 @@ class FluidSystem(NamedTuple):
         return {
             key: value * root if key.startswith(("charges", "carried_")) else value
             for key, value in sums.items()
-            if not (walled and key == "virial")
+            if not (walled and key in ("virial", "momentum_flux", "half_step_excess"))
         }

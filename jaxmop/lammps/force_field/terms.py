@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from jaxmop.arrays import ranks
-from jaxmop.constants import AXES, COULOMB
+from jaxmop.constants import COULOMB
 from jaxmop.forces.angles import Angles
 from jaxmop.forces.bonds import Bonds, ScaledPairs, TabulatedBonds
 from jaxmop.forces.constraints import Constraints
@@ -23,13 +24,11 @@ from jaxmop.forces.term import Term
 from jaxmop.lammps.force_field import laws
 from jaxmop.lammps.force_field.fluid import Fluid, lengths
 from jaxmop.lammps.force_field.laws import Curve
+from jaxmop.lammps.force_field.solver import ACCURACY, TWO_CHARGES
 from jaxmop.lammps.instance.setup import Setup
 from jaxmop.settings.rules import require
 from jaxmop.space.points import Species
 from jaxmop.space.precision import Precision, force_dtype, state_dtype
-from jaxmop.systems.structure import Structure
-
-ACCURACY = 1e-5  # of our Ewald sum, in LAMMPS's sense
 
 
 def _span(chosen: np.ndarray, offset: int = 0) -> Species:
@@ -43,7 +42,7 @@ def _periodic(curve: Curve) -> Curve:
 
 
 class _Builder:
-    """`order` takes the read_atoms's atoms to ours, of which only the fluid's are in the field."""
+    """`order` takes the table's atoms to ours, of which only the fluid's are in the field."""
 
     def __init__(self, fluid: Fluid, setup: Setup, order: np.ndarray, precision: Precision) -> None:
         self.fluid, self.setup, self.precision = fluid, setup, precision
@@ -153,9 +152,14 @@ class _Builder:
                 yield from self._scaled(ends, self.weights[1] * both, listed)
             return
         require(all(box.periodic[:2]), "Long-range charges need a box that is periodic in x and y")
-        height = None if box.periodic[2] else box.length[2]
-        mesh = Mesh.of(span, self.charges, box, law, ACCURACY, height)
-        yield from (Interaction(Charged(Screened(mesh.alpha, law)), span, span, "charges"), mesh)
+        solver = self.fluid.solver
+        height = None if box.periodic[2] or not solver.pushes[1] else box.length[2]
+        # A mesh's error goes as the square of the charges, so larger ones ask for a finer mesh.
+        charges = self.charges * math.sqrt(ACCURACY * TWO_CHARGES / solver.error)
+        mesh = Mesh.of(span, charges, box, law, ACCURACY, height, solver.alpha)
+        yield Interaction(Charged(Screened(mesh.alpha, law)), span, span, "charges")
+        if solver.pushes[0]:
+            yield replace(mesh, pushes_along_z=solver.pushes[1])
         yield from self._scaled(ends, -1.0 * both, Charged(Screened(mesh.alpha, law, smooth=True)))
         yield from self._scaled(ends, self.weights[1] * both, Charged(Screened(0.0, law)))
 
@@ -229,10 +233,9 @@ class _Builder:
             else:
                 yield from self.torsions(kind, found)
 
-    def constraints(self) -> Constraints | None:
-        if not self.setup.held.size:
+    def constraints(self, ends: np.ndarray) -> Constraints | None:
+        if not ends.size:
             return None
-        ends = np.searchsorted(self.fluid.atoms.ids, self.setup.held)
         held = Constraints.of(self.index[ends], self.number(lengths(self.fluid.atoms, *ends)))
         if len(sides := np.sort(held.length, axis=0)) == 3:
             ring = np.array([np.unique(atoms).size == 3 for atoms in held.atoms.T]) & held.live.all(
@@ -247,20 +250,19 @@ class _Builder:
 
 
 def force_field(
-    fluid: Fluid, setup: Setup, structure: Structure, order: np.ndarray, precision: Precision
+    fluid: Fluid,
+    setup: Setup,
+    held: np.ndarray,
+    species: tuple[Species, ...],
+    order: np.ndarray,
+    precision: Precision,
 ) -> ForceField:
-    """Of the fluid alone."""
-    builder, box = _Builder(fluid, setup, order, precision), structure.box
+    """Of the fluid alone. `held[2, n]` are the table's atoms at the ends of the constraints."""
+    builder, box, sites = _Builder(fluid, setup, order, precision), fluid.atoms.box, None
     terms = [*builder.pairs(), *builder.electric(), *builder.bonded()]
     interactions = tuple(term for term in terms if isinstance(term, Interaction))
-    cutoff = max((float(each.potential.cutoff) for each in interactions), default=0.0)
-    for axis, length, periodic in zip(AXES, box.length, box.periodic, strict=True):
-        require(
-            not periodic or length >= 2 * cutoff * (1 - 1e-7),
-            f"The box is {length:.4g} nm along {axis}, and the fluid's cutoff {cutoff:.4g} nm. "
-            "Faces need a periodic side of at least two cutoffs; enlarge it with replicate.",
-        )
-    species, sites = tuple(s for s in structure.species if s.fluid), None
+    if setup.dimensions == 2:  # atoms have no images along z
+        box = replace(box, periodic=(*box.periodic[:2], False))
     if fluid.sites is not None:
         sites = Sites(builder.index[fluid.sites[0]], builder.number(fluid.sites[1]))
     return ForceField(
@@ -273,5 +275,6 @@ def force_field(
         precision=precision,
         charges=None if fluid.coulomb is None else builder.number(builder.charges),
         sites=sites,
-        constraints=builder.constraints(),
+        constraints=builder.constraints(held),
+        dimensions=setup.dimensions,
     )

@@ -1,109 +1,151 @@
-"""A disposable copy of a simulation. Questions put to it cannot disturb the trajectory."""
+"""Disposable copies of a simulation. Questions put to them cannot disturb the trajectory."""
 
 import os
 import pickle
 import re
+import signal
 import traceback
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import TypeVar
+from multiprocessing.connection import Connection, Pipe
+from typing import Any, Protocol, TypeVar
 
 from jaxmop.errors import InputError, RunError
-from jaxmop.lammps.instance.library import Lammps, LammpsError, execute, info, open_lammps
-from jaxmop.lammps.instance.restart import KINDS, restore_forces
-from jaxmop.lammps.instance.setup import Setup
+from jaxmop.lammps.instance.library import (
+    Lammps,
+    LammpsError,
+    Ranks,
+    execute,
+    fixes_of,
+    open_lammps,
+)
+from jaxmop.lammps.instance.restart import Restart, restore_forces, take_restart
+from jaxmop.lammps.instance.topology import Terms
 
 T = TypeVar("T")
-Question = Callable[[Lammps], T]
+
+
+class Copy(Protocol):
+    """The simulation as it was when this was made. Each question gets an instance of its own."""
+
+    is_exact: bool
+
+    def ask(self, question: Callable[[Lammps], T]) -> T:
+        """On the first rank alone."""
+
+    def close(self) -> None: ...
+
+
+def silence(lmp: Lammps) -> None:
+    """Remove all dumps, restart files and thermodynamic output."""
+    execute(lmp, "restart 0", "timer timeout off", "thermo_style custom step", "thermo 0")
+    execute(lmp, *(f"undump {name}" for name in lmp.available_ids("dump")))
 
 
 def strip(lmp: Lammps, keep: str = "property/atom") -> None:
-    """Remove all dumps and computes, and the fixes whose style does not match `keep`."""
-    execute(lmp, "restart 0", "timer timeout off", "thermo_style custom step", "thermo 0")
-    execute(lmp, *(f"undump {name}" for name in lmp.available_ids("dump")))
-    fixes = re.findall(r"Fix\[ *\d+\]: +(\S+), +style = ([a-z]\S*),", info(lmp, "fixes"))
-    for name, style in reversed(fixes):  # LAMMPS's own fixes have capitals
-        if not re.fullmatch(keep, style) and lmp.has_id("fix", name):
+    """Remove all output and computes, and the fixes whose style does not match `keep`."""
+    silence(lmp)
+    for name, style, _ in reversed(fixes_of(lmp, Ranks(lmp))):  # LAMMPS's own have capitals
+        if style[0].islower() and not re.fullmatch(keep, style) and lmp.has_id("fix", name):
             execute(lmp, f"unfix {name}")
     for name in reversed(lmp.available_ids("compute")):
         if not name.startswith("thermo_") and lmp.has_id("compute", name):
             execute(lmp, f"uncompute {name}")
 
 
-def _explained(question: Question[T], copy: Lammps, setup: Setup) -> T:
+class RestartCopy:
+    """From a restart file and what it lacks, for an instance that cannot be forked."""
+
+    is_exact = False
+
+    def __init__(self, lmp: Lammps, restart: Restart) -> None:
+        self.restart, self.alone = restart, Ranks(lmp).size > 1
+        self.threaded = lmp.has_id("fix", "package_omp")
+
+    def ask(self, question: Callable[[Lammps], T]) -> T:
+        with open_lammps(self.alone) as copy:
+            try:
+                execute(copy, *["package omp 1"] * self.threaded)
+                restore_forces(copy, self.restart)
+            except LammpsError as error:
+                raise InputError(
+                    f"The forces cannot be copied through a restart file. LAMMPS says: {error}"
+                ) from None
+            return question(copy)
+
+    def close(self) -> None:
+        pass
+
+
+def _fork() -> int:
+    with warnings.catch_warnings(action="ignore"):  # of threads: the child uses none of them
+        return os.fork()
+
+
+def _answer(question: Callable[[Lammps], Any], lmp: Lammps) -> Any:
     try:
-        return question(copy)
-    except LammpsError as error:
-        styles = ", ".join(f"{k}_style {s}" for k, s in setup.styles.items() if s != "none")
-        raise InputError(
-            f"The forces within the fluid ({styles}) cannot be taken apart into pairs and bonded "
-            f"terms. LAMMPS says: {error}"
-        ) from None
+        return question(lmp)
+    except InputError as error:
+        return InputError(str(error))
+    except Exception:
+        return RunError(traceback.format_exc())
 
 
-def ask_restart(
-    question: Question[T], setup: Setup, restart: bytes, record: Sequence[str], alone: bool
-) -> T:
-    """A new instance on this rank, from a restart file and the force field's commands."""
-
-    def restored(copy: Lammps) -> T:
-        if any(fix.name == "package_omp" for fix in setup.fixes):
-            execute(copy, "package omp 1")
-        restore_forces(copy, restart, record)
-        return question(copy)
-
-    for kind in KINDS:
-        named = any(command.startswith(f"{kind}_style") for command in record)
-        if re.search("hybrid|table|eam", setup.styles[kind]) and not named:
-            raise InputError(
-                f"force_field: a restart file does not hold {kind}_style {setup.styles[kind]}. "
-                f"Pass the {kind}_style and {kind}_coeff commands as force_field."
-            )
-    with open_lammps(alone) as copy:
-        return _explained(restored, copy, setup)
+def _serve(lmp: Lammps, pipe: Connection) -> None:
+    """In a child whose files all lead nowhere, so that closing a dump writes nothing."""
+    nowhere = os.open(os.devnull, os.O_RDWR)
+    for number in set(map(int, os.listdir("/dev/fd"))) - {pipe.fileno(), nowhere}:
+        with suppress(OSError):
+            os.dup2(nowhere, number)
+    for stop in (signal.SIGINT, signal.SIGTERM):  # the parent needs it for its last checkpoint
+        signal.signal(stop, signal.SIG_IGN)
+    while question := pipe.recv_bytes():
+        if not (child := _fork()):
+            pipe.send(_answer(pickle.loads(question), lmp))
+            os._exit(0)
+        if os.waitpid(child, 0)[1]:
+            pipe.send(RunError("LAMMPS crashed in a copy of itself, while its forces were read."))
 
 
-def can_fork(lmp: Lammps, setup: Setup) -> bool:
+class ForkCopy:
+    """An exact copy, which waits in a child process."""
+
+    is_exact = True
+
+    def __init__(self, lmp: Lammps) -> None:
+        self._pipe, theirs = Pipe()
+        if not (child := _fork()):
+            try:
+                _serve(lmp, theirs)
+            finally:
+                os._exit(0)
+        self._child = child
+        theirs.close()
+
+    def ask(self, question: Callable[[Lammps], T]) -> T:
+        try:
+            self._pipe.send_bytes(pickle.dumps(question))
+            answer = self._pipe.recv()
+        except (EOFError, OSError):
+            raise RunError("The copy of LAMMPS that checks the forces has been killed.") from None
+        if isinstance(answer, Exception):
+            raise answer
+        return answer  # type: ignore[no-any-return]
+
+    def close(self) -> None:
+        if not self._pipe.closed:
+            self._pipe.close()
+            os.kill(self._child, signal.SIGKILL)
+            os.waitpid(self._child, 0)
+
+
+def can_fork(lmp: Lammps) -> bool:
     """Threads, other ranks and GPUs do not survive it."""
     alone = lmp.extract_setting("world_size") == lmp.extract_setting("nthreads") == 1
-    on_gpu = lmp.extract_setting("kokkos_active") > 0 or "/gpu" in setup.styles["pair"]
+    on_gpu = lmp.extract_setting("kokkos_active") > 0 or lmp.has_id("fix", "package_gpu")
     return hasattr(os, "fork") and alone and not on_gpu
 
 
-def _answer(question: Question[T], lmp: Lammps, setup: Setup, pipe: int) -> None:
-    """In the child, whose files all lead nowhere, so that closing a dump writes nothing."""
-    nowhere = os.open(os.devnull, os.O_RDWR)
-    for number in set(map(int, os.listdir("/dev/fd"))) - {pipe, nowhere}:
-        with suppress(OSError):
-            os.dup2(nowhere, number)
-    answer: object
-    try:
-        strip(lmp)
-        answer = _explained(question, lmp, setup)
-    except InputError as error:
-        answer = InputError(str(error))
-    except Exception:
-        answer = RunError(traceback.format_exc())
-    with os.fdopen(pipe, "wb") as file:
-        pickle.dump(answer, file)
-
-
-def ask_fork(question: Question[T], setup: Setup, lmp: Lammps) -> T:
-    """An exact copy in a child process, for an instance whose commands are not known."""
-    reading, writing = os.pipe()
-    with warnings.catch_warnings(action="ignore"):  # of threads: the child uses none of them
-        child = os.fork()
-    if not child:
-        try:
-            _answer(question, lmp, setup, writing)
-        finally:
-            os._exit(0)
-    os.close(writing)
-    with os.fdopen(reading, "rb") as file:
-        content = file.read()
-    os.waitpid(child, 0)
-    answer = pickle.loads(content) if content else RunError("LAMMPS crashed in a copy of itself.")
-    if isinstance(answer, Exception):
-        raise answer
-    return answer  # type: ignore[no-any-return]
+def copy_of(lmp: Lammps, record: Sequence[str], shaken: Terms | None) -> Copy:
+    return ForkCopy(lmp) if can_fork(lmp) else RestartCopy(lmp, take_restart(lmp, record, shaken))

@@ -1,6 +1,7 @@
 """LAMMPS as a library: finding it, its MPI ranks, its errors, and its arrays."""
 
 import ctypes
+import math
 import os
 import re
 import tempfile
@@ -13,6 +14,8 @@ from typing import Any, NoReturn, TypeVar
 import numpy as np
 
 from jaxmop.errors import InputError, RunError
+from jaxmop.settings.unit_styles import Scale
+from jaxmop.space.box import Box
 
 T = TypeVar("T")
 Lammps = Any  # an instance of `lammps.lammps`
@@ -107,7 +110,7 @@ def info(lmp: Lammps, what: str) -> str:
 
 def view(address: int | None, kind: Any, *shape: int) -> np.ndarray:
     """LAMMPS's own memory, valid until it next moves atoms between ranks."""
-    size = int(np.prod(shape))
+    size = math.prod(shape)
     if not size or not address:
         return np.zeros(shape, kind)
     return np.frombuffer((kind * size).from_address(address), kind).reshape(shape)
@@ -117,7 +120,7 @@ def local(lmp: Lammps, name: str, columns: int | None = None) -> np.ndarray:
     """A view of a property of this rank's atoms. `columns` is the most that any of them uses."""
     pointer, count = lmp.extract_atom(name), lmp.extract_setting("nlocal")
     if not pointer or not count:
-        whole = name not in ("x", "v", "f", "q")
+        whole = name not in ("x", "v", "f", "q", "rmass")
         return np.zeros((count,) if columns is None else (count, columns), int if whole else float)
     if columns is None:
         return view(ctypes.addressof(pointer.contents), pointer._type_, count)
@@ -128,11 +131,65 @@ def local(lmp: Lammps, name: str, columns: int | None = None) -> np.ndarray:
     return view(rows[0], kind, count, width)[:, :columns]
 
 
+def box_of(lmp: Lammps, scale: Scale) -> Box:
+    low, high, *_, periodic, _ = lmp.extract_box()
+    lower, length = (np.multiply(v, scale.length) for v in (low, np.subtract(high, low)))
+    return Box(tuple(lower.tolist()), tuple(length.tolist()), tuple(map(bool, periodic)))
+
+
 def rows_of(lmp: Lammps, ids: np.ndarray) -> np.ndarray:
     """Where these atoms are in the arrays of an instance with one rank."""
     present = local(lmp, "id")
     order = np.argsort(present)
     return np.asarray(order[np.searchsorted(present, ids, sorter=order)])
+
+
+def pair_parameter(lmp: Lammps, name: str) -> np.ndarray | None:
+    """A view of one number, or of one for each two types. The module's own function crashes on a
+    hybrid style, whose last part tells it the dimension whichever part has the name."""
+    extract = lmp.lib["lammps_extract_pair"]
+    extract.restype = ctypes.c_void_p
+    if not (address := extract(lmp.lmp, name.encode())):
+        return None
+    if name in ("cut_coul", "kappa") or lmp.extract_pair_dimension(name) != 2:
+        return view(address, ctypes.c_double, 1)
+    size = lmp.extract_setting("ntypes") + 1
+    return view(ctypes.c_void_p.from_address(address).value, ctypes.c_double, size, size)
+
+
+def by_id(lmp: Lammps, ranks: "Ranks", *names: Any) -> list[Any]:
+    """Properties of all atoms, on all ranks. In place of a name may stand this rank's values."""
+
+    def own(name: Any) -> np.ndarray | None:
+        if not isinstance(name, str):
+            return name  # type: ignore[no-any-return]
+        if name != "mass":
+            return local(lmp, name, 3 if name in ("x", "v", "f") else None)
+        if lmp.extract_setting("rmass_flag"):
+            return local(lmp, "rmass")
+        table = lmp.extract_atom("mass")[: lmp.extract_setting("ntypes") + 1]
+        return np.asarray(np.array(table)[local(lmp, "type")])
+
+    parts = ranks.all([own(name) for name in ("id", *names)])
+    ids, *found = (
+        None if each[0] is None else np.concatenate([x for x in each if len(x)] or each)
+        for each in zip(*parts, strict=True)
+    )
+    order = np.argsort(ids)  # type: ignore[arg-type]
+    return [None if values is None else values[order] for values in found]
+
+
+def groups_of(lmp: Lammps, ranks: "Ranks") -> dict[str, tuple[int, bool]]:
+    """Each group's bit in the atoms' masks, and whether it is static."""
+    text = ranks.on_leader(lambda: info(lmp, "groups"))
+    found = re.findall(r"Group\[ *(\d+)\]: +(\S+) +\((\w+)\)", text)
+    return {name: (ctypes.c_int32(1 << int(n)).value, k == "static") for n, name, k in found}
+
+
+def fixes_of(lmp: Lammps, ranks: "Ranks") -> list[tuple[str, ...]]:
+    """Each fix's name, style and group, in the order in which they act."""
+    text = ranks.on_leader(lambda: info(lmp, "fixes"))
+    return re.findall(r"Fix\[ *\d+\]: +(\S+), +style = (\S+), +group = (\S+)", text)
 
 
 class Ranks:

@@ -1,102 +1,164 @@
-"""Bringing a simulation back from a restart file, and the commands that such a file lacks."""
+"""Keeping a simulation as a restart file and all that such a file lacks, and bringing it back."""
 
+import ctypes
+import os
 import re
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import NamedTuple
 
-from jaxmop.lammps.instance.library import Lammps, Ranks, execute
-from jaxmop.lammps.instance.script import unquoted, words_of
+import numpy as np
 
-KINDS = ("pair", "bond", "angle", "dihedral", "improper")
-_BEFORE_THE_BOX = ("plugin", "package", "suffix", "newton", "processors")
-_NEIGHBOURS = ("special_bonds", "dielectric", "neighbor", "neigh_modify", "comm_modify")
-_STANDING = (
-    *("variable", "next", "lattice", "region", "molecule", "comm_style", "run_style", "python"),
-    *("fix", "fix_modify", "compute", "compute_modify", "dump", "dump_modify", "restart"),
-    *("thermo", "thermo_style", "thermo_modify", "kspace_style", "kspace_modify", *_NEIGHBOURS),
+from jaxmop.lammps.instance import record as records
+from jaxmop.lammps.instance import topology
+from jaxmop.lammps.instance.commands import KINDS, name_of, words_of
+from jaxmop.lammps.instance.library import (
+    Lammps,
+    LammpsError,
+    Ranks,
+    execute,
+    local,
+    pair_parameter,
+    view,
+    written_by,
 )
-_APPENDING_FIXES = ("ave/time", "ave/chunk", "ave/histo", "ave/histo/weight", "print")
-_APPENDING_DUMPS = ("atom", "custom", "local", "xyz", "atom/gz", "custom/gz", "xyz/gz")
+from jaxmop.lammps.instance.outputs import continuing
+from jaxmop.lammps.instance.snapshot import Snapshot
 
 
-def _name(command: str) -> str:
-    return command.split(maxsplit=1)[0]
+class Restart(NamedTuple):
+    content: np.ndarray  # the file's bytes, on the first rank
+    record: tuple[str, ...]
+    special: np.ndarray | None = None  # as `topology.special_lists` gives them
+    off: topology.Terms | None = None  # turned off, but not by SHAKE
+    adapted: dict[str, np.ndarray] | None = None  # pair parameters that `fix adapt` has changed
 
 
-def read_restart(lmp: Lammps, restart: bytes) -> None:
-    """Only the first rank reads it."""
+@contextmanager
+def _box_around_atoms(lmp: Lammps, ranks: Ranks) -> Iterator[None]:
+    """A shrink-wrapped box lags behind its atoms, and a restart file loses those outside it."""
+    extract, x = lmp.lib["lammps_extract_global"], local(lmp, "x", 3)
+    extract.restype = ctypes.c_void_p
+    low, high = (view(extract(lmp.lmp, n), ctypes.c_double, 3) for n in (b"boxlo", b"boxhi"))
+    before, periodic = (low.copy(), high.copy()), lmp.extract_box()[5]
+    least = np.min(ranks.all(x.min(0, initial=np.inf)), axis=0)
+    most = np.max(ranks.all(x.max(0, initial=-np.inf)), axis=0)
+    margin = 1e-9 * (high - low)
+    low[:] = np.where(periodic | (least >= low), low, least - margin)
+    high[:] = np.where(periodic | (most < high), high, most + margin)
+    try:
+        yield
+    finally:
+        low[:], high[:] = before
+
+
+def take_restart(lmp: Lammps, record: Sequence[str], shaken: topology.Terms | None) -> Restart:
+    """Between runs. The steps that follow are the same as without it."""
+    ranks = Ranks(lmp)
+    with _box_around_atoms(lmp, ranks):
+        content = np.frombuffer(written_by(lmp, "write_restart {} noinit"), np.uint8)
+    off = None
+    if shaken is not None or not any(" shake " in c or " rattle " in c for c in record):
+        off = topology.turned_off(lmp, ranks)
+        off = {k: t[:, ~topology.among(t, shaken[k])] for k, t in off.items()} if shaken else off
+    fixes = (words_of(c) for c in record if re.match(r"fix\s+\S+\s+\S+\s+adapt", c))
+    names = {w[k + 2] for w in fixes for k in range(5, len(w) - 2) if w[k] == "pair"}
+    adapted = {n: values.copy() for n in names if (values := pair_parameter(lmp, n)) is not None}
+    return Restart(content, tuple(record), topology.special_lists(lmp, ranks), off, adapted)
+
+
+def _read(lmp: Lammps, restart: Restart, perform: Callable[[str], None]) -> None:
+    """The atoms, and the forces between them but for the long-range solver."""
+    ranks, record = Ranks(lmp), restart.record
     with tempfile.TemporaryDirectory(prefix="jaxmop") as folder:
         path = Path(folder) / "restart"
-        path.write_bytes(restart)
-        execute(lmp, f'read_restart "{Ranks(lmp).all(path)[0]}"')
+        path.write_bytes(restart.content.tobytes())
+        execute(lmp, f'read_restart "{ranks.all(path)[0]}"')
+    for kind in KINDS:
+        lacking = re.search("^none|hybrid|table|eam", lmp.extract_global(f"{kind}_style"))
+        for command in records.force_commands(record, kind):
+            if lacking or name_of(command) == "pair_modify":
+                perform(command)
+    for name, values in (restart.adapted or {}).items():
+        if (own := pair_parameter(lmp, name)) is not None and own.shape == values.shape:
+            own[...] = values
+    execute(lmp, *(command for command in record if name_of(command) == "special_bonds"))
+    if restart.special is not None:
+        topology.set_special_lists(lmp, ranks, restart.special)
+    topology.turn_off(lmp, restart.off or {})
 
 
-def _lacking(lmp: Lammps) -> list[str]:
-    """The kinds of force whose coefficients a restart file has not brought."""
-    styles = {kind: lmp.extract_global(f"{kind}_style") for kind in KINDS}
-    return [kind for kind, style in styles.items() if re.search("^none|hybrid|table|eam", style)]
-
-
-def _coefficients(lmp: Lammps, record: Sequence[str]) -> list[str]:
-    wanted = {f"{kind}_{what}" for kind in _lacking(lmp) for what in ("style", "coeff", "modify")}
-    return [command for command in record if _name(command) in wanted]
-
-
-def restore_forces(lmp: Lammps, restart: bytes, record: Sequence[str]) -> None:
-    """The atoms and the forces between them, but for the long-range solver."""
-    execute(lmp, *(command for command in record if _name(command) == "plugin"))
-    read_restart(lmp, restart)
-    execute(lmp, *_coefficients(lmp, record), *(c for c in record if _name(c) in _NEIGHBOURS))
-
-
-def _in_force(record: Sequence[str]) -> list[str]:
-    """Without the fixes, computes and dumps that were later removed, or what was overridden."""
-    kept: list[str] = []
-    for command in record:
-        name, *rest = words_of(command)
-        if name in ("unfix", "uncompute", "undump"):
-            gone = ([name[2:], rest[0]], [f"{name[2:]}_modify", rest[0]])
-            kept = [c for c in kept if c.split()[:2] not in gone]
-        elif name in ("thermo_style", "kspace_style"):
-            kept = [c for c in kept if _name(c) not in (name, name.replace("style", "modify"))]
-        if name in _STANDING or (name == "group" and rest[1] in ("dynamic", "static")):
-            kept.append(command)
-    return kept
-
-
-def _renamed(word: str, step: int) -> str:
-    path = Path(unquoted(word))
-    stem, dot, suffixes = path.name.partition(".")
-    return f'"{path.with_name(f"{stem}-from-{step}{dot}{suffixes}")}"'
-
-
-def _continuing(command: str, step: int) -> Iterator[str]:
-    """The command, changed so that it adds to its file or, if it cannot, writes another."""
-    name, *rest = words = words_of(command)
-    if name == "dump" and "*" not in rest[4]:
-        if rest[2] in _APPENDING_DUMPS:
-            yield from (command, f"dump_modify {rest[0]} append yes")
-            return
-        words[5] = _renamed(words[5], step)
-    elif name == "fix" and re.match("ave/|print", rest[2]) and "file" in words[4:-1]:
-        at = words.index("file", 4)
-        if rest[2] in _APPENDING_FIXES and "overwrite" not in words:
-            words[at] = "append"
-        else:
-            words[at + 1] = _renamed(words[at + 1], step)
-    yield " ".join(words)
-
-
-def restore_all(lmp: Lammps, restart: bytes, record: Sequence[str]) -> None:
-    """With every fix, compute and dump. Those that keep their state in a restart get it back."""
-    execute(lmp, *(command for command in record if _name(command) in _BEFORE_THE_BOX))
-    read_restart(lmp, restart)
-    execute(lmp, *_coefficients(lmp, record))
-    step = lmp.extract_global("ntimestep")
-    for command in _in_force(record):
+def restore_forces(lmp: Lammps, restart: Restart) -> None:
+    """On one rank, with no fix but those that hold properties of atoms."""
+    execute(lmp, *(c for c in restart.record if name_of(c) in ("plugin", "package", "newton")))
+    _read(lmp, restart, lambda command: execute(lmp, command))
+    wanted = {*records.NEIGHBOURS, "kspace_style", "kspace_modify"} - {"special_bonds"}
+    for command in records.in_force(restart.record):
         name, *rest = command.split()
-        owner = name.removesuffix("_modify")
-        if name in ("fix_modify", "compute_modify") and not lmp.has_id(owner, rest[0]):
-            continue  # it belonged to a fix that is gone
-        execute(lmp, *_continuing(command, step))
+        stores = name == "fix" and rest[2] == "property/atom"
+        if stores or name in wanted or (name == "variable" and "scaled" in str(restart.record)):
+            execute(lmp, command)
+
+
+def _place_atoms(lmp: Lammps, atoms: Snapshot) -> None:
+    """Through a dump, which LAMMPS deals out to its ranks with all that their fixes store."""
+    bounds = np.array([atoms.low, atoms.high]).T
+    for k in np.flatnonzero(np.logical_not(lmp.extract_box()[5])):
+        margin = 1e-9 * np.ptp(bounds[k])
+        bounds[k, 0] = min(bounds[k, 0], atoms.position[:, k].min() - margin)
+        bounds[k, 1] = max(bounds[k, 1], atoms.position[:, k].max() + margin)
+    columns = "x y z vx vy vz ix iy iz" + " q" * lmp.extract_setting("q_flag")
+    table = np.c_[atoms.ids, atoms.position, atoms.velocity, atoms.image, atoms.charge]
+    with tempfile.TemporaryDirectory(prefix="jaxmop") as folder:
+        path, ranks = Path(folder) / "atoms", Ranks(lmp)
+        header = (
+            f"ITEM: TIMESTEP\n{atoms.step}\nITEM: NUMBER OF ATOMS\n{len(table)}\nITEM: BOX BOUNDS\n"
+            + "".join(f"{low!r} {high!r}\n" for low, high in bounds.tolist())
+            + f"ITEM: ATOMS id {columns}"
+        )
+        if ranks.leads:
+            np.savetxt(
+                path, table[:, : len(columns.split()) + 1], "%.17g", header=header, comments=""
+            )
+        if lmp.extract_setting("dimension") == 2:
+            columns = re.sub(r" [vi]?z", "", columns)
+        execute(lmp, f'read_dump "{ranks.all(path)[0]}" {atoms.step} {columns} timestep no')
+
+
+def restore_all(
+    lmp: Lammps,
+    restart: Restart,
+    perform: Callable[[str], None],
+    atoms: Snapshot | None = None,
+) -> None:
+    """With every fix, compute and dump. Those that keep their state in a restart get it back.
+
+    `atoms` are of a later step, within the run that the restart came before.
+    """
+    for command in restart.record:
+        if name_of(command) in records.BEFORE_THE_BOX:
+            fixed = [int(word) for word in command.split()[1:4] if word.isdecimal()]
+            size, product = Ranks(lmp).size, int(np.prod(fixed))
+            unfit = size % product or (len(fixed) == 3 and size != product)
+            execute(lmp, *[command] * (name_of(command) != "processors" or not unfit))
+    _read(lmp, restart, perform)
+    if atoms is not None:
+        execute(lmp, f"reset_timestep {atoms.step} time {atoms.time!r}")
+    step, commands = lmp.extract_global("ntimestep"), records.in_force(restart.record)
+    latest = {c.split()[1]: k for k, c in enumerate(commands) if name_of(c) == "fix"}
+    # What a `fix_modify` names may have been replaced since, so these come last.
+    late = ("fix_modify", "compute_modify", "dump_modify", "thermo_modify")
+    for k, command in sorted(enumerate(commands), key=lambda item: name_of(item[1]) in late):
+        name = name_of(command)
+        replaced = name == "fix" and latest[command.split()[1]] != k
+        # These may name what is gone, in which case nothing can have needed them since.
+        optional = replaced or name in (*late, "molecule", "thermo_style")
+        if replaced:
+            command = re.sub(r"(\s(?:file|append)\s+)\S+", rf"\1{os.devnull}", command)
+        with suppress(*[LammpsError] * optional):
+            for each in continuing(command, step) if name != "special_bonds" else ():
+                perform(each)
+    if atoms is not None:
+        _place_atoms(lmp, atoms)

@@ -3,121 +3,133 @@
 LAMMPS does every command but those that choose the next one: `include`, `jump`, `if` and `quit`.
 """
 
-import math
 import os
 import re
-import time
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
-from jaxmop.errors import InputError, RunError
-from jaxmop.lammps.files.text import Lines
+from jaxmop.errors import InputError
+from jaxmop.lammps.instance import record
+from jaxmop.lammps.instance.commands import branches, name_of, read_commands, unquoted, words_of
 from jaxmop.lammps.instance.library import Lammps, LammpsError, Ranks, checked, execute
+from jaxmop.lammps.instance.lookahead import Commands, Stack, branch_name, look_ahead
 
-_QUOTED = r'""".*?"""|".*?"|\'.*?\''
-_CODE = re.compile(rf"(?:{_QUOTED}|[^#])*", re.DOTALL)
-_WORD = re.compile(rf"{_QUOTED}|\S+", re.DOTALL)
-_RUNS = ("run", "minimize", "rerun")
-_WRITERS = ("dump", "undump", "write_", "restart", "log", "shell", "thermo_", "info")
-_COEFFICIENTS = re.compile(r"(Pair|PairIJ|Bond|Angle|Dihedral|Improper) Coeffs")
-_TYPES = ("pair", "bond", "angle", "dihedral", "improper")
 _BRANCH = "jaxmop_branch"
-
-
-def words_of(command: str) -> list[str]:
-    """With their quotes."""
-    return _WORD.findall(command)
-
-
-def unquoted(word: str) -> str:
-    marks = 3 if word.startswith('"""') else int(word[0] in "'\"")
-    return word[marks : len(word) - marks]
-
-
-def _commands(path: Path) -> Iterator[tuple[int, str]]:
-    """Each with its first line, its continuation lines joined and its comment dropped."""
-    lines, text, first = Lines(path), "", 0
-    for line in lines:
-        first, text = first or lines.number, text + line
-        if text.rstrip().endswith("&"):
-            text = text.rstrip()[:-1]
-        elif text.count('"""') % 2:
-            text += "\n"
-        else:
-            yield first, _CODE.findall(text)[0].strip()
-            text, first = "", 0
-    yield first, _CODE.findall(text)[0].strip()
-
-
-@dataclass
-class _Place:
-    path: Path
-    commands: list[tuple[int, str]]
-    next: int = 0
-
-
-class _QuitError(Exception):
-    pass
+_WRITERS = ("dump", "undump", "write_", "restart", "log", "shell", "thermo_", "info")
+_MOST_PASSES = 100  # of a loop that waits for steps which are being skipped
 
 
 class Script:
-    """`record` gets the commands that were done, with the values of their variables.
+    """`record` gets what a restart file would lack of the commands that were done.
 
-    With `skip_runs` no step is taken. With `dry`, no file is written either.
+    `perform` does a command that is not one of those above; by default LAMMPS does it. It calls
+    `skip` for steps that it leaves out. `prepare` gives the command to do in place of another.
     """
 
     def __init__(
-        self, lmp: Lammps, skip_runs: bool = False, dry: bool = False, deadline: float = math.inf
+        self,
+        lmp: Lammps,
+        perform: Callable[[str], None] | None = None,
+        prepare: Callable[[str], str] = str,
     ) -> None:
-        self.lmp, self.ranks = lmp, Ranks(lmp)
-        self.skip_runs, self.dry, self.deadline = skip_runs or dry, dry, deadline
+        self.lmp, self.ranks, self.prepare = lmp, Ranks(lmp), prepare
+        self.perform = perform or (lambda command: execute(lmp, command))
         self.record: list[str] = []
-        self._places: list[_Place] = []
-        self._skip_jump = self._skipped_run = False
+        self.forgives: Callable[[str, LammpsError], bool] = lambda *_: False
+        self.stack: Stack = ()
+        self.skipped = 0  # runs and minimisations, wholly or in part
+        self._texts: dict[str, Commands] = {}
+        self._skip_jump = self._is_stale = False
+        self._passes: Counter[Stack] = Counter()
+        self._skipped_before = 0  # at the last jump or `next`
 
-    def run(self, path: Path, variables: Mapping[str, object]) -> None:
+    def start(self, path: Path, variables: Mapping[str, object]) -> None:
         """In the current directory. `variables` are as those of LAMMPS's `-var`."""
         for name, value in variables.items():
             self._do(f"variable {name} index {value}")
-        try:
-            self._include(path)
-        except _QuitError:
-            self._places.clear()
+        self.stack = ((self._open(str(path)), 0),)
 
-    def _open(self, path: Path) -> _Place:
-        return _Place(path, self.ranks.on_leader(lambda: [c for c in _commands(path) if c[1]]))
-
-    def _include(self, path: Path) -> None:
-        if len(self._places) > 16:
-            raise InputError(f"{path} includes itself")
-        self._places.append(self._open(path))
-        while (place := self._places[-1]).next < len(place.commands):
-            line, command = place.commands[place.next]
-            place.next += 1
+    def run(self) -> None:
+        """To the end."""
+        while self.stack:
+            name, index = self.stack[-1]
+            if index >= len(self._texts[name]):
+                self.stack = self.stack[:-1]
+                continue
+            self.stack = (*self.stack[:-1], (name, index + 1))
+            where, command = self.where, self._texts[name][index][1]
             try:
                 self._try(command)
             except LammpsError as error:
-                where = f"{place.path}, line {line}: {command[:200]}"
-                self.ranks.fail(InputError(f"{where}\nLAMMPS says: {error}"), error.alone)
-        self._places.pop()
+                if not error.alone and self.forgives(command, error):
+                    continue
+                message = f"{where}: {command[:200]}\nLAMMPS says: {error}"
+                self.ranks.fail(InputError(message), error.alone)
+
+    @property
+    def where(self) -> str:
+        """The file and line of the command in hand."""
+        if not self.stack:
+            return "the end of the script"
+        name, index = self.stack[-1]
+        return f"{self.stack[self._depth][0]}, line {self._texts[name][index - 1][0]}"
+
+    @property
+    def _depth(self) -> int:
+        """Of the innermost file. The branches of an `if` lie above it."""
+        return max(k for k, (name, _) in enumerate(self.stack) if not name.startswith("\0"))
+
+    def look_ahead(self) -> tuple[bool, bool]:
+        """Whether the run in hand may be the script's last, and whether it must be."""
+
+        def expand(word: str) -> str | None:
+            names = [a or b for a, b in re.findall(r"\$(?:\{(\w+)\}|(.))", word)]
+            if all(self.lmp.has_id("variable", name) for name in names):
+                with suppress(LammpsError):
+                    return str(checked(self.lmp.expand, word)) if names else word
+            return None
+
+        return look_ahead(self.stack, self._texts, expand)
+
+    def skip(self) -> None:
+        self.skipped, self._is_stale = self.skipped + 1, True
+
+    def stored(self) -> dict[str, Any]:
+        """Where the script is, with the text of its open files."""
+        texts = {name: self._texts[name] for name, _ in self.stack}
+        return {"stack": self.stack, "texts": texts, "skip_jump": self._skip_jump}
+
+    def resume(self, stored: Mapping[str, Any]) -> None:
+        self.stack, self._texts = stored["stack"], dict(stored["texts"])
+        self._skip_jump, self._is_stale = stored["skip_jump"], True
+
+    def _open(self, name: str) -> str:
+        name = unquoted(words_of(self.prepare(f'include "{name}"'))[1])
+        self._texts[name] = self.ranks.on_leader(lambda: read_commands(Path(name)))
+        return name
 
     def _try(self, command: str) -> None:
         try:
             self._do(command)
         except LammpsError as error:
-            if error.alone or not self._skipped_run:
+            if error.alone or not self._is_stale or command.startswith("run"):
                 raise
-            self._skipped_run = False  # the command may need the energies that a run leaves
-            execute(self.lmp, "run 0 post no")
+            self._is_stale = False  # the command may need the energies that a run leaves
+            self.perform("run 0 post no")
             self._do(command)
 
     def _do(self, command: str) -> None:
-        command = checked(self.lmp.expand, command).strip() if "$" in command else command
+        if "$" in command:
+            command = (checked(self.lmp.expand, command) or "").strip()
         name, *arguments = words_of(command) or ["label"]
         if name == "include" and len(arguments) == 1:
-            included = unquoted(arguments[0])
-            self._include(Path(checked(self.lmp.expand, included)))
+            if len(self.stack) > 32:
+                raise InputError(f"{arguments[0]} includes itself")
+            included = checked(self.lmp.expand, unquoted(arguments[0]))
+            self.stack = (*self.stack, (self._open(included), 0))
         elif name == "jump" and arguments:
             self._jump(*map(unquoted, arguments[:2]))
         elif name == "if" and len(arguments) > 2:
@@ -125,49 +137,27 @@ class Script:
         elif name == "quit":
             if arguments and arguments[0] != "0":
                 raise LammpsError(Exception(f"the script quits with status {arguments[0]}"))
-            raise _QuitError
-        elif name in _RUNS:
-            self._advance(command)
-        elif name != "label" and (command := self._harmless(name, arguments, command)):
-            execute(self.lmp, command)
-            self._note(name, arguments, command)
-
-    def _harmless(self, name: str, arguments: list[str], command: str) -> str:
-        """The command; or in a dry run, one like it that writes nothing."""
-        if not self.dry or (name, arguments[:1]) == ("shell", ["cd"]):
-            return command
-        if name.startswith(_WRITERS) or name.endswith("_write"):
-            return ""
-        if name == "print" or (name == "fix" and re.match("ave/|print", "".join(arguments[2:3]))):
-            return re.sub(r"(\s(?:file|append)\s+)\S+", rf"\1{os.devnull}", command)
-        return command
-
-    def _advance(self, command: str) -> None:
-        if self.skip_runs:
-            self._skipped_run = True
-            return
-        if limited := math.isfinite(self.deadline):
-            left = self.ranks.on_leader(lambda: max(self.deadline - time.monotonic(), 0))
-            execute(self.lmp, f"timer timeout {math.ceil(left)}")
-        execute(self.lmp, command)
-        if limited and self.ranks.on_leader(lambda: time.monotonic() >= self.deadline):
-            raise RunError(
-                "The wall-time limit came during the script's own runs, which have no checkpoint. "
-                "Allow more time, or attach to a script that starts from an equilibrated state."
-            )
+            self.stack = ()
+        elif name != "label" and (command := self.prepare(command)):
+            self.perform(command)
+            record.note(self.lmp, self.record, command)
+            if name == "next":
+                self._skip_jump = not all(self.lmp.has_id("variable", a) for a in arguments)
+                self._skipped_before = self.skipped
 
     def _jump(self, file: str, label: str | None = None) -> None:
         if self._skip_jump:
             self._skip_jump = False
             return
-        place = self._places[-1]
-        place = _Place(place.path, place.commands) if file == "SELF" else self._open(Path(file))
-        if label is not None:
-            found = [k for k, (_, c) in enumerate(place.commands) if c.split() == ["label", label]]
-            if not found:
-                raise LammpsError(Exception(f"{place.path} has no label {label}"))
-            place.next = found[0]
-        self._places[-1] = place
+        name = self.stack[self._depth][0] if file == "SELF" else self._open(file)
+        text = self._texts[name]
+        found = [k for k, (_, c) in enumerate(text) if not label or c.split() == ["label", label]]
+        if not found and label:
+            raise LammpsError(Exception(f"{name} has no label {label}"))
+        self._passes[self.stack] += self.skipped > self._skipped_before
+        self._skipped_before = self.skipped
+        if self._passes[self.stack] <= _MOST_PASSES:
+            self.stack = (*self.stack[: self._depth], (name, found[0] if found else 0))
 
     def _holds(self, condition: str) -> bool:
         yes, no = (f'"variable {_BRANCH} string {answer}"' for answer in ("yes", "no"))
@@ -175,45 +165,35 @@ class Script:
         return bool(self.lmp.expand(f"${{{_BRANCH}}}") == "yes")
 
     def _branch(self, words: list[str]) -> None:
-        """`condition then commands... elif condition commands... else commands...`"""
         if words[1] != "then":
             raise LammpsError(Exception('expected "then" after the condition'))
-        words = ["elif", words[0], *words[2:]]
-        starts = [k for k, word in enumerate(words) if word in ("elif", "else")]
-        for start, stop in zip(starts, [*starts[1:], len(words)], strict=True):
-            conditional = words[start] == "elif"
-            if not conditional or self._holds("".join(words[start + 1 : start + 2])):
-                for command in words[start + 1 + conditional : stop]:
-                    self._do(_CODE.findall(unquoted(command))[0])
+        name, index = self.stack[-1]
+        for number, (condition, commands) in enumerate(branches(words)):
+            if condition is None or self._holds(condition):
+                key, line = branch_name(name, index - 1, number), self._texts[name][index - 1][0]
+                self._texts[key] = [(line, command) for command in commands]
+                self.stack = (*self.stack, (key, 0))
                 return
 
-    def _note(self, name: str, arguments: list[str], command: str) -> None:
-        if name == "next":
-            self._skip_jump = not all(self.lmp.has_id("variable", each) for each in arguments)
-        elif name == "clear":
-            self.record = [c for c in self.record if c.startswith(("variable", "next", "log"))]
-        self.record.append(command)
-        if name == "read_data" and "nocoeff" not in arguments and self._is_unrestartable():
-            self.record += self.ranks.on_leader(lambda: list(self._coefficients(arguments)))
 
-    def _is_unrestartable(self) -> bool:
-        styles = (self.lmp.extract_global(f"{kind}_style") for kind in _TYPES)
-        return any(re.search("hybrid|table", style) for style in styles)
+def _without_output(command: str) -> str:
+    name, *arguments = words_of(command)
+    if name == "include" or (name, arguments[:1]) == ("shell", ["cd"]):
+        return command
+    if name.startswith(_WRITERS) or name.endswith("_write"):
+        return ""
+    if name == "print" or (name == "fix" and re.match("ave/|print", "".join(arguments[2:3]))):
+        return re.sub(r"(\s(?:file|append)\s+)\S+", rf"\1{os.devnull}", command)
+    return command
 
-    def _coefficients(self, arguments: list[str]) -> Iterator[str]:
-        """Those of a data file, as commands: a restart file does not hold them for every style."""
-        at = arguments.index("offset") + 1 if "offset" in arguments else 0
-        offsets = dict(
-            zip(_TYPES, map(int, arguments[at : at + 5] if at else "00000"), strict=True)
-        )
-        kind, types = "", 1
-        for line in Lines(Path(unquoted(arguments[0]))):
-            words = line.partition("#")[0].split() if kind or "Coeffs" in line else []
-            if section := _COEFFICIENTS.fullmatch(" ".join(words)):
-                kind, types = section[1].lower().removesuffix("ij"), 1 + (section[1] == "PairIJ")
-            elif words and len(words) <= 3 and not any(c.isdigit() for c in "".join(words)):
-                kind = ""
-            elif words and kind:
-                own = [str(int(w) + offsets[kind]) if w.isdecimal() else w for w in words[:types]]
-                own *= 2 if (kind, types) == ("pair", 1) else 1
-                yield " ".join([f"{kind}_coeff", *own, *words[types:]])
+
+def dry_script(lmp: Lammps) -> Script:
+    """One that takes no step and writes no file."""
+
+    def perform(command: str) -> None:
+        if name_of(command) in ("run", "minimize", "rerun") and command.split()[:2] != ["run", "0"]:
+            return script.skip()
+        execute(lmp, command)
+
+    script = Script(lmp, perform, _without_output)
+    return script

@@ -1,14 +1,16 @@
-"""What only the running instance knows: its fixes, and the distances that they hold."""
+"""What only the running instance knows: its fixes, its masses, and the distances that it holds."""
 
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxmop.errors import InputError
-from jaxmop.lammps.instance.library import Lammps, Ranks, info, local
-from jaxmop.lammps.instance.restart import KINDS
-from jaxmop.settings.rules import nearest, require
+from jaxmop.lammps.instance.commands import KINDS, OBSERVERS
+from jaxmop.lammps.instance.library import Lammps, Ranks, by_id, fixes_of, groups_of, info
+from jaxmop.lammps.instance.record import fix_commands
+from jaxmop.lammps.instance.topology import Terms, turned_off
+from jaxmop.settings.rules import require
 from jaxmop.settings.unit_styles import STYLES
 
 _CREATES = "creates or removes atoms"
@@ -23,39 +25,81 @@ _FORBIDDEN = {
     "dt/reset": "changes the time step",
 }
 _ANY_GROUP = ("adapt", "dt/reset", "cmap", "restrain")
+# Fixes that act alike at every step, and those that change velocities at some steps. With any
+# other, positions may not follow the velocities.
+_SMOOTH = re.compile(
+    rf"({OBSERVERS}|nv[etk]|langevin|temp/(berendsen|csvr|csld)|shake|rattle|enforce2d|indent|move"
+    r"|rigid(/nv[et])?(/small)?|(add|ave|set|line|plane)force|gravity|efield.*|viscous|spring.*"
+    r"|accelerate/cos|wall/(lj.*|harmonic|morse|colloid|table|lepton|region))(/omp)?"
+)
+_KICKING = re.compile(
+    "temp/rescale|momentum.*|heat|ehex|viscosity|thermal/conductivity|wall/reflect.*|oneway"
+    "|nve/limit"
+)
 
 
 class Fix(NamedTuple):
     name: str
     style: str
     bit: int  # of its group, in the atoms' masks
+    on_fluid: bool
+
+
+class Choice(NamedTuple):
+    """The atoms of the fluid."""
+
+    ids: np.ndarray  # sorted
+    label: str  # as in "the 512 atoms of ..."
+    group: str | None  # one of LAMMPS's that holds exactly these
 
 
 class Setup(NamedTuple):
-    """Atoms are given by their ids."""
+    """Atoms are given by their ids, and numbers are in LAMMPS's units."""
 
     units: str
-    timestep: float  # in those units
-    fluid: str  # the group's name
-    bit: int
+    timestep: float
+    dimensions: int
+    fluid: Choice
+    mass: np.ndarray  # of all atoms, in the order of their ids
     styles: dict[str, str]  # of each of `KINDS` and "kspace", a hybrid's with its parts
     fixes: list[Fix]
-    thermostat: bool  # whether one acts on the fluid
-    off: dict[str, np.ndarray]  # the ends of the bonds and angles that SHAKE or RATTLE holds
+    off: Terms  # of all atoms: the terms for which LAMMPS computes no force
     held: np.ndarray  # [2, n]: the distances that SHAKE, RATTLE or a rigid body fixes
     shaken: np.ndarray  # for each: whether SHAKE or RATTLE does
 
+    def acting(self, pattern: str) -> list[Fix]:
+        return [fix for fix in self.fixes if fix.on_fluid and re.search(pattern, fix.style)]
 
-def _styles(lmp: Lammps, text: str) -> dict[str, str]:
+    @property
+    def thermostat(self) -> bool:
+        return bool(self.acting("nvt|nvk|langevin|temp/|gjf|gl[de]|ffl"))
+
+    @property
+    def kicking(self) -> list[Fix]:
+        """The fixes that may change the fluid's velocities without a force."""
+        rough = [fix for fix in self.fixes if not _SMOOTH.fullmatch(fix.style)]
+        return [fix for fix in rough if fix.on_fluid or fix.style == "recenter"]
+
+    @property
+    def shifting(self) -> list[Fix]:
+        """Those of them that may also move its atoms without a velocity."""
+        return [fix for fix in self.kicking if not _KICKING.fullmatch(fix.style)]
+
+    @property
+    def style_commands(self) -> str:
+        return ", ".join(f"{k}_style {s}" for k, s in self.styles.items() if s != "none")
+
+
+def _styles(lmp: Lammps, ranks: Ranks) -> dict[str, str]:
     styles = {kind: lmp.extract_global(f"{kind}_style") for kind in (*KINDS, "kspace")}
-    if parts := re.search(r"Hybrid sub-styles:(.*)", text):
+    if parts := re.search(r"Hybrid sub-styles:(.*)", ranks.on_leader(lambda: info(lmp, "system"))):
         styles["pair"] += parts[1].rstrip()
     return styles
 
 
-def _check_kind_of_simulation(lmp: Lammps, kspace: str) -> None:
-    units = lmp.extract_global("units")
-    require(lmp.extract_setting("dimension") == 3, "This is a 2D simulation; jaxmop needs three")
+def check_kind_of_simulation(lmp: Lammps) -> None:
+    require(lmp.extract_setting("box_exist"), "LAMMPS has no simulation box yet")
+    units, kspace = lmp.extract_global("units"), lmp.extract_global("kspace_style")
     require(units in (*STYLES, "lj"), f"units {units} cannot be measured")
     require(not any(lmp.extract_box()[2:5]), "The box is triclinic; faces need an orthogonal one")
     require(
@@ -70,28 +114,6 @@ def _check_kind_of_simulation(lmp: Lammps, kspace: str) -> None:
         kspace == "none" or (kspace.startswith(("pppm", "ewald")) and "di" not in kspace),
         f"kspace_style {kspace} cannot be measured; pppm, pppm/tip4p and ewald can",
     )
-
-
-def most_of(lmp: Lammps, kind: str) -> int:
-    """The most bonds or angles that one of this rank's atoms lists."""
-    return int(local(lmp, f"num_{kind}").max(initial=0))
-
-
-def listed_ends(lmp: Lammps, kind: str) -> np.ndarray:
-    """`[2, atoms, slots]`: the ids at the ends of each atom's bonds or angles; 0 if spare."""
-    most = most_of(lmp, kind)
-    if kind == "bond":
-        ends = np.broadcast_arrays(local(lmp, "id")[:, None], local(lmp, "bond_atom", most))
-    else:
-        ends = tuple(local(lmp, f"angle_atom{end}", most) for end in (1, 3))
-    return np.array(ends, np.int64) * (np.arange(most) < local(lmp, f"num_{kind}")[:, None])
-
-
-def _turned_off(lmp: Lammps, ranks: Ranks, kind: str, fluid: np.ndarray) -> np.ndarray:
-    """`[2, n]`: the ends of the fluid's bonds or angles that have a negative type."""
-    ends = listed_ends(lmp, kind)[:, local(lmp, f"{kind}_type", most_of(lmp, kind)) < 0]
-    ends = np.unique(np.sort(np.hstack(ranks.all(ends)), axis=0), axis=1)
-    return np.asarray(ends[:, np.isin(ends, fluid).any(0)])
 
 
 def _rigid(lmp: Lammps, fix: Fix, ids: np.ndarray, molecules: np.ndarray) -> np.ndarray:
@@ -109,62 +131,71 @@ def _rigid(lmp: Lammps, fix: Fix, ids: np.ndarray, molecules: np.ndarray) -> np.
     return np.hstack(pairs)
 
 
-def read_setup(lmp: Lammps, ranks: Ranks, fluid: str) -> Setup:
-    """Refuses by name what cannot be measured."""
-    require(lmp.extract_setting("box_exist"), "LAMMPS has no simulation box yet")
-    text = ranks.on_leader(lambda: info(lmp, "system groups fixes"))
-    styles = _styles(lmp, text)
-    _check_kind_of_simulation(lmp, styles["kspace"])
-    groups = {m[1]: m for m in re.findall(r"Group\[ *(\d+)\]: +(\S+) +\((\w+)\)", text)}
-    if fluid not in groups:
-        raise InputError(f'fluid: LAMMPS has no group "{fluid}". {nearest(fluid, groups)}')
-    require(groups[fluid][2] == "static", f'fluid: the group "{fluid}" is dynamic')
-    bit = 1 << int(groups[fluid][0])
-    listed = re.findall(r"Fix\[ *\d+\]: +(\S+), +style = (\S+), +group = (\S+)", text)
-    fixes = [Fix(name, style, 1 << int(groups[group][0])) for name, style, group in listed]
+def _adapts_only_walls(words: Sequence[str], types: np.ndarray) -> bool:
+    """Whether a `fix adapt` changes nothing but pairs with an atom outside the fluid."""
 
-    ids, mask, molecules = (
-        np.concatenate(ranks.all(local(lmp, name))).astype(np.int64)
-        for name in ("id", "mask", "molecule")
-    )
-    inside = mask & bit != 0
-    require(inside.any(), f'fluid: the group "{fluid}" has no atoms')
-    require(ids.all(), "The atoms have no ids (atom_modify id no), so they cannot be followed")
-    off = {kind: _turned_off(lmp, ranks, kind, ids[inside]) for kind in ("bond", "angle")}
-    held, thermostat = [np.hstack(list(off.values()))], False
-    require(
-        not held[0].size or any(re.match("shake|rattle", fix.style) for fix in fixes),
-        "Some of the fluid's bonds are turned off (delete_bonds); remove them instead",
-    )
+    def reaches(word: str) -> bool:
+        low, star, high = word.partition("*")
+        if not (low + high or "0").isdecimal():
+            return True
+        return bool(
+            ((types >= int(low or 1)) & (types <= int(high or 10**9 if star else low))).any()
+        )
+
+    others = {"kspace", "atom", *KINDS[1:]} & set(words[5:])
+    pairs = [words[k + 3 : k + 5] for k, word in enumerate(words) if word == "pair" and k > 4]
+    return bool(pairs) and not others and not any(all(map(reaches, pair)) for pair in pairs)
+
+
+def read_setup(
+    lmp: Lammps, fluid: Choice, record: Sequence[str] = (), shaken: Terms | None = None
+) -> Setup:
+    """Refuses by name what cannot be measured. `shaken` are the terms that SHAKE holds; if they
+    are not known, they are all that are turned off."""
+    check_kind_of_simulation(lmp)
+    ranks = Ranks(lmp)
+    ids, types, mask, molecules, mass = by_id(lmp, ranks, "id", "type", "mask", "molecule", "mass")
+    inside, groups = np.isin(ids, fluid.ids), groups_of(lmp, ranks)
+    require(inside.sum() == fluid.ids.size, "Atoms that are created or lost cannot be measured")
+    fixes = [
+        Fix(name, style, bit, bool((mask[inside] & bit).any()) or not static)
+        for name, style, group in fixes_of(lmp, ranks)
+        for bit, static in [groups[group]]
+        if not name.startswith("jaxmop")
+    ]
+    off, held = turned_off(lmp, ranks), [np.zeros((2, 0), np.int64)]
+    if any(re.match("shake|rattle", fix.style) for fix in fixes):
+        held = [np.hstack([(shaken or off)[kind][[0, -1]] for kind in ("bond", "angle")])]
+    commands = fix_commands(record)
     for fix in fixes:
-        own = mask & fix.bit != 0
-        if (own & inside).any() or fix.style.startswith(_ANY_GROUP):
+        if _adapts_only_walls(commands.get(fix.name, ()), types[inside]):
+            continue
+        if fix.on_fluid or fix.style.startswith(_ANY_GROUP):
             for pattern, fault in _FORBIDDEN.items():
                 require(
                     not re.fullmatch(pattern, fix.style),
-                    f"fix {fix.name} ({fix.style}) {fault}, so the stress cannot be measured. "
-                    "Remove it with unfix before the end of the script.",
+                    f"fix {fix.name} ({fix.style}) {fault}, so the stress cannot be measured in "
+                    "a run that has it.",
                 )
-            thermostat |= bool(re.search("nvt|nvk|langevin|temp/|gjf|gl[de]|ffl", fix.style))
             if fix.style.startswith("rigid"):
+                own = mask & fix.bit != 0
                 own &= np.isin(molecules, molecules[own & inside]) | ("small" not in fix.style)
                 held.append(_rigid(lmp, fix, ids[own], molecules[own]))
-    ends = np.hstack(held)
-    within = np.isin(ends, ids[inside])
+    ends = np.hstack(held).astype(np.int64)
+    within = np.isin(ends, fluid.ids)
     require(
         (within[0] == within[1]).all(),
-        "A constraint joins an atom of the fluid to one outside it; put both in the fluid's group",
+        "A constraint joins an atom of the fluid to one outside it; put both in the fluid",
     )
     by_shake = np.arange(ends.shape[1]) < held[0].shape[1]
-    units, timestep = lmp.extract_global("units"), lmp.extract_global("dt")
     return Setup(
-        units,
-        timestep,
+        lmp.extract_global("units"),
+        lmp.extract_global("dt"),
+        lmp.extract_setting("dimension"),
         fluid,
-        bit,
-        styles,
+        mass,
+        _styles(lmp, ranks),
         fixes,
-        thermostat,
         off,
         ends[:, within[0]],
         by_shake[within[0]],

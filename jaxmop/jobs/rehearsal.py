@@ -1,0 +1,171 @@
+"""Trying a script with short runs in a scratch directory, to tell whether it can be measured."""
+
+import os
+import time
+from datetime import timedelta
+from itertools import pairwise
+from pathlib import Path
+
+from jaxmop.errors import InputError
+from jaxmop.jobs.measured import measurement_of
+from jaxmop.jobs.request import Request, steps_in
+from jaxmop.jobs.script_runs import ScriptRuns, instance
+from jaxmop.lammps.instance.commands import Run
+from jaxmop.lammps.instance.continuing import despite_output
+from jaxmop.lammps.instance.crash import explaining_crashes
+from jaxmop.lammps.instance.library import Lammps, LammpsError, Ranks, execute
+from jaxmop.lammps.instance.sandbox import Sandbox, sandbox
+from jaxmop.run.display import Display
+from jaxmop.settings import rules
+
+_STEPS, _MEASURED_STEPS = 1000, 200  # of a shortened run, at most
+_SECONDS, _ALL_SECONDS = 6.0, 20.0  # for one of them, and for all that are not measured
+_PASSES = 2  # of a loop; the others take no step
+
+
+class _Rehearsal(ScriptRuns):
+    trial_seconds = 10.0
+
+    def __init__(self, lmp: Lammps, request: Request, display: Display, box: Sandbox) -> None:
+        super().__init__(lmp, request, display, box)
+        self.script.forgives = self._forgives
+        self.runs: dict[int, list[int]] = {}  # for each number: its passes' steps
+        self.places: dict[int, str] = {}
+        self.remarks: list[str] = []
+        self.findings: list[str] = []
+        self._left, self._pace = _ALL_SECONDS, 0.0  # seconds, and seconds for a measured step
+
+    def _forgives(self, command: str, error: LammpsError) -> bool:
+        if forgiven := self.script.skipped > 0 and command.startswith(("print", "if")):
+            self.remarks.append(
+                f"{self.script.where} could not be tried, perhaps because runs were shortened. "
+                f"LAMMPS said: {error}"
+            )
+        return forgiven
+
+    def _is_skipped(self, run: Run | None) -> bool:
+        if run is not None:
+            self.runs.setdefault(self.number, []).append(run.steps)
+            self.places.setdefault(self.number, self.script.where)
+        if skipped := self.passes > _PASSES:
+            self.script.skip()
+        return skipped
+
+    def pass_over(self, run: Run | None, command: str) -> None:
+        if self._is_skipped(run):
+            return
+        began, first = time.monotonic(), self.lmp.extract_global("ntimestep")
+        allowed = min(_SECONDS, self._left)
+
+        def should_stop(step: int) -> bool:
+            return step > first and (step >= first + _STEPS or time.monotonic() > began + allowed)
+
+        def attempt() -> None:
+            if self.advance(command, run is None or run.prepared, should_stop):
+                self.script.skip()
+
+        despite_output(self.lmp, -1, attempt) if self.script.skipped else attempt()
+        self._left -= time.monotonic() - began
+
+    def measure(self, run: Run, command: str) -> None:
+        attachment, rounds = self.attachment, []
+        assert attachment is not None
+        if self._is_skipped(run):
+            return
+
+        def after_step(step: int, _: bool, ends: bool) -> None:
+            if ends:
+                rounds.append((self.ranks.on_leader(time.monotonic), step))
+                is_late = len(rounds) > 2 and rounds[-1][0] > rounds[0][0] + _SECONDS
+                if step < run.last and (is_late or step >= run.first + _MEASURED_STEPS):
+                    attachment.snapshot(step)
+                    self.lmp.force_timeout()
+                    self.script.skip()
+
+        def attempt() -> None:
+            self.run_measured(command, run.prepared)
+
+        attachment.after_step, attachment.last_step = after_step, run.last
+        is_ours = self.script.skipped or self.request.sample is not None
+        despite_output(self.lmp, run.last, attempt) if is_ours else attempt()
+        attachment.settle()
+        execute(self.lmp, "timer timeout off")
+        paces = [(b[0] - a[0]) / (b[1] - a[1]) for a, b in pairwise(rounds)]
+        self._pace = sorted(paces)[len(paces) // 2] if paces else self._pace
+
+    def conclude(self) -> None:
+        from jaxmop.analysis.summary import summarise  # slow to load
+
+        attachment = self.attachment
+        assert attachment is not None
+        attachment.finish()
+        saved = attachment.saved(attachment.steps)
+        settings, grid = attachment.system.settings, attachment.sums.analyser.probe.grid
+        faces = [f"{grid.axes[k].spacing:.3g} nm apart along {'xyz'[k]}" for k in grid.normals]
+        self.findings = [
+            str(attachment.proof.agreement),
+            f"It would measure {self.title}, on faces {' and '.join(faces)}.",
+        ]
+        if (measurement := measurement_of(saved, 0, settings)) is not None:
+            names = ", ".join(summarise(measurement).values)
+            self.findings.append(f"So far the summary has {names}. A longer run may show more.")
+        self.remarks += saved.notes["warnings"]
+
+    def rehearse(self) -> None:
+        self.start()
+        self.script.run()
+        if (sample := self.request.sample) is not None:
+            rules.require(
+                self.lmp.extract_setting("box_exist"), "The script makes no simulation box"
+            )
+            self.title, self.is_sure = "a run that follows the script", True
+            self.number, self.passes = self.number + 1, 1
+            self.attach(Run(0, 0))
+            assert self.attachment is not None
+            first = self.lmp.extract_global("ntimestep")
+            steps = steps_in(sample, self.attachment.system.settings.timestep, "sample")
+            self.measure(Run(first, first + steps), f"run {steps}")
+        if self.attachment is not None or not self.findings:
+            self.require_measured()
+            self.conclude()
+
+    def report(self) -> None:
+        lines = list(self.findings)
+        if self._pace:
+            steps = sum(map(sum, self.runs.values()))
+            lines.append(
+                f"At this pace, its {steps:,} steps would take about "
+                f"{timedelta(seconds=round(steps * self._pace))} on {self.ranks.size} rank(s)."
+            )
+        lines += [f"Warning: {remark}" for remark in dict.fromkeys(self.remarks)]
+        for line in (*lines, "The script can be measured. Nothing was kept."):
+            self.display.say(line)
+
+    def list_runs(self) -> None:
+        for number, passes in self.runs.items():
+            looped = f" in {len(passes):,} passes" * (len(passes) > 1)
+            self.display.say(
+                f"Run {number} ({self.places[number]}): {sum(passes):,} steps{looped}."
+            )
+
+
+def try_script(request: Request) -> None:
+    """Say what it finds, or raise what the measurement would."""
+    request = request.checked()
+    with instance() as lmp:
+        os.chdir(Path(request.script).parent)
+        with sandbox(Ranks(lmp)) as box, Display(Ranks(lmp).leads, to_stdout=True) as display:
+            job = _Rehearsal(lmp, request, display, box)
+            try:
+                with (
+                    job.explained("The runs were shortened"),
+                    explaining_crashes(job.describe_crash),
+                ):
+                    job.rehearse()
+            except InputError as error:
+                skipped = f'\n--try does not run "{box.skipped[0]}".' if box.skipped else ""
+                raise InputError(f"{error}{skipped}".replace(str(box.root), "")) from None
+            finally:
+                job.list_runs()
+            job.remarks += [f'"{command}" was not tried.' for command in box.skipped]
+            job.report()

@@ -1,0 +1,219 @@
+"""The runs of a script: their numbers, which of them is measured, and doing the others."""
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import chdir, closing, contextmanager
+from pathlib import Path
+
+from jaxmop.errors import InputError, RunError
+from jaxmop.jobs.attachment import Attachment
+from jaxmop.jobs.request import Request
+from jaxmop.lammps.instance.callbacks import LAST, Callbacks
+from jaxmop.lammps.instance.commands import CHANGES_FORCES, OBSERVERS, Run, name_of
+from jaxmop.lammps.instance.library import Lammps, LammpsError, Ranks, execute, open_lammps
+from jaxmop.lammps.instance.script import Script
+from jaxmop.lammps.instance.selection import choose_fluid
+from jaxmop.lammps.instance.thermo import remove_thermo
+from jaxmop.run.display import Display
+
+_HARMLESS = ("print", "variable", "next", "write_data", "write_dump", "shell", "log", "echo")
+
+
+@contextmanager
+def instance() -> Iterator[Lammps]:
+    """On all ranks. The current directory is put back afterwards."""
+    with open_lammps() as lmp, chdir("."):
+        try:
+            yield lmp
+        except LammpsError as error:
+            Ranks(lmp).fail(InputError(f"LAMMPS says: {error}"), error.alone)
+
+
+class ScriptRuns(ABC):
+    """Runs that take steps are numbered from 1. The passes of a loop through one `run` command
+    are one run, until a command between them changes the atoms or their forces."""
+
+    trial_seconds = 600.0  # for finding the fluid
+
+    def __init__(
+        self, lmp: Lammps, request: Request, display: Display, prepare: Callable[[str], str] = str
+    ) -> None:
+        self.lmp, self.ranks, self.request, self.display = lmp, Ranks(lmp), request, display
+        self.callbacks, self.script = Callbacks(lmp), Script(lmp, self._perform, prepare)
+        self.attachment: Attachment | None = None
+        self.number = self.passes = 0  # of the latest run
+        self.site: tuple[object, ...] = ()  # where the script was at that run
+        self.since: list[str] = []  # the commands after it
+        self.earlier: set[str] = set()  # and those before it
+        self.is_sure = False  # that the run being measured is the one wanted
+        self.title = ""  # of that run
+        self.refusal: InputError | None = None  # of a run that may yet prove to be the last
+        self.has_run = False  # whether the pass in hand has been given to LAMMPS
+        self.in_hand = ""
+
+    @abstractmethod
+    def measure(self, run: Run, command: str) -> None:
+        """One pass, with `self.attachment`."""
+
+    @abstractmethod
+    def pass_over(self, run: Run | None, command: str) -> None:
+        """A run that is not measured, or a minimisation."""
+
+    @abstractmethod
+    def conclude(self) -> None:
+        """The run that is wanted has had its last pass."""
+
+    def _perform(self, command: str) -> None:
+        name, self.in_hand = name_of(command), command
+        if name == "run":
+            return self._run(command)
+        if name in ("minimize", "rerun"):
+            self.since.append(command)
+            return self.script.skip() if self.request.skip_runs else self.pass_over(None, command)
+        if name == "write_restart" or re.match(r"group\s+\S+\s+(delete|clear)", command):
+            remove_thermo(self.lmp)
+        self.since += [command] * (name not in _HARMLESS)
+        self.callbacks.perform(command)
+
+    def _run(self, command: str) -> None:
+        run = Run.of(command, self.lmp.extract_global("ntimestep"))
+        if run is None or run.steps <= 0 or not self.lmp.extract_setting("box_exist"):
+            self.advance(command, run is None or run.prepared)
+            return None
+        since, self.since = self.since, []
+        new = [each for each in since if each not in self.earlier or each == "clear"]
+        changed = any(CHANGES_FORCES.fullmatch(name_of(each)) for each in new)
+        self.earlier, self.passes = set(since), self.passes + 1
+        self.has_run = False
+        try:
+            if self.script.stack != self.site or changed:
+                self._begin(run)
+            elif self.attachment is not None and since:
+                self._between_passes(since, new)
+            if self.attachment is not None:
+                return self.measure(run, command)
+        except InputError as error:
+            if self.is_sure or isinstance(error, LammpsError):
+                raise
+            self.refusal = error
+            self.let_go(prepared=False)
+            if self.has_run:
+                return None
+        if self.request.skip_runs:
+            return self.script.skip()
+        self.pass_over(run, command)
+
+    def run_measured(self, command: str, prepared: bool) -> None:
+        """A refusal ends the run only if it is sure to be the one wanted."""
+        assert self.attachment is not None
+        self.callbacks.prepare_run(prepared)
+        self.attachment.listen(prepared)
+        self.has_run, self.callbacks.is_forgiving = True, not self.is_sure
+        execute(self.lmp, command)
+
+    def _begin(self, run: Run) -> None:
+        request = self.request
+        if self.attachment is not None and request.run:
+            self.conclude()
+        elif self.attachment is not None:
+            self.display.say("Another run follows, so what was measured is dropped.")
+        self.let_go(run.prepared)
+        self.number, self.passes, self.site = self.number + 1, 1, self.script.stack
+        self.refusal, wanted = None, self.number == request.run
+        self.is_sure = wanted
+        if request.sample is None and not request.run:
+            wanted, self.is_sure = self.script.look_ahead()
+        if wanted:
+            self.title = f"run {self.number} of the script ({self.script.where})"
+            self.display.say(f"Measuring {self.title}.")
+            self.attach(run)
+
+    def attach(self, run: Run) -> None:
+        self.callbacks.prepare_run(run.prepared)
+        fluid, how = choose_fluid(
+            self.callbacks, self.request.fluid, self.script.record, run.steps, self.trial_seconds
+        )
+        self.display.say(how)
+        self.attachment = Attachment(
+            self.callbacks, fluid, self.request.changes, self.script.record
+        )
+        self.attachment.doubts += [how] * ("not certain" in how)
+        if any(name_of(command.strip("\"'")) == "velocity" for command in run.between):
+            self.attachment.look_again(is_kicked=True)
+
+    def _between_passes(self, since: list[str], new: list[str]) -> None:
+        assert self.attachment is not None
+        self.attachment.look_again(is_kicked=any(name_of(each) == "velocity" for each in since))
+        for words in (each.split() for each in new if name_of(each) == "fix"):
+            doubt = (
+                f"fix {words[1]} differs between the passes of the measured loop, so the results "
+                "are a mean over all of them."
+            )
+            if not re.fullmatch(OBSERVERS, words[3]) and doubt not in self.attachment.doubts:
+                self.attachment.doubts.append(doubt)
+
+    def let_go(self, prepared: bool = True) -> None:
+        """Of the measurement. Before a run that is not `prepared`, its fixes must stay."""
+        if self.attachment is not None:
+            with closing(self.attachment):
+                self.callbacks.listeners.clear()
+                self.attachment.detach() if prepared else None
+            self.attachment = None
+
+    def advance(
+        self, command: str, prepared: bool = True, should_stop: Callable[[int], bool] | None = None
+    ) -> bool:
+        """Run or minimise without measuring. Whether `should_stop`, given the step, ended it."""
+        stopped = []
+
+        def listener(step: int) -> None:
+            if (
+                should_stop is not None
+                and step % 10 == 0
+                and any(self.ranks.all(should_stop(step)))
+            ):
+                stopped.append(step)
+                self.lmp.force_timeout()
+
+        if self.lmp.extract_setting("box_exist"):
+            self.callbacks.prepare_run(prepared)
+        self.callbacks.listeners = {LAST: listener}
+        try:
+            execute(self.lmp, command)
+        finally:
+            self.callbacks.listeners.clear()
+        self.callbacks.raise_failure()
+        execute(self.lmp, *["timer timeout off"] * bool(stopped))
+        return bool(stopped)
+
+    def start(self) -> None:
+        self.script.start(Path(Path(self.request.script).name), self.request.variables)
+
+    def require_measured(self) -> None:
+        """At the end of the script."""
+        if self.refusal is not None:
+            raise self.refusal
+        if self.attachment is None:
+            wanted, runs = self.request.run, f"{self.number} run(s) that take steps"
+            advice = "Add one, or give --sample." if not self.number else "Choose one with --run."
+            problem = f"no run {wanted}" if wanted else "no last run to measure"
+            raise InputError(f"The script has {runs}, and so {problem}. {advice}")
+
+    @contextmanager
+    def explained(self, shortened: str) -> Iterator[None]:
+        """An error may be due to steps that were left out, which `shortened` then says."""
+        try:
+            yield
+        except (InputError, RunError) as error:
+            symptoms = "lost|missing|not finite|Out of range|in line|FENE|moved apart|too far"
+            if not (self.script.skipped and re.search(symptoms, str(error), re.IGNORECASE)):
+                raise
+            raise type(error)(
+                f"{error}\n{shortened}, and they may be what removes overlaps and strain."
+            ) from None
+        finally:
+            self.let_go(prepared=False)
+
+    def describe_crash(self) -> str:
+        return f"at {self.script.where}: {self.in_hand[:200]}"

@@ -1,0 +1,107 @@
+"""What a checkpoint holds of a script and its simulation, and going on from there."""
+
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jaxmop.errors import InputError
+from jaxmop.jobs.request import Request, moved_script
+from jaxmop.lammps.instance import outputs
+from jaxmop.lammps.instance.callbacks import Callbacks
+from jaxmop.lammps.instance.commands import Run, name_of
+from jaxmop.lammps.instance.library import LammpsError, execute
+from jaxmop.lammps.instance.record import in_force
+from jaxmop.lammps.instance.restart import Restart, restore_all
+from jaxmop.lammps.instance.snapshot import Snapshot
+
+
+class ScriptState(NamedTuple):
+    restart: Restart
+    run: Run | None  # the one in hand; None in checkpoints from before this was kept
+    atoms: Snapshot | None  # at the checkpoint's step, which may be later than the restart's
+    is_later: bool
+    files: dict[str, int]  # the sizes of those that are being written
+    place: dict[str, Any]  # in the script
+
+    def notes(self, request: Request, out: Path) -> dict[str, Any]:
+        restart, script = self.restart, Path(request.script)
+        return {
+            "request": request.to_json(),
+            "restart": restart.content,
+            "commands": restart.record,
+            "lacking": {key: getattr(restart, key) for key in ("special", "off", "adapted")},
+            "run": self.run and self.run._asdict(),
+            "atoms": self.atoms and self.atoms._asdict(),
+            "is_later": self.is_later,
+            "files": self.files,
+            "place": self.place,
+            "folder": os.getcwd(),
+            "out": str(out),
+            "script_from_out": os.path.relpath(script, out),
+        }
+
+    @classmethod
+    def of(cls, notes: Mapping[str, Any]) -> "ScriptState":
+        run, atoms = notes.get("run"), notes.get("atoms")
+        return cls(
+            Restart(notes["restart"], notes["commands"], **notes.get("lacking", {})),
+            run and Run(**run),
+            atoms and Snapshot(**atoms),
+            notes.get("is_later", False),
+            notes.get("files", {}),
+            notes.get("place", {}),
+        )
+
+
+def script_now(notes: Mapping[str, Any], old: Path, given: Path, out: Path) -> Path:
+    """Where the script is, which was at `old`. The study may have been moved or copied."""
+    if given != old or notes.get("out") == str(out):
+        return given
+    if "script_from_out" in notes:
+        beside = Path(os.path.normpath(out / notes["script_from_out"]))
+        if beside.is_file() or (beside.parent.is_dir() and not old.parent.is_dir()):
+            return beside
+    found = moved_script(old, out)
+    return found if found.parent.is_dir() else out / old.name
+
+
+def _check_edges(record: tuple[str, ...]) -> None:
+    """Older checkpoints have EDGE where newer ones have the place that it meant."""
+    for command in in_force(record):
+        if " EDGE" in command and name_of(command) == "fix" and command in record:
+            later = record[record.index(command) :]
+            if any(re.match(r"change_box|fix\s+\S+\s+\S+\s+(np|deform|press)", c) for c in later):
+                raise InputError(
+                    f'The box has changed since "{command}", and this checkpoint does not hold '
+                    "where EDGE was. It cannot be resumed; its results are kept."
+                )
+
+
+def restore(
+    callbacks: Callbacks, state: ScriptState, folder: str, old: Path, new: Path
+) -> list[str]:
+    """Bring LAMMPS back, in the `folder` that it was in. The script was at `old`, and is at `new`.
+
+    Returns the record, with its paths as they are now.
+    """
+    lmp, ranks = callbacks.lmp, callbacks.ranks
+
+    def moved(text: str) -> str:
+        return text if old == new else text.replace(f"{old.parent}/", f"{new.parent}/")
+
+    try:
+        os.chdir(new.parent / os.path.relpath(folder, old.parent))
+    except OSError as error:
+        raise InputError(f"The directory in which the script ran is gone: {error}") from None
+    restart = state.restart._replace(record=tuple(map(moved, state.restart.record)))
+    _check_edges(restart.record)
+    ranks.on_leader(lambda: outputs.cut_back({moved(k): n for k, n in state.files.items()}))
+    try:
+        restore_all(lmp, restart, callbacks.perform, state.atoms if state.is_later else None)
+        execute(lmp, *["group jaxmop_thermo delete"] * lmp.has_id("group", "jaxmop_thermo"))
+    except LammpsError as error:
+        message = f"The simulation could not be brought back. LAMMPS says: {error}"
+        ranks.fail(InputError(message), error.alone)
+    return list(restart.record)

@@ -1,0 +1,125 @@
+"""Giving LAMMPS a run that is not quite the script's: the rest of one, or one more."""
+
+import re
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from jaxmop.lammps.instance import record as records
+from jaxmop.lammps.instance.commands import Run, name_of, unquoted, words_of
+from jaxmop.lammps.instance.library import Lammps, LammpsError, Ranks, execute, fixes_of
+
+
+def _plain_thermo(lmp: Lammps) -> None:
+    execute(lmp, "thermo_style one")
+
+
+def _no_output(lmp: Lammps) -> None:
+    fixes = [n for n, style, _ in fixes_of(lmp, Ranks(lmp)) if re.match("ave/|print", style)]
+    execute(lmp, *(f"undump {name}" for name in lmp.available_ids("dump")))
+    execute(lmp, *(f"unfix {name}" for name in fixes if not name.startswith("jaxmop")))
+
+
+def despite_output(lmp: Lammps, last: int, attempt: Callable[[], None]) -> str:
+    """Do a run that the script's output was not written for. What no longer works is removed,
+    and the sentence that is returned says so."""
+    first, said = lmp.extract_global("ntimestep"), ""
+    remedies = [(_no_output, "dumps and averages are"), (_plain_thermo, "thermo_style is")]
+    while True:
+        try:
+            attempt()
+        except LammpsError as error:
+            step = lmp.extract_global("ntimestep")
+            of_output = re.search("thermo|variable|compute|dump|ave/|print", str(error), re.I)
+            if not error.alone and step == last > first and "compatible time" in str(error):
+                return said  # only the line that LAMMPS prints at the last step
+            if error.alone or step != first or not (remedies and of_output):
+                raise
+            remedy, what = remedies.pop()
+            remedy(lmp)
+            said += f"The script's {what} left out of this run. LAMMPS said: {error} "
+        else:
+            return said
+
+
+@contextmanager
+def _elapsed_since(lmp: Lammps, first: int, record: Sequence[str]) -> Iterator[None]:
+    """`elapsed` counts from the start of a run command, which is not where the run began."""
+    latest = {c.split()[1]: c for c in record if name_of(c) == "variable"}
+    counting = [c for c in latest.values() if re.search(r"\s(equal|atom|vector)\s.*\belapsed\b", c)]
+    execute(
+        lmp,
+        *(
+            re.sub(r"(?<=[^\w])elapsed\b(?!\s+(equal|atom))", f"(step-{first})", c)
+            for c in counting
+        ),
+    )
+    yield
+    execute(lmp, *counting)
+
+
+def rest_of(lmp: Lammps, run: Run, record: Sequence[str], do: Callable[[str, int], bool]) -> None:
+    """From the current step. `do` takes a command and its last step, and says whether to go on."""
+    step = lmp.extract_global("ntimestep")
+    first, end = run.piece_at(step)
+    ramps = f"start {first if run.start is None else run.start} stop {run.stop or end}"
+    every = f" every {run.every} {' '.join(run.between) or 'NULL'}" * bool(run.every)
+    with _elapsed_since(lmp, first, record):
+        try:
+            goes_on = do(f"run {end} upto {ramps}{every}", end)
+        except LammpsError as error:
+            if (
+                error.alone
+                or lmp.extract_global("ntimestep") != step
+                or "compatible" not in str(error)
+            ):
+                raise
+            # The script's thermodynamic output cannot be printed before its own next step.
+            own = [c for c in records.in_force(record) if name_of(c).startswith("thermo")]
+            period = next((c.split()[1] for c in own[::-1] if name_of(c) == "thermo"), "0")
+            due = step - step % -int(period) if period.isdecimal() and int(period) else end
+            _plain_thermo(lmp)
+            goes_on = do(f"run {min(due, end)} upto {ramps}{every * (due >= end)}", min(due, end))
+            for command in own:
+                with suppress(LammpsError):
+                    execute(lmp, command)
+            goes_on = goes_on and (due >= end or do(f"run {end} upto {ramps}{every}", end))
+    if goes_on and end < run.last:
+        given = [
+            f" {k} {v}" for k, v in (("start", run.start), ("stop", run.stop)) if v is not None
+        ]
+        do(f"run {run.last} upto{''.join(given)}{' pre no' * (not run.prepared)}{every}", run.last)
+
+
+class Witness:
+    """Records the commands of `run ... every`, which LAMMPS does by itself. Each is printed to a
+    scratch file first, with the values that its variables then have."""
+
+    def __init__(self, lmp: Lammps, record: list[str]) -> None:
+        self.lmp, self.record, self._read = lmp, record, 0
+        self._folder = tempfile.TemporaryDirectory(prefix="jaxmop")
+        self._path = Path(self._folder.name) / "commands"
+
+    def watching(self, command: str) -> str:
+        words = words_of(command)
+        if "every" not in words:
+            return command
+        at = words.index("every") + 2
+        watched = words[:at]
+        for word in words[at:]:
+            if name_of(text := unquoted(word)) in records.KEPT and not re.search("['\"#]", text):
+                watched.append(f"\"print '{text}' append {self._path} screen no\"")
+            watched.append(word)
+        return " ".join(watched)
+
+    def catch_up(self) -> None:
+        def read() -> list[str]:
+            return self._path.read_text().splitlines()[self._read :] if self._path.exists() else []
+
+        for command in Ranks(self.lmp).on_leader(read):
+            records.note(self.lmp, self.record, command)
+            self._read += 1
+
+    def close(self) -> None:
+        self._folder.cleanup()

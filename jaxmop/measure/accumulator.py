@@ -1,0 +1,179 @@
+"""From the windows of a source of steps to blocks of sums, on one process or several."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from jaxmop.constants import BOLTZMANN
+from jaxmop.errors import InputError
+from jaxmop.forces.field import ForceField
+from jaxmop.measure import regrid
+from jaxmop.measure.blocks import ERROR_BLOCKS, Block, Blocks
+from jaxmop.measure.frames import covering
+from jaxmop.measure.motion import Mover
+from jaxmop.measure.sampling import MAX_CELLS
+from jaxmop.measure.source import Steps, Team
+from jaxmop.measure.surfaces import Surfaces
+from jaxmop.measure.windows import Outcome, Window, WindowAnalyser
+from jaxmop.mop.grid import Grid
+from jaxmop.mop.sums import is_spatial
+
+
+def _added(sums: Block, more: Block) -> Block:
+    """A window without a sample lacks some keys."""
+    return sums | {key: np.add(sums.get(key, 0), v, dtype=np.float64) for key, v in more.items()}
+
+
+class Accumulator:
+    """Every process makes the same calls, and only the first keeps the blocks.
+
+    `field` is that of the fluid in its own box. `completed` is applied to the sums of each block,
+    on the first process. Of the walls, the source follows the atoms in `layers`.
+    """
+
+    def __init__(
+        self,
+        field: ForceField,
+        analyser: WindowAnalyser,
+        mover: Mover,
+        surfaces: Surfaces | None,
+        team: Team,
+        completed: Callable[[Block], Block],
+        blocks: Blocks | None = None,
+    ) -> None:
+        self.field, self.analyser, self.mover, self.surfaces = field, analyser, mover, surfaces
+        self.team, self.completed = team, completed
+        self.blocks = blocks or Blocks(1, ERROR_BLOCKS)
+        self.layers = np.unique(np.concatenate(surfaces.layers)) if surfaces else np.zeros(0, int)
+        self.moved = False  # whether this process has seen an atom of the fluid move
+        self._pending: Block = {}
+        self._pending_steps, self._block_size = 0, team.on_leader(lambda: self.blocks.size)
+        self._waiting: tuple[Steps, Window, Callable[[], Outcome]] | None = None
+
+    @property
+    def history(self) -> Blocks:
+        return self.blocks.map(lambda block: {k: v for k, v in block.items() if not is_spatial(k)})
+
+    def add(self, steps: Steps | None, count: int) -> None:
+        """This process's window, if it has one, and the number of steps in those of all."""
+        grid = self.analyser.probe.grid
+        if steps is not None:
+            fluid = steps.frames[1 : steps.length + 2, : self.field.fluid_atoms]
+            grid = covering(grid, fluid.transpose(0, 2, 1))
+            self.moved = self.moved or bool((fluid[0] != fluid[-1]).any())
+        # A lone process lets the last window run beside the source, and collects it only now.
+        self._collect()
+        self._close_block(self._block_size)
+        self._grow(self.team.all(grid))
+
+        def work() -> None:
+            if steps is not None:
+                window = self.mover.window(steps)
+                self._waiting = steps, window, self.analyser.submit(window)
+            if self.team.size > 1:
+                self._collect()
+
+        self.team.together(work)
+        self._pending_steps += count
+
+    def settle(self) -> None:
+        """Bring the blocks up to date."""
+        self._collect()
+        self._close_block(0)
+
+    def discard(self) -> None:
+        """Forget all that has been measured."""
+        self.settle()
+        self.blocks, self._block_size = Blocks(1, ERROR_BLOCKS), 1
+
+    def _grow(self, grids: list[Grid]) -> None:
+        old = grid = self.analyser.probe.grid
+        for other in grids:
+            for k in grid.open_normals:
+                low, high = other.axes[k].faces[[0, -1]] + other.axes[k].spacing / 2
+                grid = grid.with_axis(k, grid.axes[k].covering(low, high, 0))
+        if grid != old:
+            if grid.size > MAX_CELLS:
+                raise InputError("An atom is too far outside the box to grid")
+            move = partial(regrid.moved_to, old=old, new=grid)
+            self.blocks, self._pending = self.blocks.map(move), move(self._pending)
+            self.analyser.probe = replace(self.analyser.probe, grid=grid)
+
+    def _collect(self) -> None:
+        if self._waiting is None:
+            return
+        (steps, window, wait), self._waiting = self._waiting, None
+        outcome = wait()
+        sums = dict(outcome.sums)
+        if steps.sample is not None:
+            if not np.isfinite(outcome.external).all():
+                raise InputError(
+                    "The forces within the fluid are not finite: atoms overlap, a bond is "
+                    "overstretched, or atoms have left the range of a table."
+                )
+            sums |= self._kinetic(window, outcome) | self._walls(steps, outcome)
+        if self.surfaces and outcome.kicks is not None:
+            middle = window.frames[1 + steps.length // 2].T
+            sums["wall_kicks"] = self.surfaces.reaction(middle, outcome.kicks)
+        self._pending = _added(self._pending, sums)
+
+    def _kinetic(self, window: Window, outcome: Outcome) -> Block:
+        """The temperature along each axis about the whole fluid's velocity; and the virial with
+        the momentum that atoms carry in flight, which is what passes through faces."""
+        mass, velocity, held = self.mover.mass, outcome.velocity, self.field.constraints
+        twice = (mass * velocity**2).sum(1) - (mass * velocity).sum(1) ** 2 / mass.sum()
+        freedoms = mass.size - 1 - (0 if held is None else held.live.sum()) / self.field.dimensions
+        sums = {"thermal": twice / (BOLTZMANN * max(freedoms, 1))}
+        if "virial" in outcome.sums:
+            carried = (mass * self.analyser.flights_at_sample(window) ** 2).sum(2).mean(0)
+            sums["momentum_flux"] = outcome.sums["virial"] - twice + carried
+            sums["half_step_excess"] = carried.sum() - (mass * velocity**2).sum()
+        return sums
+
+    def _walls(self, steps: Steps, outcome: Outcome) -> Block:
+        if not self.surfaces or steps.sample is None:
+            return {}
+        fluid, walls = np.hsplit(steps.frames[steps.sample + 1].T, [self.field.fluid_atoms])
+        position, velocity = np.zeros((2, 3, self.surfaces.above.size))
+        position[:, self.layers], velocity[:, self.layers] = walls, self.mover.wall_velocity(steps)
+        load = self.surfaces.reaction(fluid, outcome.external)
+        return self.surfaces.sample(position, velocity) | {"wall_load": load}
+
+    def _close_block(self, least: int) -> None:
+        every = self.analyser.probe.every
+        if self._pending_steps < max(least, 1) or (least and self._pending_steps < every):
+            return
+        sums: Block = {}
+        for part in self.team.to_leader(self._pending):
+            sums = _added(sums, part)
+        if sums:
+            self._add(self.completed(self._per_sample(sums)))
+        self._pending, self._pending_steps = {}, 0
+        self._block_size = self.team.on_leader(lambda: self.blocks.size)
+
+    def _per_sample(self, sums: Block) -> Block:
+        """Kicks join the external force, of which one step in `every` is a sample."""
+        weight = 1 / self.analyser.probe.every
+        if (kicks := sums.pop("kicks", None)) is not None:
+            sums["cells"][0, ..., 6:10] += weight * kicks[..., : sums["cells"].shape[-1] - 6]
+        if (kicks := sums.pop("wall_kicks", None)) is not None:
+            sums["wall_load"] = sums.get("wall_load", 0) + weight * kicks
+        if (thermal := sums.pop("thermal", None)) is not None:  # a flow makes its axis seem hot
+            across = np.median(thermal) if self.field.dimensions == 3 else thermal[:2].min()
+            sums["fluid_temperature"] = thermal[self.surfaces.normal] if self.surfaces else across
+            sums["fluid_temperature"] *= sums["steps"] / sums["samples"]
+        return sums
+
+    def _add(self, sums: Block) -> None:
+        """Steps that follow the last sample join its block."""
+        last = self.blocks.filling or next(reversed(self.blocks.full), None)
+        if sums["samples"]:
+            self.blocks = self.blocks.add(sums)
+        elif last is not None:
+            joined = _added(last, {key: sums[key] for key in sums if key in last})
+            joined["fluid_temperature"] = (
+                last["fluid_temperature"] * joined["steps"] / last["steps"]
+            )
+            self.blocks = self.blocks.map(lambda block: joined if block is last else block)

@@ -1,0 +1,106 @@
+"""How a source's atoms move within a step: their flights, and what holds them together."""
+
+import numpy as np
+
+from jaxmop.errors import InputError
+from jaxmop.forces.field import ForceField
+from jaxmop.measure.source import Steps
+from jaxmop.measure.windows import Held, Window
+
+_VOIGT = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])
+_SAME = 1e-7  # of the usual speed
+
+
+class Mover:
+    """Makes windows of a source's steps.
+
+    `shaken` marks the atoms whose constraints are in the source's virial. With `noisy`, the
+    integrator draws random numbers within a step, so two flights do not average to a velocity.
+    """
+
+    def __init__(self, field: ForceField, timestep: float, shaken: np.ndarray, noisy: bool) -> None:
+        self.field, self.timestep, self.shaken, self.noisy = field, timestep, shaken, noisy
+        self.mass = np.asarray(field.masses, float)[field.atom_species]
+        self.jumped = False  # whether positions have been seen not to follow the velocities
+        self._cluster = np.arange(self.mass.size)  # constrained atoms take one of their own
+        if (held := field.constraints) is not None:
+            self._cluster[held.atoms] = held.atoms[0, 0]
+
+    def window(self, steps: Steps) -> Window:
+        atoms, at = self.mass.size, steps.sample
+        forces = None if steps.forces is None else steps.forces[:, :atoms]
+        flights = self._flights(steps)
+        velocity = None
+        if self.noisy and at is not None and flights is not None:
+            velocity = flights[at + 1].T
+        held = None if at is None else self._held(steps, steps.frames[at + 2].T)
+        return Window(steps.frames[:, :atoms], steps.length, at, held, flights, forces, velocity)
+
+    def _chords(self, frames: np.ndarray) -> np.ndarray:
+        moves = np.diff(frames, axis=0).transpose(0, 2, 1)
+        return self.field.box.shortest_on_host(moves).transpose(0, 2, 1) / self.timestep
+
+    def _flights(self, steps: Steps) -> np.ndarray | None:
+        """Where most atoms do not go where their velocities carry them, the velocities count.
+
+        A rigid molecule keeps the turning of its chords, which its velocities only approximate.
+        """
+        atoms, used = self.mass.size, slice(1, steps.length + 2)
+        if steps.velocities is None and (steps.forces is None or self.field.precision != "single"):
+            return None
+        flights = np.zeros((len(steps.frames), atoms, 3))
+        flights[used] = chords = self._chords(steps.frames[: used.stop, :atoms])
+        if steps.velocities is None:
+            return flights
+        excess = (chords - steps.velocities[used, :atoms]) * chords.any(2, keepdims=True)
+        if self.field.constraints is not None:
+            total = np.zeros_like(excess)
+            np.add.at(
+                total.swapaxes(0, 1), self._cluster, (excess * self.mass[:, None]).swapaxes(0, 1)
+            )
+            weight = np.bincount(self._cluster, self.mass)[self._cluster, None]
+            excess = total[:, self._cluster] / weight
+        if (abs(excess).max(2) > _SAME * abs(chords).mean()).mean(1).max() > 0.1:
+            self.jumped = True
+            flights[used] -= excess
+        return flights
+
+    def wall_velocity(self, steps: Steps) -> np.ndarray:
+        """`[3, atoms]` at the sample. A shift that the walls share with the fluid is no motion."""
+        assert steps.sample is not None
+        at, atoms = steps.sample, self.mass.size
+        if steps.velocities is None:
+            return np.asarray(self._chords(steps.frames[at : at + 3, atoms:]).mean(0).T)
+        chords = self._chords(steps.frames[at : at + 3]).mean(0)
+        excess = chords - steps.velocities[at + 1 : at + 3].mean(0)
+        shift = np.average(excess[:atoms], axis=0, weights=self.mass)
+        shared = np.linalg.norm(excess[atoms:] - shift, axis=1) < 0.5 * np.linalg.norm(shift)
+        return np.asarray((chords[atoms:] - shared[:, None] * shift).T)
+
+    def _held(self, steps: Steps, position: np.ndarray) -> Held | None:
+        if (held := self.field.constraints) is None:
+            return None
+        atoms, clusters, (i, j) = self.mass.size, held.live.shape[1], held.atoms
+        lines = self.field.box.shortest_on_host(position[:, j[0]] - position[:, i[0]])
+        if not abs(np.linalg.norm(lines, axis=0) / held.length[0] - 1).max() < 0.25:
+            raise InputError(
+                "Atoms that were taken for a rigid molecule have moved apart. Rigid bodies in the "
+                "fluid must be its molecules, and SHAKE must converge."
+            )
+        assert steps.force is not None
+        virial = np.zeros((3, 3, clusters))
+        if steps.virial is not None:
+            owner = np.full(atoms, clusters)
+            owner[held.atoms] = np.arange(clusters)
+            owner[~self.shaken] = clusters
+            own = steps.virial[:, :atoms]
+            virial = np.array([np.bincount(owner, row, clusters + 1)[:-1] for row in own])[_VOIGT]
+            # SHAKE gives each atom of a cluster an equal share. Another fix would not.
+            uneven = (own[:, i] - own[:, j]) * self.shaken[i]
+            if abs(uneven).max() > 1e-6 * abs(own).max():
+                raise InputError(
+                    "Another fix adds to the virial of the atoms that SHAKE holds, so SHAKE's "
+                    "forces cannot be told from it. Remove its fix_modify virial yes, or attach "
+                    "to the script instead of the instance."
+                )
+        return Held(steps.force[:, :atoms], virial)

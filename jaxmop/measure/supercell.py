@@ -1,0 +1,92 @@
+"""Copies of a thin periodic box, side by side, so that each pair has one nearest image.
+
+Each atom's copies are consecutive. All copies move alike, so the sums of one are the box's own.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from jaxmop.measure.blocks import Block
+from jaxmop.mop.grid import Grid
+from jaxmop.mop.sums import is_spatial
+from jaxmop.space.box import Box
+
+
+def _spanning_forest(atoms: int, links: np.ndarray) -> np.ndarray:
+    """Each atom's parent along `links[2, n]`. The first atom of a molecule is its own."""
+    from scipy.sparse import csgraph  # slow to load
+
+    def graph(ends: np.ndarray) -> Any:
+        return sparse.csr_array((np.ones(ends.shape[1]), ends), shape=(atoms + 1,) * 2)
+
+    _, roots = np.unique(csgraph.connected_components(graph(links), False)[1], return_index=True)
+    joined = np.hstack([links, [np.full(roots.size, atoms), roots]]).astype(np.int32)
+    parent = csgraph.breadth_first_order(graph(joined), atoms, False)[1][:atoms]
+    return np.where(parent == atoms, np.arange(atoms), parent)
+
+
+@dataclass(frozen=True)
+class Supercell:
+    cell: Box
+    counts: tuple[int, ...]
+    parent: np.ndarray
+
+    @classmethod
+    def of(cls, cell: Box, cutoff: float, atoms: int, links: np.ndarray) -> "Supercell | None":
+        """None if the box is wide enough. `links[2, n]` are the atoms joined in molecules."""
+        counts = tuple(
+            math.ceil(2 * cutoff * (1 - 1e-7) / length) or 1 if periodic else 1
+            for length, periodic in zip(cell.length, cell.periodic, strict=True)
+        )
+        return cls(cell, counts, _spanning_forest(atoms, links)) if max(counts) > 1 else None
+
+    @property
+    def copies(self) -> int:
+        return math.prod(self.counts)
+
+    @property
+    def box(self) -> Box:
+        return replace(self.cell, length=tuple(np.multiply(self.cell.length, self.counts).tolist()))
+
+    def indices(self, atoms: np.ndarray) -> np.ndarray:
+        """From `[..., n]` atoms to their copies, `[..., n × copies]`."""
+        copies = atoms[..., None] * self.copies + np.arange(self.copies)
+        return copies.reshape(*atoms.shape[:-1], atoms.shape[-1] * self.copies)
+
+    def frames(self, frames: np.ndarray) -> np.ndarray:
+        """From `[steps, atoms, 3]`. Molecules are made whole, and paths unbroken."""
+
+        def shortest(vectors: np.ndarray) -> np.ndarray:
+            return self.cell.shortest_on_host(vectors.reshape(-1, 3).T).T.reshape(vectors.shape)
+
+        parent = self.parent
+        offset = shortest(frames[0] - frames[0][parent])
+        while (parent != parent[parent]).any():
+            offset, parent = offset + offset[parent], parent[parent]
+        moves = np.concatenate([[frames[0][parent] + offset], shortest(np.diff(frames, axis=0))])
+        shifts = np.array(list(np.ndindex(self.counts))) * self.cell.length
+        return np.asarray((moves.cumsum(0)[:, :, None] + shifts).reshape(len(frames), -1, 3))
+
+    def grid(self, grid: Grid) -> Grid:
+        axes = [
+            replace(a, cells=a.cells * n) if a.resolved else replace(a, spacing=a.spacing * n)
+            for a, n in zip(grid.axes, self.counts, strict=True)
+        ]
+        return Grid(tuple(axes))
+
+    def folded(self, sums: Block, grid: Grid) -> Block:
+        """From sums on the supercell's grid to those on the box's own `grid`."""
+
+        def fold(key: str, value: np.ndarray) -> np.ndarray:
+            if not is_spatial(key):
+                return value / self.copies if key == "virial" else value
+            split = [n for cells in grid.shape for n in (-1, cells)]
+            split[::2] = np.floor_divide(value.shape[-4:-1], grid.shape)
+            parts = value.reshape(*value.shape[:-4], *split, value.shape[-1])
+            return np.asarray(parts.sum((-7, -5, -3)) / self.copies)
+
+        return {key: fold(key, value) for key, value in sums.items()}
