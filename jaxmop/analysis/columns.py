@@ -17,7 +17,16 @@ _COLUMNS = {
     "gain": "svs",
 }
 # Sums over the whole system whose first dimension is the component.
-_VECTORS = ("virial", "momentum_flux", "wall_force", "wall_load", "wall_normal", "wall_velocity")
+_VECTORS = (
+    "virial",
+    "momentum_flux",
+    "flight_excess",
+    "turning_excess",
+    "wall_force",
+    "wall_load",
+    "wall_normal",
+    "wall_velocity",
+)
 
 
 def normal_of(key: str) -> int | None:

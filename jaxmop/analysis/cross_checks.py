@@ -46,19 +46,21 @@ def _pairs(measurement: Measurement, sums: Block) -> dict[str, tuple[Any, Any, A
     if "momentum_flux" not in sums:
         return found
     flux = sums["momentum_flux"] / samples * MPA / volume
+    flying, turning = (
+        sums[f"{key}_excess"] / samples * MPA / volume for key in ("flight", "turning")
+    )
     if count > 0 and "lammps_virial" in sums:
-        # LAMMPS takes velocities at whole steps, and atoms cross faces between them.
-        allowed = abs(sums["half_step_excess"] / samples / dimensions * MPA / volume)
         theirs = sums["lammps_virial"] / count * MPA / volume
-        found["pressure"] = flux[:dimensions].mean(), theirs, allowed + _SLACK * kinetic
+        allowed = abs(turning.sum()) / dimensions + _SLACK * kinetic
+        found["pressure"] = flux[:dimensions].mean(), theirs, allowed
+    found["kinetic"] = kinetic + flying.sum() / dimensions, kinetic, _SLACK * kinetic
+    spacing = (volume / measurement.atoms) ** (1 / 3)
     for k in grid.normals:
-        if grid.axes[k].periodic and grid.axes[k].spacing < 0.3 * (volume / measurement.atoms) ** (
-            1 / 3
-        ):
+        if grid.axes[k].periodic and grid.axes[k].spacing < 0.6 * spacing:
             through = sums[crossing_key(k)][..., 4 + k].sum() / sums["time"]
             through += sums[pair_key(k)][..., k].sum() / samples
             planes = through * grid.axes[k].spacing * MPA / volume
-            found[AXES[k]] = planes, flux[k], _SLACK * (kinetic + abs(flux[k]))
+            found[AXES[k]] = planes, flux[k], abs(flying[k]) + _SLACK * (kinetic + abs(flux[k]))
     return found
 
 
@@ -82,6 +84,13 @@ _TEXTS = {
         "by LAMMPS",
         "The forces were proved, so it lies in the constraints or the velocities, or the mesh. "
         "Doubt the stress and virial_pressure.",
+    ),
+    "kinetic": (
+        "Kinetic pressure",
+        "MPa between steps, as faces see it",
+        "at whole steps, as the virial has it",
+        "The time step is long for the thermostat's friction or for the forces. The stress on "
+        "faces has this excess, and virial_pressure does not.",
     ),
 } | {
     axis: (

@@ -5,7 +5,7 @@ import os
 import signal
 import time
 from collections.abc import Callable
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -375,10 +375,10 @@ def attach_in(
         stack.enter_context(stopper.catching_signals())
         stack.enter_context(explaining_crashes(job.describe_crash))
         execute(lmp, f'log "{directory.path / "log.lammps"}" append')
-        with job.explained("--skip-runs left out the script's runs and minimisations"):
-            try:
-                job.begin() if saved is None else job.go_on(saved, wanted)
-            except _PausedError:
-                stopper.raise_if_signalled()
+        stack.enter_context(job.explained("--skip-runs left out the script's earlier runs"))
+        with suppress(_PausedError):
+            job.begin() if saved is None else job.go_on(saved, wanted)
+        if not (job.saved and job.saved.notes["finished"]):
+            stopper.raise_if_signalled()
         assert job.saved is not None
         return job.saved

@@ -120,16 +120,22 @@ class Accumulator:
         self._pending = _added(self._pending, sums)
 
     def _kinetic(self, window: Window, outcome: Outcome) -> Block:
-        """The temperature along each axis about the whole fluid's velocity; and the virial with
-        the momentum that atoms carry in flight, which is what passes through faces."""
+        """The temperature along each axis about the whole fluid's velocity, and the virial.
+
+        Constraints act on flights, so they cancel the turning of a molecule only if that is taken
+        from its flights too. Its centre has the velocity of the whole step, as in LAMMPS.
+        """
         mass, velocity, held = self.mover.mass, outcome.velocity, self.field.constraints
         twice = (mass * velocity**2).sum(1) - (mass * velocity).sum(1) ** 2 / mass.sum()
         freedoms = mass.size - 1 - (0 if held is None else held.live.sum()) / self.field.dimensions
         sums = {"thermal": twice / (BOLTZMANN * max(freedoms, 1))}
         if "virial" in outcome.sums:
-            carried = (mass * self.analyser.flights_at_sample(window) ** 2).sum(2).mean(0)
-            sums["momentum_flux"] = outcome.sums["virial"] - twice + carried
-            sums["half_step_excess"] = carried.sum() - (mass * velocity**2).sum()
+            both = np.concatenate([[velocity], self.analyser.flights_at_sample(window)])
+            whole, centres = ((mass * v**2).sum(2) for v in (both, self.mover.of_centres(both)))
+            sums["flight_excess"] = centres[1:].mean(0) - centres[0]
+            sums["turning_excess"] = whole[1:].mean(0) - whole[0] - sums["flight_excess"]
+            streaming = whole[0] - twice
+            sums["momentum_flux"] = outcome.sums["virial"] + streaming + sums["turning_excess"]
         return sums
 
     def _walls(self, steps: Steps, outcome: Outcome) -> Block:

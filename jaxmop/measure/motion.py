@@ -1,6 +1,7 @@
 """How a source's atoms move within a step: their flights, and what holds them together."""
 
 import numpy as np
+from scipy import sparse
 
 from jaxmop.errors import InputError
 from jaxmop.forces.field import ForceField
@@ -25,6 +26,8 @@ class Mover:
         self._cluster = np.arange(self.mass.size)  # constrained atoms take one of their own
         if (held := field.constraints) is not None:
             self._cluster[held.atoms] = held.atoms[0, 0]
+        places = self._cluster, np.arange(self.mass.size)
+        self._members = sparse.csr_array((np.ones(self.mass.size), places))
 
     def window(self, steps: Steps) -> Window:
         atoms, at = self.mass.size, steps.sample
@@ -32,9 +35,17 @@ class Mover:
         flights = self._flights(steps)
         velocity = None
         if self.noisy and at is not None and flights is not None:
-            velocity = flights[at + 1].T
+            velocity = flights[at + 2].T
         held = None if at is None else self._held(steps, steps.frames[at + 2].T)
         return Window(steps.frames[:, :atoms], steps.length, at, held, flights, forces, velocity)
+
+    def of_centres(self, velocity: np.ndarray) -> np.ndarray:
+        """For each atom of `[..., atoms]`, the mean over those that constraints join to it."""
+        if self.field.constraints is None:
+            return velocity
+        total = self._members @ (velocity * self.mass).reshape(-1, self.mass.size).T
+        mean = total[self._cluster].T / (self._members @ self.mass)[self._cluster]
+        return np.asarray(mean.reshape(velocity.shape))
 
     def _chords(self, frames: np.ndarray) -> np.ndarray:
         moves = np.diff(frames, axis=0).transpose(0, 2, 1)
@@ -53,13 +64,7 @@ class Mover:
         if steps.velocities is None:
             return flights
         excess = (chords - steps.velocities[used, :atoms]) * chords.any(2, keepdims=True)
-        if self.field.constraints is not None:
-            total = np.zeros_like(excess)
-            np.add.at(
-                total.swapaxes(0, 1), self._cluster, (excess * self.mass[:, None]).swapaxes(0, 1)
-            )
-            weight = np.bincount(self._cluster, self.mass)[self._cluster, None]
-            excess = total[:, self._cluster] / weight
+        excess = self.of_centres(excess.mT).mT
         if (abs(excess).max(2) > _SAME * abs(chords).mean()).mean(1).max() > 0.1:
             self.jumped = True
             flights[used] -= excess

@@ -168,6 +168,15 @@ def _compiled() -> Any:
     return jax.jit(_measure, static_argnums=(0, 1), compiler_options=compiler_options())
 
 
+def _rounded(layout: Layout) -> Layout:
+    """Small lists take a few sizes only, so that similar systems share a compiled program."""
+    tiles, rows = (
+        tuple(n if n > 4096 else 1 << (n - 1).bit_length() for n in sizes)
+        for sizes in (layout.tiles, layout.rows)
+    )
+    return replace(layout, tiles=tiles, rows=rows)
+
+
 class WindowAnalyser:
     """With a `supercell`, the field is that of all its copies. All else is of the box itself."""
 
@@ -187,7 +196,7 @@ class WindowAnalyser:
         self._skin += 0.1 * probe.energy * self._cutoffs.max(initial=0)
         if supercell is not None:
             position = supercell.frames(position.T[None])[0].T
-        self.layout = choose_layout(field, position, self._cutoffs + self._skin)
+        self.layout = _rounded(choose_layout(field, position, self._cutoffs + self._skin))
         with number_format(field.precision):
             self._on_device = jax.device_put(field)
 

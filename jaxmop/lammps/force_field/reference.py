@@ -73,7 +73,11 @@ def at_snapshot(
 ) -> Reference | None:
     """None if an atom has just passed a fixed boundary, where a new run would lose it."""
     prepare(lmp, setup)
-    low, high, *_, periodic, _ = lmp.extract_box()
+    if not solver.is_known:
+        set_accurate(lmp, setup, solver, scale)
+    if not all(periodic := lmp.extract_box()[5]):  # a box from a restart file changes only after it
+        execute(lmp, "run 0 post no")
+    low, high = lmp.extract_box()[:2]
     rows = rows_of(lmp, live.ids)
     for name, values in (("x", live.position), ("v", live.velocity)):
         local(lmp, name, 3)[rows] = values
@@ -81,8 +85,6 @@ def at_snapshot(
     for k, axis in enumerate(AXES):
         if not periodic[k] and (low[k], high[k]) != (live.low[k], live.high[k]):
             execute(lmp, f"change_box all {axis} final {live.low[k]!r} {live.high[k]!r} units box")
-    if not solver.is_known:
-        set_accurate(lmp, setup, solver, scale)
     if live.energy is not None:
         execute(lmp, f"compute jaxmop all {ENERGIES}")
     try:

@@ -15,6 +15,7 @@ from jaxmop.settings.unit_styles import Scale
 ACCURACY = 1e-5  # of our Ewald sum, in LAMMPS's sense: over the force of unit charges 1 Å apart
 TWO_CHARGES = COULOMB / 0.1**2
 _RELATIVE = 2e-4  # the most that this may be of the fluid's usual force
+_FINEST = 0.02  # but weak forces make it no smaller than this share of itself
 _FINER = 0.2  # the reference's error over ours
 
 
@@ -62,7 +63,8 @@ def set_accurate(lmp: Lammps, setup: Setup, solver: Solver, scale: Scale) -> Non
     stretch = 2.0 if periodic[2] else max(2.0, 1 + 1.5 * max(sides) / height)
     style = "pppm/tip4p" if "tip4p" in setup.styles["kspace"] else "pppm"
     error = 2 * _FINER * solver.error / stretch / scale.force
-    execute(lmp, f"kspace_style {style} 1", f"kspace_modify order 7 force {error:.3g}")
+    order = 7 if periodic[2] or solver.pushes[1] else 5  # without a vacuum, 7 loses edge atoms
+    execute(lmp, f"kspace_style {style} 1", f"kspace_modify order {order} force {error:.3g}")
     if not periodic[2]:
         execute(lmp, f"kspace_modify slab {f'{stretch:.3f}' if solver.pushes[1] else 'nozforce'}")
     if solver.alpha is not None:
@@ -90,7 +92,8 @@ def read_solver(lmp: Lammps, setup: Setup, scale: Scale) -> Solver:
     if alpha and local(lmp, "q").any() and not all(pushes):
         solver = solver._replace(alpha=float(alpha[1]) / scale.length, pushes=pushes)
     size = usual_size(np.linalg.norm(theirs[inside], axis=1)) or np.inf
-    solver = solver._replace(error=min(solver.error, _RELATIVE * size * scale.force))
+    error = np.clip(_RELATIVE * size * scale.force, _FINEST * solver.error, solver.error)
+    solver = solver._replace(error=float(error))
     set_accurate(lmp, setup, solver, scale)
     departure = np.sqrt(((forces(lmp) - theirs)[inside] ** 2).sum(1).mean()) / size
     local(lmp, "x", 3)[rows_of(lmp, ids)] = position

@@ -223,5 +223,5 @@ class FluidSystem(NamedTuple):
         return {
             key: value * root if key.startswith(("charges", "carried_")) else value
             for key, value in sums.items()
-            if not (walled and key in ("virial", "momentum_flux", "half_step_excess"))
+            if not (walled and key.endswith(("virial", "momentum_flux", "_excess")))
         }

@@ -37,9 +37,9 @@ class Copy(Protocol):
     def close(self) -> None: ...
 
 
-def silence(lmp: Lammps) -> None:
-    """Remove all dumps, restart files and thermodynamic output."""
-    execute(lmp, "restart 0", "timer timeout off", "thermo_style custom step", "thermo 0")
+def silence(lmp: Lammps, thermo: str = "custom step") -> None:
+    """Remove all dumps and restart files, and the script's own thermodynamic output."""
+    execute(lmp, "restart 0", "timer timeout off", f"thermo_style {thermo}", "thermo 0")
     execute(lmp, *(f"undump {name}" for name in lmp.available_ids("dump")))
 
 

@@ -14,6 +14,8 @@ from jaxmop.measure.blocks import Block
 from jaxmop.settings.unit_styles import Scale
 
 _NAME = "jaxmop_thermo"
+# What spoils the virial of the fixes as a measure of the constraints.
+_OTHER_VIRIAL = r"fix_modify.*\svirial\s|fix.*\srigid.*\slangevin\s"
 _PERIODS = (7, 23, 47, 101, 503)  # primes, so that nothing which acts every N steps keeps pace
 
 
@@ -44,7 +46,7 @@ class Thermo:
         # A group of our own would be in the restart files that the script writes during a run.
         self.is_possible = setup.fluid.group is not None or restarts[-1:] in ([], ["0"])
         self._has_virial = setup.fluid.ids.size == setup.mass.size and not (
-            setup.held.size and any(re.match(r"fix_modify.*\svirial\s", c) for c in record)
+            setup.held.size and any(re.match(_OTHER_VIRIAL, c) for c in record)
         )
         self._folder = tempfile.TemporaryDirectory(prefix="jaxmop")
         self._path, self._read, self._step = Path(self._folder.name) / "thermo", 0, -1

@@ -1,0 +1,215 @@
+"""A generated script under `attach`, against the same script in plain LAMMPS."""
+
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+from contextlib import chdir, suppress
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+
+import jaxmop
+from jaxmop.lammps.instance.library import local, open_lammps, rows_of
+from jaxmop.measure.source import sampled_step
+from jaxmop.store.checkpoint import Checkpoints
+
+# Length in nm, force in kJ/mol/nm, pressure in MPa, temperature in K, and time in ps.
+UNITS = {
+    "lj": (1, 1, 1.66053907, 120.272355, 1),
+    "metal": (0.1, 964.85332, 0.1, 1, 1),
+    "real": (0.1, 41.84, 0.101325, 1, 1e-3),
+}
+MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
+EVERY = 20
+
+
+class InvalidScriptError(Exception):
+    """Plain LAMMPS does not run it."""
+
+
+def written(case, folder):
+    folder.mkdir(parents=True)
+    for name, text in case.files.items():
+        (folder / name).write_text(text)
+    return folder
+
+
+def run_plain(folder):
+    lmp = open_lammps()
+    try:
+        with chdir(folder):
+            lmp.command("log ../plain.log")
+            lmp.file("in.lmp")
+            lmp.command("log none")
+    except Exception as error:
+        lmp.close()
+        raise InvalidScriptError(str(error)) from None
+    return lmp
+
+
+def frames_of(path):
+    """The steps, and `[frames, atoms, 5]`."""
+    blocks = [block.splitlines() for block in path.read_text().split("ITEM: TIMESTEP\n")[1:]]
+    return [int(b[0]) for b in blocks], np.array([np.loadtxt(b[8:]) for b in blocks])
+
+
+def thermo_lines(path):
+    return re.findall(r"^ +\d+ +[-\d].*$", path.read_text(), re.M)
+
+
+def assert_same_files(plain, study, log):
+    names = sorted(path.name for path in plain.iterdir())
+    assert names == sorted(path.name for path in study.iterdir() if path.name != "out"), "files"
+    for name in names:
+        assert (plain / name).read_bytes() == (study / name).read_bytes(), f"{name} differs"
+    assert thermo_lines(log) == thermo_lines(study / "out" / "log.lammps"), "thermo differs"
+
+
+def assert_same_thermodynamics(case, result, plain, sampled):
+    """At the very steps that were sampled, but for the first, which the table may lack."""
+    length, _, pressure, kelvin, _ = UNITS[case.units]
+    table = np.loadtxt(plain / "thermo.txt")
+    rows = table[np.searchsorted(table[:, 0], sampled)]
+    sums = result._measured.total
+    cells, samples = sums["cells"].sum((0, 1, 2, 3)), sums["samples"]
+    assert samples == len(sampled), f"{samples} samples"
+    # A jump of the velocities within a sampled step leaves its temperature a matter of definition.
+    rough = {"rescale", "set velocities", "momentum", "heat", "gjf"} & set(case.features)
+    allowed = 0.03 if rough else 0.005
+    temperature = cells[5] / (3 * 0.008314462618 * cells[0])
+    np.testing.assert_allclose(temperature, rows[:, 1].mean() * kelvin, allowed, 0, "temperature")
+    if case.has_virial:
+        dimensions = result._measured.dimensions
+        virial = sums["momentum_flux"].sum() / dimensions / samples
+        expected = rows[:, 2].mean() * pressure * length**3 / 1.66053907
+        slack = (
+            (allowed + 0.02 * ("shake" in case.features or "rattle" in case.features))
+            * cells[5]
+            / samples
+        )
+        np.testing.assert_allclose(virial, expected, 0, slack, err_msg="virial")
+
+
+def assert_planes_differ_by_forces(case, result, lmp, frames):
+    """Those of plain LAMMPS within the fluid, at the sampled steps. Uses the instance up."""
+    length, unit, *_ = UNITS[case.units]
+    fluid = frames[0, :, 1] < 3
+    lmp.commands_list([f"undump {name}" for name in lmp.available_ids("dump")])
+    lmp.commands_string("restart 0\nthermo_style custom step\ngroup solid type 3")
+    for name in lmp.available_ids("fix"):
+        lmp.commands_list([f"unfix {name}"] * (name.islower() and name != "weights"))
+    lmp.command("delete_atoms group solid compress no")
+    (name,) = (name for name in result.fields.children if name != "cells")
+    faces, k = result.fields[name], "xyz".index(name[0])
+    low, high, *_, periodic, _ = lmp.extract_box()
+    side, planes = np.subtract(high, low) * length, faces[name[0]].values
+    slabs, sizes = np.zeros((3, planes.size)), []
+    for frame in frames[:, fluid]:
+        rows = rows_of(lmp, frame[:, 0].astype(int))
+        local(lmp, "x", 3)[rows] = frame[:, 2:]
+        lmp.command("run 0 post no")
+        force = local(lmp, "f", 3)[rows_of(lmp, frame[:, 0].astype(int))].T * unit
+        height = frame[:, 2 + k] * length - planes[0]
+        slab = ((height % side[k] if periodic[k] else height) // (planes[1] - planes[0])).astype(
+            int
+        )
+        slabs += [np.bincount(slab.clip(0, planes.size - 1), f, planes.size) for f in force]
+        sizes.append(force.std())
+    stress = faces["stress_interaction"] - faces.get("stress_constraint", 0)
+    steps = np.diff(stress.values, axis=0).T * side.prod() / side[k] / 1.66053907
+    allowed = np.mean(sizes) * (2e-3 if "stress_mesh" in faces else 1e-4)
+    np.testing.assert_allclose(steps, slabs[:, :-1] / len(frames), 0, allowed, err_msg="planes")
+
+
+def assert_resumed_alike(case, result, resumed, plain, study, is_exact):
+    """`is_exact` if it was stopped, and so went on from a whole restart file."""
+    assert resumed.finished and resumed.sampled_time == result.sampled_time, "resumed length"
+    (steps, frames), (own_steps, own) = (frames_of(f / "atoms.dump") for f in (plain, study))
+    assert own_steps == steps, "resumed frames"
+    for name in {"marks.txt", "end.txt", "end.data"} & {path.name for path in plain.iterdir()}:
+        lines = [len((folder / name).read_text().splitlines()) for folder in (plain, study)]
+        assert lines[0] == lines[1] or name == "marks.txt", f"resumed {name}"
+    drift = (own - frames)[-1, :, 2:] * UNITS[case.units][0]
+    drift = np.median(abs(result._saved.structure.box.shortest_on_host(drift.T)), axis=1).max()
+    travel = (frames[-1] - frames[-20])[:, 2:][frames[0, :, 1] < 3] * UNITS[case.units][0]
+    # Round-off grows little in so few steps. Lost random numbers or thermostats change the paths.
+    features = set(case.features)
+    is_plain = {"nve", "nothing"} <= features and not features & {"set velocities", "reflect"}
+    if (is_exact or is_plain) and not (case.is_random or features & {"shake", "rattle", "rigid"}):
+        assert drift < 1e-4 * np.median(abs(travel)), f"resumed paths differ by {drift:.2g} nm"
+    walls = frames[0, :, 1] == 3
+    if walls.any() and "tethered" not in case.features:
+        moved = result._saved.structure.box.shortest_on_host(
+            (own - frames)[-1, walls, 2:].T * UNITS[case.units][0]
+        )
+        assert abs(moved).max() < 1e-8, "resumed walls"
+    assert not [w for w in resumed.warnings if "disagree" in w or "lack pairs" in w], (
+        "resumed marks"
+    )
+
+
+def attached(case, folder, when_saved):
+    """`when_saved` is called after the checkpoint in the middle of the run."""
+    timestep = 0.003 * {"lj": 1, "real": 2.1536, "metal": 2.1537}[case.units]
+    save, calls = Checkpoints.save, []
+
+    def saving(self, step, saved):
+        save(self, step, saved)
+        if not calls and 0 < saved.progress.step < case.steps:
+            calls.append(when_saved())
+
+    changes = {"checkpoint_every": f"{60 * timestep} ps"}
+    with mock.patch.object(Checkpoints, "save", saving):
+        return jaxmop.attach(folder / "in.lmp", out=folder / "out", set=changes)
+
+
+def compare(case, folder):
+    """Raises where they differ."""
+    plain, study, moved = written(case, folder / "plain"), folder / "study", folder / "moved"
+    with run_plain(plain) as lmp:
+        # A copy taken at a checkpoint is what a killed job leaves, in a folder that has moved.
+        result = attached(case, written(case, study), lambda: shutil.copytree(study, moved))
+        assert_same_files(plain, study, folder / "plain.log")
+        steps, frames = frames_of(plain / "atoms.dump")
+        structure = result._saved.structure
+        assert structure.fluid_atoms == (frames[0, :, 1] < 3).sum(), "the fluid"
+        late = int("pre no" in case.features)  # LAMMPS does not call at such a run's first step
+        count = round(result.sampled_time * 1e3 / result.settings.timestep)
+        assert count == case.steps - late, f"{count} steps"
+        at = [sampled_step(k, EVERY) for k in range(case.steps // EVERY)]
+        at = [n + late for n in at if n < count]
+        assert_same_thermodynamics(case, result, plain, [steps[n] for n in at])
+        assert_planes_differ_by_forces(case, result, lmp, frames[at])
+    assert not [w for w in result.warnings if "disagree" in w or "lack pairs" in w], result.warnings
+    if is_stopped := case.seed % 2:
+        shutil.rmtree(moved)
+        with suppress(jaxmop.Stopped):
+            attached(case, written(case, moved), lambda: os.kill(os.getpid(), signal.SIGTERM))
+    resumed = jaxmop.resume(moved / "out")
+    is_exact = is_stopped and "every" not in case.features
+    assert_resumed_alike(case, result, resumed, plain, moved, is_exact)
+    assert_same_files(plain, study, folder / "plain.log")
+
+
+def compare_on_two_ranks(case, folder):
+    """The files of two ranks, whose sums are in another order than those of one."""
+    plain, study = written(case, folder / "plain"), written(case, folder / "study")
+    code = "from jaxmop.lammps.instance.library import open_lammps as o\nwith o() as l: "
+    code += "l.command('log ../plain.log'); l.file('in.lmp')"
+    start = [MPIEXEC, "-n", "2", sys.executable]
+    done = subprocess.run([*start, "-c", code], cwd=plain, capture_output=True, timeout=300)
+    if done.returncode:
+        raise InvalidScriptError(done.stderr.decode()[-300:])
+    command = [*start, "-m", "jaxmop", "attach", "in.lmp", "--out", "out"]
+    done = subprocess.run(command, cwd=study, capture_output=True, text=True, timeout=300)
+    assert not done.returncode, done.stderr
+    assert_same_files(plain, study, folder / "plain.log")
+    result, (steps, frames) = jaxmop.load(study / "out"), frames_of(plain / "atoms.dump")
+    assert result._saved.structure.fluid_atoms == (frames[0, :, 1] < 3).sum(), "the fluid"
+    late = int("pre no" in case.features)
+    at = [sampled_step(k, EVERY) + late for k in range(case.steps // EVERY)]
+    assert_same_thermodynamics(case, result, plain, [steps[n] for n in at if n < case.steps])
