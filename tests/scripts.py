@@ -1,6 +1,9 @@
 """Small LAMMPS systems, as scripts that leave the sampling to whoever runs them."""
 
 import itertools
+import re
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -28,6 +31,33 @@ def started(*scripts):
     for script in scripts:
         lmp.commands_string(script)
     return lmp
+
+
+def potentials():
+    import lammps
+
+    folder = Path(lammps.__file__).parent / "share" / "lammps" / "potentials"
+    return folder if folder.is_dir() else pytest.skip("LAMMPS's potential files are not at hand")
+
+
+def copied(name, folder, *replacements):
+    """One of `data/scripts`, with the files that it reads. Pairs of texts are replaced in it."""
+    source = Path(__file__).parent / "data" / "scripts"
+    folder.mkdir(exist_ok=True)
+    for molecule in source.glob("*.mol"):
+        shutil.copy(molecule, folder)
+    text = (source / f"{name}.lmp").read_text()
+    for old, new in zip(replacements[::2], replacements[1::2], strict=True):
+        assert old in text
+        text = text.replace(old, new)
+    (folder / "in.lmp").write_text(text)
+    return folder / "in.lmp"
+
+
+def last_thermo(log):
+    return [
+        float(word) for word in re.findall(r"^ +\d+ +[-\d].*$", log.read_text(), re.M)[-1].split()
+    ]
 
 
 def by_id(lmp, name):

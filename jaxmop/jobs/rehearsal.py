@@ -64,7 +64,9 @@ class _Rehearsal(ScriptRuns):
             if self.advance(command, run is None or run.prepared, should_stop):
                 self.script.skip()
 
-        despite_output(self.lmp, -1, attempt) if self.script.skipped else attempt()
+        despite_output(
+            self.lmp, self.script.record, -1, attempt
+        ) if self.script.skipped else attempt()
         self._left -= time.monotonic() - began
 
     def measure(self, run: Run, command: str) -> None:
@@ -87,7 +89,7 @@ class _Rehearsal(ScriptRuns):
 
         attachment.after_step, attachment.last_step = after_step, run.last
         is_ours = self.script.skipped or self.request.sample is not None
-        despite_output(self.lmp, run.last, attempt) if is_ours else attempt()
+        despite_output(self.lmp, self.script.record, run.last, attempt) if is_ours else attempt()
         attachment.settle()
         execute(self.lmp, "timer timeout off")
         paces = [(b[0] - a[0]) / (b[1] - a[1]) for a, b in pairwise(rounds)]

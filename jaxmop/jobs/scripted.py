@@ -214,7 +214,9 @@ class ScriptJob(ScriptRuns):
             if command is not None:
                 self._do(command, run.last)
             elif lmp.extract_global("ntimestep") < run.last:
-                said = despite_output(lmp, run.last, lambda: rest_of(lmp, run, record, self._do))
+                said = despite_output(
+                    lmp, record, run.last, lambda: rest_of(lmp, run, record, self._do)
+                )
                 self.display.say(said) if said else None
                 attachment.settle()
         except LammpsError as error:

@@ -286,6 +286,7 @@ class _Writer:
             "dump_modify all sort id format float %.17g",
             f"thermo {self.random.choice([0, 10, 50])}",
         )
+        self.add("thermo_modify temp heat" * self.maybe("thermo_modify", 0.2))
         if self.maybe("profile", 0.4):
             self.add(
                 f"compute layers liquid chunk/atom bin/1d {self.normal} lower 0.25 units reduced",
@@ -293,7 +294,8 @@ class _Writer:
             )
         if self.maybe("per-atom stress", 0.3):
             self.add(
-                "compute each all stress/atom NULL\ndump each all custom 50 each.*.dump id c_each[*]"
+                "compute each all stress/atom NULL",
+                "dump each all custom 50 each.*.dump id c_each[*]",
             )
         self.add("restart 70 state.*.restart" * self.maybe("restart files", 0.2))
         self.add('fix say all print 30 "$(step) $(pe)" file said.txt' * self.maybe("print", 0.3))

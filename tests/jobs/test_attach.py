@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import scripts
 from helpers import KG_M3, assert_same_fields, cli, command
-from scripts import DROPLET, LIQUID, by_id, started
+from scripts import DROPLET, LIQUID, by_id, potentials, started
 
 import jaxmop
 
@@ -20,13 +20,6 @@ slow = pytest.mark.slow
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
 # Length in nm, force in kJ/mol/nm, and pressure in MPa.
 UNITS = {"lj": (1, 1, KG_M3), "metal": (0.1, 964.85332, 0.1), "real": (0.1, 41.84, 0.101325)}
-
-
-def potentials():
-    import lammps
-
-    folder = Path(lammps.__file__).parent / "share" / "lammps" / "potentials"
-    return folder if folder.is_dir() else pytest.skip("LAMMPS's potential files are not at hand")
 
 
 SYSTEMS = {

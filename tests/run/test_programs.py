@@ -1,5 +1,8 @@
 """Compiled programs: the command's store beside JAX's own cache, and those held in memory."""
 
+import os
+import subprocess
+import sys
 from functools import partial
 from pathlib import Path
 
@@ -48,6 +51,26 @@ def test_a_program_that_jax_had_cached_still_runs_when_recalled(folder):
     np.testing.assert_allclose(program(x), np.sin(x) + 1, rtol=1e-6)
     build(jnp.cos)
     assert len(list(folder.glob("jit*-cache"))) == 2  # JAX's cache is on again
+
+
+def test_the_command_removes_nothing_of_others_from_a_users_cache(tmp_path):
+    """Their entry is over the command's own limit, but takes no room on the disk."""
+    theirs, scratch = tmp_path / "jit_other-0-cache", tmp_path / f".{'0' * 64}.1"
+    with theirs.open("wb") as file:
+        file.truncate(1 << 30)
+    scratch.touch()
+    os.utime(scratch, (0, 0))
+    code = (
+        "from jaxmop.cli.startup import start_jax; start_jax(); import jax, numpy as np;"
+        "from jaxmop.run.programs import recalled; x = np.ones(3);"
+        "build = lambda f: jax.jit(f).lower(x).compile(); build(jax.numpy.cos);"
+        "recalled(1, jax.sharding.Mesh(jax.devices(), 'd'), lambda: build(jax.numpy.sin))"
+    )
+    options = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+    options["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    subprocess.run([sys.executable, "-c", code], env=os.environ | options, check=True)
+    assert theirs.exists() and not scratch.exists()
+    assert len(list(tmp_path.glob("*-cache"))) == 3
 
 
 @pytest.mark.slow

@@ -2,8 +2,8 @@
 
 import re
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from jaxmop.lammps.instance import record as records
@@ -21,7 +21,9 @@ def _no_output(lmp: Lammps) -> None:
     execute(lmp, *(f"unfix {name}" for name in fixes if not name.startswith("jaxmop")))
 
 
-def despite_output(lmp: Lammps, last: int, attempt: Callable[[], None]) -> str:
+def despite_output(
+    lmp: Lammps, record: Sequence[str], last: int, attempt: Callable[[], None]
+) -> str:
     """Do a run that the script's output was not written for. What no longer works is removed,
     and the sentence that is returned says so."""
     first, said = lmp.extract_global("ntimestep"), ""
@@ -38,25 +40,19 @@ def despite_output(lmp: Lammps, last: int, attempt: Callable[[], None]) -> str:
                 raise
             remedy, what = remedies.pop()
             remedy(lmp)
+            records.redefine_formulas(lmp, record)
             said += f"The script's {what} left out of this run. LAMMPS said: {error} "
         else:
             return said
 
 
-@contextmanager
-def _elapsed_since(lmp: Lammps, first: int, record: Sequence[str]) -> Iterator[None]:
-    """`elapsed` counts from the start of a run command, which is not where the run began."""
-    latest = {c.split()[1]: c for c in record if name_of(c) == "variable"}
-    counting = [c for c in latest.values() if re.search(r"\s(equal|atom|vector)\s.*\belapsed\b", c)]
-    execute(
-        lmp,
-        *(
-            re.sub(r"(?<=[^\w])elapsed\b(?!\s+(equal|atom))", f"(step-{first})", c)
-            for c in counting
-        ),
-    )
-    yield
-    execute(lmp, *counting)
+def _count_from(lmp: Lammps, first: int | None, record: Sequence[str]) -> None:
+    """`elapsed` counts from the start of a run command, which may not be where the run began."""
+    for command in records.formulas(record).values():
+        *head, formula = command.split(maxsplit=3)
+        if re.search(r"\belapsed\b", formula):
+            counted = "elapsed" if first is None else f"(step-{first})"
+            execute(lmp, " ".join([*head, re.sub(r"\belapsed\b", counted, formula)]))
 
 
 def rest_of(lmp: Lammps, run: Run, record: Sequence[str], do: Callable[[str, int], bool]) -> None:
@@ -65,26 +61,26 @@ def rest_of(lmp: Lammps, run: Run, record: Sequence[str], do: Callable[[str, int
     first, end = run.piece_at(step)
     ramps = f"start {first if run.start is None else run.start} stop {run.stop or end}"
     every = f" every {run.every} {' '.join(run.between) or 'NULL'}" * bool(run.every)
-    with _elapsed_since(lmp, first, record):
-        try:
-            goes_on = do(f"run {end} upto {ramps}{every}", end)
-        except LammpsError as error:
-            if (
-                error.alone
-                or lmp.extract_global("ntimestep") != step
-                or "compatible" not in str(error)
-            ):
-                raise
-            # The script's thermodynamic output cannot be printed before its own next step.
-            own = [c for c in records.in_force(record) if name_of(c).startswith("thermo")]
-            period = next((c.split()[1] for c in own[::-1] if name_of(c) == "thermo"), "0")
-            due = step - step % -int(period) if period.isdecimal() and int(period) else end
-            _plain_thermo(lmp)
-            goes_on = do(f"run {min(due, end)} upto {ramps}{every * (due >= end)}", min(due, end))
-            for command in own:
-                with suppress(LammpsError):
-                    execute(lmp, command)
-            goes_on = goes_on and (due >= end or do(f"run {end} upto {ramps}{every}", end))
+    _count_from(lmp, first, record)
+    try:
+        goes_on = do(f"run {end} upto {ramps}{every}", end)
+    except LammpsError as error:
+        is_early = lmp.extract_global("ntimestep") == step and "compatible time" in str(error)
+        if error.alone or not is_early:
+            raise
+        # The script's thermodynamic output cannot be printed before its own next step.
+        own = [c for c in records.in_force(record) if name_of(c).startswith("thermo")]
+        period = next((c.split()[1] for c in own[::-1] if name_of(c) == "thermo"), "0")
+        due = min(step - step % -int(period), end) if period.isdecimal() and int(period) else end
+        _plain_thermo(lmp)
+        records.redefine_formulas(lmp, record)
+        _count_from(lmp, first, record)
+        goes_on = do(f"run {due} upto {ramps}{every * (due == end)}", due)
+        for command in own:
+            with suppress(LammpsError):
+                execute(lmp, command)
+        goes_on = goes_on and (due == end or do(f"run {end} upto {ramps}{every}", end))
+    _count_from(lmp, None, record)
     if goes_on and end < run.last:
         given = [
             f" {k} {v}" for k, v in (("start", run.start), ("stop", run.stop)) if v is not None

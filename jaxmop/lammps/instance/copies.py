@@ -37,15 +37,16 @@ class Copy(Protocol):
     def close(self) -> None: ...
 
 
-def silence(lmp: Lammps, thermo: str = "custom step") -> None:
+def silence(lmp: Lammps) -> None:
     """Remove all dumps and restart files, and the script's own thermodynamic output."""
-    execute(lmp, "restart 0", "timer timeout off", f"thermo_style {thermo}", "thermo 0")
+    execute(lmp, "restart 0", "timer timeout off", "thermo_style one", "thermo 0")
     execute(lmp, *(f"undump {name}" for name in lmp.available_ids("dump")))
 
 
 def strip(lmp: Lammps, keep: str = "property/atom") -> None:
     """Remove all output and computes, and the fixes whose style does not match `keep`."""
     silence(lmp)
+    execute(lmp, "thermo_modify temp thermo_temp", "thermo_style custom step")
     for name, style, _ in reversed(fixes_of(lmp, Ranks(lmp))):  # LAMMPS's own have capitals
         if style[0].islower() and not re.fullmatch(keep, style) and lmp.has_id("fix", name):
             execute(lmp, f"unfix {name}")

@@ -126,7 +126,7 @@ def find_flowing(lmp: Lammps, planned: int, seconds: float) -> Trial:
         return Trial(kinds.ids, 0, True)
     pairs = [kinds.own_pairs(kind) for kind in range(kinds.count)]
     shares, spacing = kinds.surroundings()
-    silence(lmp, "one")  # a variable can use only what the style computes
+    silence(lmp)
     execute(lmp, *(f"unfix {name}" for name, style, _ in fixes_of(lmp, ranks) if style == "halt"))
     first, done, before = lmp.extract_global("ntimestep"), 0, np.zeros(len(shares))
     while True:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from jaxmop.lammps.files.text import Lines
 from jaxmop.lammps.instance.commands import KINDS, name_of, unquoted, words_of
-from jaxmop.lammps.instance.library import Lammps, Ranks
+from jaxmop.lammps.instance.library import Lammps, Ranks, execute
 
 BEFORE_THE_BOX = ("plugin", "package", "suffix", "newton", "processors")
 NEIGHBOURS = ("special_bonds", "dielectric", "neighbor", "neigh_modify", "comm_modify")
@@ -98,6 +98,18 @@ def fix_commands(record: Sequence[str]) -> dict[str, list[str]]:
     """The words of each fix that is in force, by its name."""
     fixes = (words_of(command) for command in in_force(record) if name_of(command) == "fix")
     return {words[1]: words for words in fixes}
+
+
+def formulas(record: Sequence[str]) -> dict[str, str]:
+    """The command of each variable that is a formula, by its name."""
+    latest = {c.split()[1]: c for c in record if name_of(c) == "variable"}
+    return {name: c for name, c in latest.items() if c.split()[2] in ("equal", "atom", "vector")}
+
+
+def redefine_formulas(lmp: Lammps, record: Sequence[str]) -> None:
+    """After an error within one, LAMMPS would take it for circular from then on."""
+    own = {name: c for name, c in formulas(record).items() if lmp.has_id("variable", name)}
+    execute(lmp, *(f"variable {name} delete" for name in own), *own.values())
 
 
 def force_commands(record: Sequence[str], kind: str) -> list[str]:

@@ -118,6 +118,7 @@ class Script:
             if error.alone or not self._is_stale or command.startswith("run"):
                 raise
             self._is_stale = False  # the command may need the energies that a run leaves
+            record.redefine_formulas(self.lmp, self.record)
             self.perform("run 0 post no")
             self._do(command)
 

@@ -1,5 +1,7 @@
 """Force fields read from LAMMPS, against its own forces; and those that are refused."""
 
+from contextlib import closing
+
 import jax
 import numpy as np
 import pytest
@@ -8,9 +10,9 @@ from helpers import configuration, layout_for
 from scripts import LIQUID, by_id, chain_terms, data_file, started, zigzags
 
 import jaxmop
-from jaxmop.jobs.attachment import find_system
-from jaxmop.lammps.instance.copies import ask_fork
-from jaxmop.lammps.instance.library import Ranks
+from jaxmop.lammps.force_field.system import FluidSystem
+from jaxmop.lammps.instance.copies import ForkCopy
+from jaxmop.lammps.instance.selection import named_fluid
 from jaxmop.lammps.instance.setup import read_setup
 
 FORCE = {"lj": 1.0, "real": 41.84}  # of each style, in kJ/mol/nm
@@ -18,8 +20,9 @@ ENERGY = {"lj": 1.0, "real": 4.184}
 
 
 def system_of(lmp, group="all"):
-    setup = read_setup(lmp, Ranks(lmp), group)
-    return find_system(setup, {"precision": "double"}, lambda q, f: ask_fork(q, f, lmp))[0]
+    setup = read_setup(lmp, named_fluid(lmp, group))
+    with closing(ForkCopy(lmp)) as copy:
+        return FluidSystem.read(copy, setup, {"precision": "double"})[0]
 
 
 def assert_same_forces(lmp, tolerance, energy=True):
@@ -153,7 +156,6 @@ def test_many_types_share_one_list():
         ("fix e all dt/reset 1 NULL NULL 0.1", "all", "changes the time step"),
         ("run_style respa 2 2", "all", "respa"),
         ("change_box all triclinic\nchange_box all xy final 0.1", "all", "triclinic"),
-        ("pair_style lj/cut 3.5\npair_coeff * * 1 1", "all", "at least two cutoffs"),
         ("unfix move\nfix e all rigid single", "all", "rigid bodies in the fluid"),
     ],
 )

@@ -1,0 +1,19 @@
+"""A few generated scripts. `experiments/generated_scripts.py` runs hundreds."""
+
+import pytest
+import scripts  # noqa: F401  (skips this file without LAMMPS)
+from comparison import MPIEXEC, compare, compare_on_two_ranks
+from generator import generate
+
+pytestmark = [pytest.mark.slow, pytest.mark.ci]
+
+
+@pytest.mark.parametrize("seed", [0, 3, 5, 16, 17, 18])
+def test_files_thermodynamics_forces_and_a_resumed_run_are_those_of_plain_lammps(seed, tmp_path):
+    compare(generate(seed), tmp_path)
+
+
+@pytest.mark.skipif(MPIEXEC is None, reason="there is no mpiexec")
+@pytest.mark.parametrize("seed", [5, 16])
+def test_likewise_on_two_ranks(seed, tmp_path):
+    compare_on_two_ranks(generate(seed), tmp_path)

@@ -1,0 +1,158 @@
+"""Which run of a script is measured, trying a script, and going on with one."""
+
+import shutil
+import signal
+import subprocess
+
+import numpy as np
+import pytest
+from helpers import cli, command
+from scripts import LIQUID
+
+import jaxmop
+
+STAGES = """
+fix bath all temp/rescale 1 0.8 0.8 0 1
+run 60
+fix bath all temp/rescale 1 2 2 0 1
+variable pass loop 3
+label again
+run 40
+next pass
+jump SELF again
+print "$(step)" file end
+"""
+
+
+def in_ci(test):
+    return pytest.mark.slow(pytest.mark.ci(test))
+
+
+def attached(folder, text, out="out", **options):
+    (folder / "in").write_text(text)
+    return jaxmop.attach(folder / "in", out=folder / out, **options)
+
+
+def steps_of(result):
+    return round(result.sampled_time / 5e-6)
+
+
+def test_the_last_run_is_measured_with_all_its_passes_or_else_the_one_that_is_named(tmp_path):
+    for run, steps, temperature in ((None, 120, 2), (2, 60, 0.8)):
+        result = attached(tmp_path, LIQUID + STAGES, f"out{run}", run=run)
+        assert steps_of(result) == steps and (tmp_path / "end").read_text() == "280\n"
+        found = result.profile()["cells"]["temperature"] / 120.27
+        assert found == pytest.approx(temperature, rel=0.12)
+        (tmp_path / "end").unlink()
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        (LIQUID, {"run": 2}, r"1 run\(s\) that take steps, and so no run 2"),
+        (LIQUID.replace("run 100", "run 0"), {}, "Add one, or give --sample"),
+        (LIQUID, {"run": 1, "sample": 10}, "either --run"),
+        (LIQUID, {"until": {"density": "1 %"}}, "--until needs --sample"),
+    ],
+)
+def test_a_run_that_is_not_there_is_refused(text, options, message, tmp_path):
+    with pytest.raises(jaxmop.InputError, match=message):
+        attached(tmp_path, text, **options)
+
+
+@in_ci
+def test_a_run_that_cannot_be_measured_is_refused_only_if_it_proves_to_be_the_last(tmp_path):
+    text = LIQUID + 'fix press all press/berendsen iso 1 1 50\nrun 50\nprint "$(step)" file step\n'
+    text += 'unfix press\nif "${more}" then "run 40"'
+    assert steps_of(attached(tmp_path, text, variables={"more": 1})) == 40
+    assert (tmp_path / "step").read_text() == "150\n"
+    with pytest.raises(jaxmop.InputError, match="periodic box changes"):
+        attached(tmp_path, text, "other", variables={"more": 0})
+
+
+@in_ci
+def test_a_loop_over_force_fields_is_not_one_run_and_one_over_fixes_is_marked(tmp_path):
+    loop = LIQUID + "variable e index 1.1 1.2\nlabel again\n{}\nrun 40\nnext e\njump SELF again"
+    assert steps_of(attached(tmp_path, loop.format("pair_coeff * * $e 1"))) == 40
+    result = attached(tmp_path, loop.format("fix bath all temp/berendsen $e $e 1"), "other")
+    assert steps_of(result) == 80 and "fix bath differs between the passes" in result.warnings[0]
+
+
+@in_ci
+def test_forces_that_change_within_the_run_stop_it(tmp_path):
+    with pytest.raises(jaxmop.InputError, match="forces have changed since the start"):
+        attached(tmp_path, LIQUID + 'run 80 every 40 "pair_coeff * * 1.01 1"')
+
+
+@in_ci
+def test_an_error_after_the_measured_run_loses_nothing(tmp_path):
+    with pytest.raises(jaxmop.InputError, match="Unknown command"):
+        attached(tmp_path, LIQUID + "nonsense")
+    assert (tmp_path / "out" / "summary.json").exists() and jaxmop.load(tmp_path / "out").finished
+
+
+@in_ci
+def test_a_stopped_run_goes_on_in_a_copied_folder_and_the_script_ends_there(tmp_path):
+    (study := tmp_path / "study").mkdir()
+    text = LIQUID + 'print "$(step) $(pe:%.8f)" file end'
+    assert not attached(study, text, max_walltime=1e-3).finished
+    moved = shutil.copytree(study, tmp_path / "moved")
+    assert steps_of(jaxmop.resume(moved / "out")) == 100 and not (study / "end").exists()
+    attached(study, text, "whole")
+    np.testing.assert_allclose(*(np.loadtxt(f / "end") for f in (study, moved)), atol=1e-7)
+
+
+@in_ci
+@pytest.mark.parametrize(
+    ("file", "message"),
+    [("pairs", "forces on the fluid differ"), ("wall", "fix wall is not as it was")],
+)
+def test_resuming_refuses_other_forces_and_other_walls(file, message, tmp_path):
+    def write(name, strength):
+        r = np.linspace(0.01, 2.5, 500)
+        rows = np.c_[
+            1 + np.arange(500), r, strength * (2.5 - r) ** 4, 4 * strength * (2.5 - r) ** 3
+        ]
+        np.savetxt(tmp_path / name, rows, ["%d", *["%.12g"] * 3], header="T\nN 500\n", comments="")
+
+    for name in ("pairs", "wall"):
+        write(name, 0.1)
+    text = "boundary p p f" + LIQUID.replace("run 100", "")
+    text += "change_box all z delta -1 1 units box\npair_style table spline 1000\n"
+    text += "pair_coeff * * pairs T\nfix wall all wall/table spline 500 zlo EDGE wall T 2.5\nrun 40"
+    before = attached(tmp_path, text)
+    write(file, 0.11)
+    with pytest.raises(jaxmop.InputError, match=message):
+        jaxmop.resume(tmp_path / "out", extend="0.1 ps")
+    assert jaxmop.load(tmp_path / "out").sampled_time == before.sampled_time
+
+
+@in_ci
+def test_trying_a_long_job_says_what_it_would_measure_and_keeps_nothing(tmp_path):
+    (tmp_path / "kept").write_text("as it was")
+    text = LIQUID.replace("run 100", "shell mkdir made\ndump d all atom 100 kept\nrun 100000000")
+    text += (
+        f'write_restart made/state\nprint x file "{tmp_path / "absolute"}"\nshell touch touched\n'
+    )
+    text += "clear\nread_restart made/state\nfix move all nve\n"
+    text += 'label again\nrun 1000000\nif "$(step) < 1e9" then "jump SELF again"'
+    (tmp_path / "in").write_text(text)
+    said = cli("attach", "in", "--try", cwd=tmp_path).stdout
+    assert "It would measure run 2" in said and "256 atoms" in said and "can be measured" in said
+    assert '"shell touch touched" was not tried' in said
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["in", "kept"]
+    assert (tmp_path / "kept").read_text() == "as it was"
+    (tmp_path / "in").write_text(text.replace("nve", "npt temp 1 1 1 iso 1 1 5"))
+    assert "box changes" in cli("attach", "in", "--try", cwd=tmp_path, code=2).stderr
+
+
+@in_ci
+def test_a_crash_inside_lammps_ends_in_a_message(tmp_path):
+    (tmp_path / "in").write_text(LIQUID + "run 100000000")
+    process = subprocess.Popen(
+        command("attach", "in", "--out", "out"), cwd=tmp_path, stderr=subprocess.PIPE, text=True
+    )
+    assert any(line.startswith("sample:") for line in process.stderr)
+    process.send_signal(signal.SIGSEGV)
+    said = process.communicate(timeout=60)[1]
+    assert "crashed (SIGSEGV) at in, line 12: run 100000000" in said and process.returncode == 1

@@ -1,0 +1,74 @@
+"""Which atoms are the fluid."""
+
+import numpy as np
+import pytest
+import scripts
+from scripts import DROPLET, LIQUID, started
+
+import jaxmop
+from jaxmop.lammps.instance.callbacks import Callbacks
+from jaxmop.lammps.instance.library import local
+from jaxmop.lammps.instance.selection import choose_fluid
+
+# A liquid on a crystal. One thermostat moves both, and no group tells them apart.
+THERMAL = """
+lattice fcc 1.05
+region box block 0 4 0 4 0 9
+create_box 3 box
+region slab block INF INF INF INF 0 2.6
+create_atoms 2 region slab
+lattice fcc 0.75
+region above block INF INF INF INF 3.1 9.5
+create_atoms 1 region above
+mass * 1
+pair_style lj/cut 2.5
+pair_coeff * * 0.7 1
+pair_coeff 2 2 8 1
+velocity all create 1.5 1
+fix move all nvt temp 1.2 1.2 0.5
+"""
+# Of one type: the script holds a slab of it still.
+PINNED = LIQUID + "region r block INF INF INF INF 0 1\ngroup slab region r\n"
+PINNED += "velocity slab set 0 0 0\nfix pin slab setforce 0 0 0"
+
+
+def chosen(lmp, names=None):
+    fluid, said = choose_fluid(Callbacks(lmp), names, (), 1000, 600)
+    return np.isin(local(lmp, "id"), fluid.ids), said
+
+
+@pytest.mark.parametrize(
+    ("make", "types"),
+    [
+        (lambda _: DROPLET, [1]),
+        (lambda _: THERMAL, [1]),
+        (lambda _: THERMAL + "set type 1 type/ratio 3 0.03 1", [1, 3]),
+        (lambda _: THERMAL + "set type 2 type/ratio 3 0.03 1\npair_coeff 2*3 3 8 1", [1]),
+        (lambda _: LIQUID + "set type 1 type/ratio 2 0.5 1", [1, 2]),
+        (lambda folder: scripts.water(folder, ions=4), [1, 2, 3, 4]),
+        (lambda folder: scripts.alkane(folder, scripts.potentials()), [1, 2]),
+    ],
+    ids=["frozen", "thermal", "solute", "alloy", "mixture", "brine", "tethered gold"],
+)
+def test_the_fluid_is_what_flows(make, types, tmp_path):
+    lmp = started(make(tmp_path))
+    before = scripts.by_id(lmp, "x")
+    inside, said = chosen(lmp)
+    np.testing.assert_array_equal(inside, np.isin(local(lmp, "type"), types))
+    np.testing.assert_array_equal(scripts.by_id(lmp, "x"), before)
+    assert f"the {inside.sum():,} atoms" in said and "not certain" not in said
+
+
+def test_a_wall_of_the_fluids_own_type_is_told_by_its_fix():
+    lmp = started(PINNED)
+    inside, said = chosen(lmp)
+    np.testing.assert_array_equal(inside, local(lmp, "mask") == 1)
+    assert "without those in slab" in said
+
+
+def test_several_groups_types_and_labels_can_be_named():
+    lmp = started(THERMAL, "set type 1 type/ratio 3 0.5 1\nlabelmap atom 3 salt\ngroup one type 1")
+    for names in ("one,3", "1 salt"):
+        np.testing.assert_array_equal(chosen(lmp, names)[0], local(lmp, "type") != 2)
+    with pytest.raises(jaxmop.InputError, match='no group "4", and no such type'):
+        chosen(lmp, "1,4")
