@@ -63,6 +63,7 @@ class Attachment:
         self.record, self.doubts = record, list(before.notes["doubts"] if before else ())
         self.after_step: Callable[[int, bool, bool], None] = lambda *_: None
         self.expected: Snapshot | None = None  # what the first step must be like
+        self.is_wary = False  # of commands between runs, so that every start is proved
         self.last_step = -1  # of the run in hand, if that is known
         self.discarded = before.notes["discarded"] if before else 0  # steps not in the blocks
         setup = read_setup(self.lmp, fluid, record, callbacks.shaken)
@@ -192,7 +193,7 @@ class Attachment:
             self.expected = None
             check_resumed(self.system, expected, self.snapshot(step, True))
         (ended, took), now = self._proved, time.monotonic()
-        if self.ranks.on_leader(lambda: took <= _PROOF_SHARE * (now - ended)):
+        if self.ranks.on_leader(lambda: self.is_wary or took <= _PROOF_SHARE * (now - ended)):
             self.prove(self.snapshot(step, True), self._camera.is_prepared(step))
         self._next_proof = max(self._next_proof, self._first + _FIRST_PROOF)
 

@@ -10,7 +10,7 @@ from jaxmop.errors import InputError, RunError
 from jaxmop.jobs.attachment import Attachment
 from jaxmop.jobs.request import Request
 from jaxmop.lammps.instance.callbacks import LAST, Callbacks
-from jaxmop.lammps.instance.commands import CHANGES_FORCES, OBSERVERS, Run, name_of
+from jaxmop.lammps.instance.commands import CHANGES_FORCES, OBSERVERS, Run, name_of, unquoted
 from jaxmop.lammps.instance.library import Lammps, LammpsError, Ranks, execute, open_lammps
 from jaxmop.lammps.instance.script import Script
 from jaxmop.lammps.instance.selection import choose_fluid
@@ -139,12 +139,19 @@ class ScriptRuns(ABC):
             self.callbacks, fluid, self.request.changes, self.script.record
         )
         self.attachment.doubts += [how] * ("not certain" in how)
-        if any(name_of(command.strip("\"'")) == "velocity" for command in run.between):
-            self.attachment.look_again(is_kicked=True)
+        self._allow_for([unquoted(word) for word in run.between])
+
+    def _allow_for(self, commands: list[str]) -> None:
+        """Those that come between the passes or the pieces of the measured run."""
+        assert self.attachment is not None
+        names = set(map(name_of, commands))
+        self.attachment.is_wary = any(map(CHANGES_FORCES.fullmatch, names))
+        if commands:
+            self.attachment.look_again(is_kicked="velocity" in names)
 
     def _between_passes(self, since: list[str], new: list[str]) -> None:
         assert self.attachment is not None
-        self.attachment.look_again(is_kicked=any(name_of(each) == "velocity" for each in since))
+        self._allow_for(since)
         for words in (each.split() for each in new if name_of(each) == "fix"):
             doubt = (
                 f"fix {words[1]} differs between the passes of the measured loop, so the results "

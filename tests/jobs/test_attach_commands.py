@@ -54,7 +54,7 @@ def test_a_thermostat_that_acts_every_100_steps_balances_the_shear_stress(attach
 
 
 def test_rare_kicks_are_counted_exactly_and_pulsed_forces_as_often_as_they_act():
-    lmp = started(LIQUID, "fix swap all viscosity 40 x z 2\nfix push all addforce 0 1 0 every 20")
+    lmp = started(LIQUID, "fix swap all viscosity 40 x z 4\nfix push all addforce 0 1 0 every 20")
     with jaxmop.attach(lmp, set={"grid.z": 2, "precision": "double"}) as attached:
         lmp.command("run 3990")
     force = attached.result.fields["cells"]["external_force"] * 160 * 1e-15 / KG_M3  # on a half

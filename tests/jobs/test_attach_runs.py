@@ -13,8 +13,10 @@ import jaxmop
 
 STAGES = """
 fix bath all temp/rescale 1 0.8 0.8 0 1
+velocity all scale 0.8
 run 60
 fix bath all temp/rescale 1 2 2 0 1
+velocity all scale 2
 variable pass loop 3
 label again
 run 40
@@ -42,7 +44,7 @@ def test_the_last_run_is_measured_with_all_its_passes_or_else_the_one_that_is_na
         result = attached(tmp_path, LIQUID + STAGES, f"out{run}", run=run)
         assert steps_of(result) == steps and (tmp_path / "end").read_text() == "280\n"
         found = result.profile()["cells"]["temperature"] / 120.27
-        assert found == pytest.approx(temperature, rel=0.12)
+        assert found == pytest.approx(temperature, rel=0.03)
         (tmp_path / "end").unlink()
 
 

@@ -65,3 +65,20 @@ def test_a_tip4p_brine_in_a_slab_has_the_forces_and_the_virial_of_lammps(tmp_pat
 
     charged = measured(script, "set type 4 charge 1")
     assert charged.fields["cells"]["charge_density"].sum() > 0
+
+
+@pytest.mark.ci
+def test_what_rigid_bodies_leave_as_an_external_force_is_their_integrators_error(tmp_path):
+    """It falls with the square of the time step, and pushes no molecule as a whole."""
+    sizes, grid = [], {"grid.x": 30, "grid.y": 30, "grid.z": 30, "grid.interaction_every": 1}
+    script = water(tmp_path, hold="rattle")
+    script += "unfix hold\nunfix move\nkspace_style none\npair_style lj/cut/coul/cut 7.2\n"
+    script += "pair_coeff * * 0 1\npair_coeff 1 1 0.1553 3.166\nfix hold all rigid/small molecule"
+    for step in (1, 0.5):
+        lmp = started(script, f"timestep {step}\nrun 1")
+        with jaxmop.attach(lmp, "all", set=grid | {"precision": "double"}) as attached:
+            lmp.command("run 4")
+        cells = attached.result.split(4)[2]._measured.total["cells"].sum(0)[..., 6:9]
+        sizes.append(np.sqrt((cells**2).sum() / 375))
+        assert abs(cells.sum((0, 1, 2))).max() < 1e-5 * sizes[-1]
+    assert sizes[0] / sizes[1] == pytest.approx(4, rel=0.15)

@@ -99,7 +99,9 @@ def _tabulate(
 
 def _starts(probes: ProbeBox, closest: float) -> list[float]:
     closest = min(closest, probes.reach / 2)
-    return [1e-4 * closest] + [share * closest for share in (0.3, 0.5, 0.7, 0.8, 0.9, 0.97)]
+    return [1e-4 * closest] + [
+        share * closest for share in (0.02, 0.1, 0.3, 0.5, 0.7, 0.8, 0.9, 0.97)
+    ]
 
 
 def pair_curves(
@@ -139,7 +141,7 @@ def coulomb_curve(probes: ProbeBox, kind: int, closest: float) -> Curve:
         energy = np.where(force.any((2, 3)), energy - energy[:, -1:], 0)
         return Readings(energy[:, :-1], force[:, :-1])
 
-    starts = _starts(probes, closest)[1:]
+    starts = _starts(probes, closest)[3:]
     return _first_that_works(starts, lambda start: _tabulate(read, 1, start, probes.reach))[0]
 
 

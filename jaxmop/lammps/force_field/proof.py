@@ -90,7 +90,7 @@ class Misfit(NamedTuple):
     def is_from_stale_lists(self, found: np.ndarray, expected: np.ndarray) -> bool:
         """Missing pairs are few or weak. A changed law would move the forces in proportion."""
         change = (found - expected).ravel()
-        aligned = (change @ expected.ravel()) ** 2 > 0.1 * (change @ change) * (expected**2).sum()
+        aligned = (change @ expected.ravel()) ** 2 > 0.5 * (change @ change) * (expected**2).sum()
         return not aligned and bool(self.usual < 0.02 or np.mean(self.error > TOLERANCE) < 0.1)
 
 

@@ -58,6 +58,7 @@ class _Kinds:
         if lmp.extract_global("nbonds"):
             bonds = np.searchsorted(self.ids, np.array(lmp.numpy.gather_bonds()).T[1:])
         self.matter = _components(self.count, self.kind[bonds])
+        self.is_bonded = np.isin(range(self.matter.max() + 1), self.matter[self.kind[bonds[0]]])
         self.molecule = _components(self.ids.size, bonds)
         self.tethered = np.zeros(self.count, bool)
         for bit in (bit for style, bit in fixes if style == "spring/self"):
@@ -139,8 +140,8 @@ def find_flowing(lmp: Lammps, planned: int, seconds: float) -> Trial:
         require(np.array_equal(ids, kinds.ids), "Atoms that are created or lost cannot be measured")
         (size, moves), done = _changes(kinds, pairs, x), done + more
         size = size / spacing * moves
-        # A solute, or a trace in an alloy, does what the matter around it does.
-        main = moves & (shares.diagonal() > 0.2)
+        # A solute, a dissolved chain or a trace in an alloy, does what the matter around it does.
+        main = moves & (shares.diagonal() > np.where(kinds.is_bonded, 0.5, 0.2))
         main = main if main.any() else moves
         flows, alone = main & (size > _FLOWING), main.sum() == 1 and not kinds.tethered.all()
         settled = (size < _SOLID) & (size < 1.25 * before)

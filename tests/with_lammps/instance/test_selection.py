@@ -18,7 +18,7 @@ create_box 3 box
 region slab block INF INF INF INF 0 2.6
 create_atoms 2 region slab
 lattice fcc 0.75
-region above block INF INF INF INF 3.1 9.5
+region above block 0 3.2 0 3.2 2.9 7.6
 create_atoms 1 region above
 mass * 1
 pair_style lj/cut 2.5
@@ -27,6 +27,24 @@ pair_coeff 2 2 8 1
 velocity all create 1.5 1
 fix move all nvt temp 1.2 1.2 0.5
 """
+# A stiff chain in a solvent, whose own distances hardly change.
+CHAIN = """
+atom_style bond
+lattice sc 0.8
+region box block 0 7 0 7 0 7
+create_box 2 box bond/types 1 extra/bond/per/atom 2 extra/special/per/atom 6
+create_atoms 1 box
+set atom 1*42 type 2
+group chain type 2
+mass 1 1
+mass 2 100
+pair_style lj/cut 2.5
+pair_coeff * * 1 1
+bond_style harmonic
+bond_coeff 1 1000 1.077
+velocity all create 1.5 1
+fix move all nve
+""" + "".join(f"create_bonds single/bond 1 {k} {k + 1}\n" for k in range(1, 42) if k % 7)
 # Of one type: the script holds a slab of it still.
 PINNED = LIQUID + "region r block INF INF INF INF 0 1\ngroup slab region r\n"
 PINNED += "velocity slab set 0 0 0\nfix pin slab setforce 0 0 0"
@@ -43,12 +61,13 @@ def chosen(lmp, names=None):
         (lambda _: DROPLET, [1]),
         (lambda _: THERMAL, [1]),
         (lambda _: THERMAL + "set type 1 type/ratio 3 0.03 1", [1, 3]),
+        (lambda _: CHAIN, [1, 2]),
         (lambda _: THERMAL + "set type 2 type/ratio 3 0.03 1\npair_coeff 2*3 3 8 1", [1]),
         (lambda _: LIQUID + "set type 1 type/ratio 2 0.5 1", [1, 2]),
         (lambda folder: scripts.water(folder, ions=4), [1, 2, 3, 4]),
         (lambda folder: scripts.alkane(folder, scripts.potentials()), [1, 2]),
     ],
-    ids=["frozen", "thermal", "solute", "alloy", "mixture", "brine", "tethered gold"],
+    ids=["frozen", "thermal", "solute", "chain", "alloy", "mixture", "brine", "tethered gold"],
 )
 def test_the_fluid_is_what_flows(make, types, tmp_path):
     lmp = started(make(tmp_path))
