@@ -90,7 +90,6 @@ def timed(command: list[str], work: Path, log: str) -> dict[str, float]:
 
 def compare(system: str, ranks: str, work: Path, state: Path) -> dict[str, object]:
     script, steps = "suffix opt\n" + script_of(system, work, state), str(STEPS[system])
-    (work / "setup.in").write_text(script)
     (work / "bare.in").write_text(f"{script}run {steps}\n")
     launch = [str(peers.BIN / "mpiexec"), "-n", ranks]
     if ranks == "pinned":  # one rank, with no core to spare for the measuring
@@ -98,14 +97,8 @@ def compare(system: str, ranks: str, work: Path, state: Path) -> dict[str, objec
     bare = [*launch, str(peers.BIN / "lmp"), "-in", "bare.in"]
     before = timed(bare, work, "log.lammps")
     shutil.rmtree(work / "out", ignore_errors=True)
-    command = [*launch, sys.executable, "-m", "jaxmop", "attach", "setup.in", "--fluid", "fluid"]
-    command += [
-        "--sample",
-        steps,
-        "--out",
-        "out",
-        *(f"--set={k}={v}" for k, v in GRID[system].items()),
-    ]
+    command = [*launch, sys.executable, "-m", "jaxmop", "attach", "bare.in", "--out", "out"]
+    command += [f"--set={key}={value}" for key, value in GRID[system].items()]
     attached, after = timed(command, work, "out/log.lammps"), timed(bare, work, "log.lammps")
     alone = min(before["ms_per_step"], after["ms_per_step"])
     return {"bare_ms_per_step": alone, **attached, "ratio": attached["ms_per_step"] / alone}
@@ -132,7 +125,9 @@ def analysis(work: Path, state: Path, frames: int = 400) -> dict[str, float]:
 
 def main() -> None:
     parser = common.options(__doc__, "attach-speed")
-    parser.add_argument("state", type=Path, help="snapshot.data of `jaxmop run couette`")
+    parser.add_argument(
+        "state", type=Path, help="a steady state, as snapshot.data of `jaxmop run couette`"
+    )
     parts = ["argon-1", "argon-pinned", "argon-2", "water-2", "analyze"]
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     options = parser.parse_args()
@@ -145,7 +140,7 @@ def main() -> None:
             compare(system, ranks, work, options.state) if ranks else analysis(work, options.state)
         )
         print(part, found[part])
-    sys.argv[1:] = ["runs/couette/snapshot.data"]
+    sys.argv[1:] = [options.state.name]
     common.store(options.results, {part: found[part] for part in parts if part in found})
 
 

@@ -30,7 +30,7 @@ from jaxmop.settings import rules
 from jaxmop.settings.assemble import sampling
 from jaxmop.settings.load import load_settings, to_toml
 
-_FIRST_PROOF, _PROOF_GROWTH = 200, 4  # steps; each later one comes after this many times as many
+_FIRST_PROOF, _PROOF_GROWTH = 200, 10  # steps; each later one comes after this many times as many
 _PROOF_SHARE = 0.1  # of the time, at most, for proofs where runs begin
 
 
@@ -76,6 +76,7 @@ class Attachment:
             stack.callback(self._thermo.close)
             agreement = Agreement(*before.notes["agreement"]) if before else None
             self.proof = Proof(self.system, self._forces, record, agreement)
+            self._forces(self.system.in_order(reference)[0])  # so that all ranks compile at once
             self._prove(lambda: self.proof.against_copy(reference))
             self.close = stack.pop_all().close
         self._camera = Camera(callbacks)
@@ -189,6 +190,11 @@ class Attachment:
         self.after_step(step, starting, ends)
 
     def _at_start(self, step: int) -> None:
+        if not self._proved[0] and step > self.latest.step + (not self._camera.is_prepared(step)):
+            self.doubts.append(
+                f"The first {step - self.latest.step:,} steps were not measured, because LAMMPS "
+                "does not see a new fix in a run with pre no."
+            )
         if (expected := self.expected) is not None:
             self.expected = None
             check_resumed(self.system, expected, self.snapshot(step, True))

@@ -36,7 +36,7 @@ class _Rehearsal(ScriptRuns):
         self._left, self._pace = _ALL_SECONDS, 0.0  # seconds, and seconds for a measured step
 
     def _forgives(self, command: str, error: LammpsError) -> bool:
-        if forgiven := self.script.skipped > 0 and command.startswith(("print", "if")):
+        if forgiven := self.script.skipped > 0 and command.startswith(("print", "if", "variable")):
             self.remarks.append(
                 f"{self.script.where} could not be tried, perhaps because runs were shortened. "
                 f"LAMMPS said: {error}"

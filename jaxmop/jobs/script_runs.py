@@ -10,14 +10,50 @@ from jaxmop.errors import InputError, RunError
 from jaxmop.jobs.attachment import Attachment
 from jaxmop.jobs.request import Request
 from jaxmop.lammps.instance.callbacks import LAST, Callbacks
-from jaxmop.lammps.instance.commands import CHANGES_FORCES, OBSERVERS, Run, name_of, unquoted
+from jaxmop.lammps.instance.commands import (
+    ACCUMULATES,
+    CHANGES_FORCES,
+    OBSERVERS,
+    Run,
+    commands_between,
+    name_of,
+    with_between,
+)
 from jaxmop.lammps.instance.library import Lammps, LammpsError, Ranks, execute, open_lammps
+from jaxmop.lammps.instance.record import fix_commands, formulas
 from jaxmop.lammps.instance.script import Script
 from jaxmop.lammps.instance.selection import choose_fluid
 from jaxmop.lammps.instance.thermo import remove_thermo
 from jaxmop.run.display import Display
 
-_HARMLESS = ("print", "variable", "next", "write_data", "write_dump", "shell", "log", "echo")
+_HARMLESS = ("print", "write_data", "write_dump", "shell", "log", "echo")
+_WATCHED_PASSES = 20  # of a loop, for fixes that differ
+_QUIT = "jaxmop_quit"
+
+
+def _accumulates(command: str) -> bool:
+    """Whether it changes the system again when it is repeated."""
+    return name_of(command) == "next" or bool(ACCUMULATES.fullmatch(name_of(command)))
+
+
+def _without_quit(command: str) -> list[str]:
+    """Within `run ... every`, LAMMPS would end our process."""
+    is_quit = command.split() in (["quit"], ["quit", "0"])
+    return [f"variable {_QUIT} string yes", "timer timeout 0"] if is_quit else [command]
+
+
+def _changed_fixes(new: list[str], record: list[str]) -> set[str]:
+    """Those that these commands give anew, or whose variables they change."""
+    words = [each.split() for each in new]
+    names = {f"v_{w[1]}" for w in words if w[0] in ("variable", "next")}
+    fixes = {w[1] for w in words if w[0] == "fix"}
+    if not (names or fixes):
+        return set()
+    uses = {f"v_{n}": set(re.findall(r"v_\w+", c)) for n, c in formulas(record).items()}
+    for _ in uses:
+        names |= {name for name, used in uses.items() if used & names}
+    acting = (w for w in fix_commands(record).values() if not re.fullmatch(OBSERVERS, w[3]))
+    return {w[1] for w in acting if w[1] in fixes or names & set(w)}
 
 
 @contextmanager
@@ -67,7 +103,9 @@ class ScriptRuns(ABC):
     def _perform(self, command: str) -> None:
         name, self.in_hand = name_of(command), command
         if name == "run":
-            return self._run(command)
+            self._run(with_between(command, _without_quit))
+            self.script.stack = () if self.lmp.has_id("variable", _QUIT) else self.script.stack
+            return None
         if name in ("minimize", "rerun"):
             self.since.append(command)
             return self.script.skip() if self.request.skip_runs else self.pass_over(None, command)
@@ -82,7 +120,7 @@ class ScriptRuns(ABC):
             self.advance(command, run is None or run.prepared)
             return None
         since, self.since = self.since, []
-        new = [each for each in since if each not in self.earlier or each == "clear"]
+        new = [each for each in since if each not in self.earlier or _accumulates(each)]
         changed = any(CHANGES_FORCES.fullmatch(name_of(each)) for each in new)
         self.earlier, self.passes = set(since), self.passes + 1
         self.has_run = False
@@ -139,26 +177,25 @@ class ScriptRuns(ABC):
             self.callbacks, fluid, self.request.changes, self.script.record
         )
         self.attachment.doubts += [how] * ("not certain" in how)
-        self._allow_for([unquoted(word) for word in run.between])
+        self._allow_for(commands_between(" ".join(["every 1", *run.between])))
 
     def _allow_for(self, commands: list[str]) -> None:
         """Those that come between the passes or the pieces of the measured run."""
         assert self.attachment is not None
         names = set(map(name_of, commands))
         self.attachment.is_wary = any(map(CHANGES_FORCES.fullmatch, names))
-        if commands:
+        if names - {"variable", "next"}:
             self.attachment.look_again(is_kicked="velocity" in names)
 
     def _between_passes(self, since: list[str], new: list[str]) -> None:
         assert self.attachment is not None
         self._allow_for(since)
-        for words in (each.split() for each in new if name_of(each) == "fix"):
-            doubt = (
-                f"fix {words[1]} differs between the passes of the measured loop, so the results "
-                "are a mean over all of them."
-            )
-            if not re.fullmatch(OBSERVERS, words[3]) and doubt not in self.attachment.doubts:
-                self.attachment.doubts.append(doubt)
+        if self.passes <= _WATCHED_PASSES:
+            self.attachment.doubts += [
+                f"fix {name} differs between the passes of the measured loop, so the results are "
+                "a mean over all of them."
+                for name in sorted(_changed_fixes(new, self.script.record))
+            ]
 
     def let_go(self, prepared: bool = True) -> None:
         """Of the measurement. Before a run that is not `prepared`, its fixes must stay."""

@@ -87,6 +87,11 @@ def restore(
     Returns the record, with its paths as they are now.
     """
     lmp, ranks = callbacks.lmp, callbacks.ranks
+    if unseen := state.place.get("unseen"):
+        raise InputError(
+            f"What `{unseen}` did within run ... every could not be recorded, so the simulation "
+            "cannot be resumed; its results are kept. Write that run as a loop."
+        )
 
     def moved(text: str) -> str:
         return text if old == new else text.replace(f"{old.parent}/", f"{new.parent}/")

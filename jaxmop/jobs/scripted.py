@@ -23,11 +23,12 @@ from jaxmop.lammps.instance.commands import Run
 from jaxmop.lammps.instance.continuing import Witness, despite_output, rest_of
 from jaxmop.lammps.instance.crash import explaining_crashes
 from jaxmop.lammps.instance.library import Lammps, LammpsError, Ranks, execute
+from jaxmop.lammps.instance.record import has_ramps
 from jaxmop.lammps.instance.restart import Restart, take_restart
 from jaxmop.lammps.instance.selection import choice_of
 from jaxmop.run.display import Display
 from jaxmop.run.progress import Saved
-from jaxmop.run.stopping import Stopper
+from jaxmop.run.stopping import OUT_OF_TIME, Stopper
 from jaxmop.settings import rules
 from jaxmop.settings.schema import MAX_STEPS
 from jaxmop.store.checkpoint import Checkpoints
@@ -72,6 +73,7 @@ class ScriptJob(ScriptRuns):
 
     def attach(self, run: Run) -> None:
         super().attach(run)
+        self.ranks.on_leader(self.checkpoints.get_ready)
         self.plan, self._after = SamplingPlan(self._measured, self.request), None
         self._stored, self._clock = -1, (time.monotonic(), 0)
         self.display.say(str(self._measured.proof.agreement))
@@ -87,6 +89,10 @@ class ScriptJob(ScriptRuns):
 
         if self.advance(command, run is None or run.prepared, should_stop):
             caught = max(self.ranks.all(stopper.caught))
+            if self.attachment is not None and self._after is not None:  # a minimisation after it
+                stopper.reason = caught or OUT_OF_TIME
+                self._store(self._sums(False), *self._after)
+                raise _PausedError
             what = signal.Signals(caught).name if caught else "The wall-time limit"
             state = "Its results are written, but the script has not ended."
             if not (self.saved and self.saved.notes["finished"]):
@@ -99,7 +105,11 @@ class ScriptJob(ScriptRuns):
     def _state(self, restart: Restart, is_later: bool = False) -> ScriptState:
         self.witness.catch_up()
         place = self.script.stored() | {"number": self.number, "title": self.title}
-        place |= {"is_sure": self.is_sure, "earlier": sorted(self.earlier)}
+        place |= {
+            "unseen": self.witness.unseen,
+            "is_sure": self.is_sure,
+            "earlier": sorted(self.earlier),
+        }
         files = self.ranks.on_leader(lambda: outputs.sizes(self.script.record))
         restart = restart._replace(record=tuple(self.script.record))
         return ScriptState(
@@ -134,9 +144,10 @@ class ScriptJob(ScriptRuns):
         (then, before), now, done = self._clock, time.monotonic(), attachment.steps
         settings, self._clock = attachment.system.settings, (now, done)
         if done > before:
-            plan.judge(before, done)
+            left = self._run_in_hand.last - self.lmp.extract_global("ntimestep")
+            if left or self.is_added:  # a run of the script's is not all spent on relaxing
+                plan.judge(before, done)
             if not self.is_added:
-                left = self._run_in_hand.last - self.lmp.extract_global("ntimestep")
                 plan.wanted = done + left - (plan.relaxing or attachment.discarded)
             label, dt = "relax" if plan.relaxing else "sample", settings.timestep
             if self.passes == 1:
@@ -205,7 +216,7 @@ class ScriptJob(ScriptRuns):
         """Without a `command`, it is the rest of the run, or one that the script does not have."""
         lmp, attachment, record = self.lmp, self._measured, self.script.record
         self._run_in_hand, self._is_cut, self.witness.record = run, False, record
-        self._is_new = command is None
+        self._is_new, self._after = command is None, None
         if not self.is_added:
             self.plan.wanted = attachment.steps + run.last - lmp.extract_global("ntimestep")
         long = self._stored < 0 or run.every or run.steps > _SHORT
@@ -235,11 +246,11 @@ class ScriptJob(ScriptRuns):
             raise _PausedError
         due, self._pending = self._take_stock(), None
         state = self._state(take_restart(self.lmp, self.script.record, self.callbacks.shaken))
+        if not self._is_cut and not self.is_added:  # fix halt may have ended it early
+            state = state._replace(run=self._run_in_hand._replace(last=self._measured.latest.step))
         self._after = state, os.getcwd()
         if self.is_added and self._measured.steps >= self.plan.total:
             return
-        if not self._is_cut and not self.is_added:  # fix halt may have ended it early
-            state = state._replace(run=self._run_in_hand._replace(last=self._measured.latest.step))
         if due or self.is_added:
             self._measured.prove(self._measured.latest)
             self._store(self._sums(False), state)
@@ -253,33 +264,37 @@ class ScriptJob(ScriptRuns):
 
     def conclude(self) -> None:
         assert self._after is not None
+        rules.require(
+            self.ranks.on_leader(lambda: bool(self._measured.sums.blocks.all())),
+            f"LAMMPS took no step in {self.title}. An earlier fix halt without error continue, or "
+            "a timer timeout, ends all later runs. Choose another with --run.",
+        )
         self._measured.finish()
         self.display.say(str(self._measured.proof.agreement))
-        self._store(self._sums(True), self._after[0]._replace(files={}), self._after[1])
+        state = self._after[0]._replace(files={})
+        if self.script.stack:  # an extension must not write among the output of the later runs
+            muted = state.restart._replace(record=outputs.muted(state.restart.record))
+            state = state._replace(restart=muted)
+        self._store(self._sums(True), state, self._after[1])
         saved = self.saved
         assert saved is not None
         self.ranks.on_leader(lambda: self.publish(saved))
 
-    def _sample(self) -> None:
-        """One more run, or the rest of it."""
+    def _sample(self, first: int | None = None) -> None:
+        """One more run; or more of one that began at the step `first`."""
         lmp, plan = self.lmp, self.plan
         rules.require(plan.total <= MAX_STEPS, f"sample: the limit is {MAX_STEPS:,} steps")
-        first = lmp.extract_global("ntimestep") - self._measured.steps
+        origin = lmp.extract_global("ntimestep") - self._measured.steps
         execute(lmp, "timer timeout off")
         self.is_sure, self.passes = True, 1
-        self.measure(Run(first, first + plan.total), None)
+        self.measure(Run(origin if first is None else first, origin + plan.total), None)
 
     def _run_script(self) -> None:
         """What was measured is kept even if a later command fails."""
         try:
             self.script.run()
         except InputError:
-            if (
-                self.attachment is not None
-                and self.is_sure
-                and self._after
-                and self.in_hand.split()[0] != "run"
-            ):
+            if self.attachment is not None and self._after is not None:
                 self.attachment.doubts.append("The script ended with an error after this run.")
                 self.conclude()
             raise
@@ -324,7 +339,12 @@ class ScriptJob(ScriptRuns):
         self.display.say(f"Going on with {self.title}.")
         if wanted is not None:
             self.plan.wanted, self.is_added = wanted, True
-            self._sample()
+            if saved.notes["finished"] and has_ramps(self.script.record):
+                self.attachment.doubts.append(
+                    "The script has a ramp, which LAMMPS spreads over the whole of a run. So it "
+                    "went back a part of its way when the run was extended."
+                )
+            self._sample(state.run.first if state.run else None)
         else:
             assert state.run is not None
             self.script.resume(state.place)

@@ -171,8 +171,8 @@ def _compiled() -> Any:
 def _rounded(layout: Layout) -> Layout:
     """Small lists take a few sizes only, so that similar systems share a compiled program."""
     tiles, rows = (
-        tuple(n if n > 4096 else 1 << (n - 1).bit_length() for n in sizes)
-        for sizes in (layout.tiles, layout.rows)
+        tuple(n if n > most else 1 << (n - 1).bit_length() for n in sizes)
+        for sizes, most in ((layout.tiles, 2048), (layout.rows, 512))
     )
     return replace(layout, tiles=tiles, rows=rows)
 

@@ -147,6 +147,11 @@ class Checkpoints:
         self.folder = folder.resolve()
         self._damaged: list[int] = []
 
+    def get_ready(self) -> None:
+        """Load Orbax now, which takes longer than a small checkpoint does."""
+        with _orbax():
+            pass
+
     def steps(self) -> list[int]:
         """Oldest first."""
         entries = self.folder.iterdir() if self.folder.is_dir() else ()

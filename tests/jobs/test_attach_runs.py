@@ -78,6 +78,8 @@ def test_a_loop_over_force_fields_is_not_one_run_and_one_over_fixes_is_marked(tm
     assert steps_of(attached(tmp_path, loop.format("pair_coeff * * $e 1"))) == 40
     result = attached(tmp_path, loop.format("fix bath all temp/berendsen $e $e 1"), "other")
     assert steps_of(result) == 80 and "fix bath differs between the passes" in result.warnings[0]
+    text = loop.replace("label", "variable f equal 2*v_e\nfix push all addforce v_f 0 0\nlabel")
+    assert "fix push differs" in attached(tmp_path, text.format(""), "third").warnings[0]
 
 
 @in_ci
@@ -87,9 +89,10 @@ def test_forces_that_change_within_the_run_stop_it(tmp_path):
 
 
 @in_ci
-def test_an_error_after_the_measured_run_loses_nothing(tmp_path):
-    with pytest.raises(jaxmop.InputError, match="Unknown command"):
-        attached(tmp_path, LIQUID + "nonsense")
+@pytest.mark.parametrize("last", ["nonsense", "write_data ${unknown}", "include missing"])
+def test_an_error_after_the_measured_run_loses_nothing(last, tmp_path):
+    with pytest.raises(jaxmop.InputError, match=r"nonsense|unknown|missing"):
+        attached(tmp_path, LIQUID + last)
     assert (tmp_path / "out" / "summary.json").exists() and jaxmop.load(tmp_path / "out").finished
 
 
@@ -136,11 +139,13 @@ def test_trying_a_long_job_says_what_it_would_measure_and_keeps_nothing(tmp_path
     text += (
         f'write_restart made/state\nprint x file "{tmp_path / "absolute"}"\nshell touch touched\n'
     )
+    text += f"variable here string {tmp_path}\nshell mkdir {tmp_path}/new/deep\n"
+    text += "run 40 every 20 \"if '1' then 'write_data ${here}/kept' 'shell touch ${here}/ran'\"\n"
     text += "clear\nread_restart made/state\nfix move all nve\n"
     text += 'label again\nrun 1000000\nif "$(step) < 1e9" then "jump SELF again"'
     (tmp_path / "in").write_text(text)
     said = cli("attach", "in", "--try", cwd=tmp_path).stdout
-    assert "It would measure run 2" in said and "256 atoms" in said and "can be measured" in said
+    assert "It would measure run 3" in said and "256 atoms" in said and "can be measured" in said
     assert '"shell touch touched" was not tried' in said
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in", "kept"]
     assert (tmp_path / "kept").read_text() == "as it was"
@@ -158,3 +163,59 @@ def test_a_crash_inside_lammps_ends_in_a_message(tmp_path):
     process.send_signal(signal.SIGSEGV)
     said = process.communicate(timeout=60)[1]
     assert "crashed (SIGSEGV) at in, line 12: run 100000000" in said and process.returncode == 1
+
+
+@in_ci
+@pytest.mark.parametrize(
+    ("text", "steps"),
+    [
+        ("run 300 every 50 \"if '$(step) >= 200' then quit\"\nnonsense", 100),
+        ("run 100 upto", 100),
+        (
+            "variable i loop 2\nlabel a\nchange_box all z scale 1.01 remap\n"
+            "run 40\nnext i\njump SELF a",
+            40,
+        ),
+    ],
+    ids=["quit", "nothing left", "a box for each pass"],
+)
+def test_the_last_steps_that_are_taken_are_measured(text, steps, tmp_path):
+    assert steps_of(attached(tmp_path, LIQUID + text)) == steps
+
+
+@in_ci
+def test_a_last_run_that_lammps_skips_is_no_result(tmp_path):
+    with pytest.raises(jaxmop.InputError, match="took no step in run 3"):
+        attached(
+            tmp_path, LIQUID + "variable s equal step\nfix h all halt 10 v_s > 0\nrun 50\nrun 50"
+        )
+
+
+@in_ci
+def test_a_fix_that_run_every_gave_is_resumed(tmp_path):
+    """A force of 0.5 for 180 steps of 0.005, on a fluid at rest."""
+    text = LIQUID.replace("run 100", "") + "run 200 every 20 "
+    text += "\"if '$(step) == 20' then 'fix push all addforce 0.5 0 0'\"\n"
+    assert not attached(
+        tmp_path, text + 'print "$(vcm(all,x))" file end', max_walltime=1e-3
+    ).finished
+    assert jaxmop.resume(tmp_path / "out").finished
+    assert np.loadtxt(tmp_path / "end") == pytest.approx(0.45, rel=1e-6)
+
+
+@in_ci
+def test_an_extension_leaves_the_files_of_later_runs_alone_and_names_a_ramp(tmp_path):
+    text = LIQUID.replace("run 100", "") + "fix bath all langevin 3 1 1 5\ndump d all atom 20 d\n"
+    attached(tmp_path, text + "run 40\nrun 40", run=1)
+    before = (tmp_path / "d").read_text()
+    longer = jaxmop.resume(tmp_path / "out", extend="0.2 ps")
+    assert steps_of(longer) == 80 and (tmp_path / "d").read_text() == before
+    assert "has a ramp" in longer.warnings[0]
+
+
+@in_ci
+def test_a_script_that_changes_directory_and_replaces_a_compute_is_resumed(tmp_path):
+    text = LIQUID + "compute t all temp\nfix mean all ave/time 1 1 20 c_t file mean\nuncompute t\n"
+    attached(tmp_path, text + "compute t all temp/com\nshell mkdir deeper\nshell cd deeper\nrun 40")
+    jaxmop.resume(tmp_path / "out", extend="0.2 ps")
+    assert np.loadtxt(tmp_path / "mean")[-1, 0] == 180

@@ -75,9 +75,10 @@ def at_snapshot(
     prepare(lmp, setup)
     if not solver.is_known:
         set_accurate(lmp, setup, solver, scale)
-    if not all(periodic := lmp.extract_box()[5]):  # a box from a restart file changes only after it
-        execute(lmp, "run 0 post no")
     low, high = lmp.extract_box()[:2]
+    if (tuple(low), tuple(high)) != (live.low, live.high):
+        execute(lmp, "run 0 post no")  # a box from a restart file can change only after a run
+    low, high, *_, periodic, _ = lmp.extract_box()
     rows = rows_of(lmp, live.ids)
     for name, values in (("x", live.position), ("v", live.velocity)):
         local(lmp, name, 3)[rows] = values

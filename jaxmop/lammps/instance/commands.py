@@ -1,7 +1,7 @@
 """The text of LAMMPS's commands: their words, their kinds, and the arguments of `run`."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ CHANGES_FORCES = re.compile(
     rf"({'|'.join(KINDS)}|kspace)_(style|coeff|modify)|special_bonds|dielectric|mass|timestep|set"
     r"|(create|delete)_(atoms|bonds)|change_box|read_\w+|replicate|reset_atoms|clear"
 )
+ACCUMULATES = re.compile(r"(create|delete)_(atoms|bonds)|change_box|read_\w+|replicate|clear")
 # Fixes that only write or keep something.
 OBSERVERS = r"ave/.*|print|vector|store/.*|pair|halt|balance|property/atom|package_.*|[A-Z].*"
 _QUOTED = r'""".*?"""|".*?"|\'.*?\''
@@ -61,6 +62,42 @@ def branches(words: Sequence[str]) -> Iterator[tuple[str | None, list[str]]]:
         conditional = words[start] == "elif"
         commands = [uncommented(unquoted(word)) for word in words[start + 1 + conditional : stop]]
         yield "".join(words[start + 1 : start + 2]) if conditional else None, commands
+
+
+def _within_if(text: str, change: Callable[[str], list[str]]) -> list[str]:
+    name, *rest = words_of(text) or [""]
+    if name != "if" or len(rest) < 3:
+        return change(text)
+    words, options = ["if"], list(branches(rest))
+    for number, (condition, commands) in enumerate(options):
+        words += ["else"] if condition is None else ["elif"] * bool(number) + [condition]
+        words += ["then"] * (not number)
+        changed = [each for command in commands for each in _within_if(command, change)]
+        words += [_quoted(each) for each in changed or ["label nothing"]]
+    return [" ".join(words)]
+
+
+def _quoted(text: str) -> str:
+    mark = next(mark for mark in ("'", '"', '"""') if mark not in text or len(mark) == 3)
+    return f"{mark}{text}{' ' * (len(mark) == 3)}{mark}"
+
+
+def with_between(command: str, change: Callable[[str], list[str]]) -> str:
+    """A `run ... every` with other commands in place of each of its own, also within an `if`."""
+    words = words_of(command)
+    if "every" not in words:
+        return command
+    at = words.index("every") + 2
+    old = [unquoted(word) for word in words[at:] if word != "NULL"]
+    new = [each for text in old for each in _within_if(text, change)]
+    return " ".join([*words[:at], *([_quoted(text) for text in new] or ["NULL"])])
+
+
+def commands_between(command: str) -> list[str]:
+    """All that a `run ... every` may give."""
+    found: list[str] = []
+    with_between(command, lambda text: found.append(text) or [text])  # type: ignore[func-returns-value]
+    return found
 
 
 class Run(NamedTuple):

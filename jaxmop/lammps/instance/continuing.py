@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from jaxmop.lammps.instance import record as records
-from jaxmop.lammps.instance.commands import Run, name_of, unquoted, words_of
+from jaxmop.lammps.instance.commands import Run, name_of, with_between
 from jaxmop.lammps.instance.library import Lammps, LammpsError, Ranks, execute, fixes_of
 
 
@@ -94,20 +94,20 @@ class Witness:
 
     def __init__(self, lmp: Lammps, record: list[str]) -> None:
         self.lmp, self.record, self._read = lmp, record, 0
+        self.unseen = ""  # a command that cannot be printed so
         self._folder = tempfile.TemporaryDirectory(prefix="jaxmop")
         self._path = Path(self._folder.name) / "commands"
 
+    def _watched(self, text: str) -> list[str]:
+        name = name_of(text)
+        if name == "include" or (name in records.KEPT and re.search("['\"#]", text)):
+            self.unseen = text
+        elif name in records.KEPT:
+            return [f"print '{text}' append {self._path} screen no", text]
+        return [text]
+
     def watching(self, command: str) -> str:
-        words = words_of(command)
-        if "every" not in words:
-            return command
-        at = words.index("every") + 2
-        watched = words[:at]
-        for word in words[at:]:
-            if name_of(text := unquoted(word)) in records.KEPT and not re.search("['\"#]", text):
-                watched.append(f"\"print '{text}' append {self._path} screen no\"")
-            watched.append(word)
-        return " ".join(watched)
+        return with_between(command, self._watched)
 
     def catch_up(self) -> None:
         def read() -> list[str]:

@@ -51,7 +51,7 @@ class _Walk:
         kind, *words = words_of(command) or ["label"]
         if kind == "run" and words and stack != own and self.expand(words[0]) != "0":
             self.runs = True
-            return []
+            return [stack] * ("upto" in words)  # which may have no step left to take
         if kind == "quit":
             self.ends = True
             return []

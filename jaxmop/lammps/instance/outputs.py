@@ -24,6 +24,19 @@ def _file_of(words: Sequence[str]) -> tuple[int, bool]:
     return 0, False
 
 
+def without_files(command: str) -> str:
+    """A `print` or a fix that writes nowhere."""
+    return re.sub(r"(\s(?:file|append)\s+)\S+", rf"\1{os.devnull}", command)
+
+
+def muted(record: Sequence[str]) -> tuple[str, ...]:
+    """Without what writes files."""
+    kept = (c for c in record if not re.match(r"(un)?dump|restart|log", c))
+    return tuple(
+        without_files(c) if re.match(r"fix\s+\S+\s+\S+\s+(ave/|print)", c) else c for c in kept
+    )
+
+
 def continuing(command: str, step: int) -> Iterator[str]:
     """The command, changed so that it adds to its file or, if it cannot, writes another."""
     words = words_of(command)

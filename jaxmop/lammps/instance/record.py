@@ -1,5 +1,6 @@
 """The commands whose effect a restart file lacks, kept so that they can be given again."""
 
+import os
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -74,12 +75,36 @@ def note(lmp: Lammps, record: list[str], command: str) -> None:
         record += Ranks(lmp).on_leader(lambda: list(_data_coefficients(arguments)))
 
 
+def rebase(record: list[str], old: Path) -> None:
+    """After `shell cd` from the directory `old`: name the same files as before."""
+
+    def moved(word: str) -> str:
+        path = old / unquoted(word)
+        is_file = not word.startswith("/") and os.path.isfile(path)
+        return f'"{os.path.relpath(path)}"' if is_file else word
+
+    for k, (name, *rest) in enumerate(map(words_of, record)):
+        if name in (*FORCES, "fix", "dump", "molecule", "log") and old != Path.cwd():
+            fixed = 3 if name in ("fix", "dump") else int(name == "molecule")
+            record[k] = " ".join([name, *rest[:fixed], *map(moved, rest[fixed:])])
+
+
 def in_force(record: Sequence[str]) -> list[str]:
     """Without the fixes, computes and dumps that were later removed, or what was overridden."""
     kept: dict[int, str] = {}
     owned: dict[tuple[str, ...], list[int]] = {}
+    defined = {c.split()[1]: k for k, c in enumerate(record) if name_of(c) == "compute"}
     for index, command in enumerate(record):
         name, *rest = words_of(command)
+        if name == "uncompute" and defined.get(rest[0], 0) > index:
+            # A fix may have been given while the compute had its earlier form.
+            kept[index] = command
+            own = owned.setdefault(("compute", rest[0]), [])
+            for old in [old for old in own if name_of(kept[old]) == "compute_modify"]:
+                own.remove(old)
+                del kept[old]
+            own.append(index)
+            continue
         kind = name.removeprefix("un").partition("_")[0]
         key = (kind, *rest[: kind in ("fix", "compute", "dump", "group")])
         own = owned.setdefault(key, [])
@@ -98,6 +123,16 @@ def fix_commands(record: Sequence[str]) -> dict[str, list[str]]:
     """The words of each fix that is in force, by its name."""
     fixes = (words_of(command) for command in in_force(record) if name_of(command) == "fix")
     return {words[1]: words for words in fixes}
+
+
+def has_ramps(record: Sequence[str]) -> bool:
+    """Whether a thermostat or a variable goes from one value to another over a run."""
+    for words in fix_commands(record).values():
+        places = [k + 1 for k, word in enumerate(words) if word in ("temp", "langevin", "gjf")]
+        places += [4 + (words[3] == "temp/rescale")] * words[3].startswith("temp/")
+        if any(len(set(words[k : k + 2])) == 2 and k > 3 for k in places):
+            return True
+    return any("ramp(" in command for command in formulas(record).values())
 
 
 def formulas(record: Sequence[str]) -> dict[str, str]:

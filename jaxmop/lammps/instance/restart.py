@@ -1,7 +1,6 @@
 """Keeping a simulation as a restart file and all that such a file lacks, and bringing it back."""
 
 import ctypes
-import os
 import re
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
@@ -24,7 +23,7 @@ from jaxmop.lammps.instance.library import (
     view,
     written_by,
 )
-from jaxmop.lammps.instance.outputs import continuing
+from jaxmop.lammps.instance.outputs import continuing, without_files
 from jaxmop.lammps.instance.snapshot import Snapshot
 
 
@@ -147,16 +146,16 @@ def restore_all(
     if atoms is not None:
         execute(lmp, f"reset_timestep {atoms.step} time {atoms.time!r}")
     step, commands = lmp.extract_global("ntimestep"), records.in_force(restart.record)
-    latest = {c.split()[1]: k for k, c in enumerate(commands) if name_of(c) == "fix"}
+    latest = {tuple(c.split()[:2]): k for k, c in enumerate(commands)}
     # What a `fix_modify` names may have been replaced since, so these come last.
     late = ("fix_modify", "compute_modify", "dump_modify", "thermo_modify")
     for k, command in sorted(enumerate(commands), key=lambda item: name_of(item[1]) in late):
         name = name_of(command)
-        replaced = name == "fix" and latest[command.split()[1]] != k
+        replaced = name in ("fix", "compute") and latest[tuple(command.split()[:2])] != k
         # These may name what is gone, in which case nothing can have needed them since.
-        optional = replaced or name in (*late, "molecule", "thermo_style")
+        optional = replaced or name in (*late, "molecule", "thermo_style", "uncompute")
         if replaced:
-            command = re.sub(r"(\s(?:file|append)\s+)\S+", rf"\1{os.devnull}", command)
+            command = without_files(command)
         with suppress(*[LammpsError] * optional):
             for each in continuing(command, step) if name != "special_bonds" else ():
                 perform(each)

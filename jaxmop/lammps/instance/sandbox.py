@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import chdir, contextmanager, suppress
 from pathlib import Path
 
-from jaxmop.lammps.instance.commands import unquoted, words_of
+from jaxmop.lammps.instance.commands import name_of, unquoted, with_between, words_of
 from jaxmop.lammps.instance.library import Ranks
 
 # Where a command has the names of the files that it writes.
@@ -39,7 +39,13 @@ class Sandbox:
                 wanted = source.is_file() and not (own.parent / source.name).exists()
                 if wanted and real.name.strip("*") and self.ranks.leads:
                     shutil.copyfile(source, own.parent / source.name)
-        return f'"{own}"' if name.startswith("/") and own.parent.is_dir() else word
+        is_path = written or own.parent.is_dir()
+        return f'"{own}"' if name.startswith("/") and is_path else word
+
+    def _between(self, text: str) -> list[str]:
+        """Within `run ... every`, a file's name is not known until LAMMPS writes it."""
+        writes = re.search(r"^(shell|include|python|\$)|\s(file|append)\s", text)
+        return [] if writes or name_of(text) in _WRITTEN else [self(text)]
 
     def __call__(self, command: str) -> str:
         """The command to give instead."""
@@ -47,15 +53,16 @@ class Sandbox:
         if name == "shell" and rest and rest[0] not in _BUILT_IN:
             self.skipped.append(command)
             return ""
+        if name == "run":
+            return with_between(command, self._between)
         for k, word in enumerate(words[1:], start=1):
             if word == "/" or not word.strip("\"'") or " " in unquoted(word)[:1]:
                 continue
-            keyed = words[k - 1] == "file" and re.match("print|fix . . (ave/|print)", command)
-            if name == "run" and word[0] in "\"'":
-                mark = word[: (len(word) - len(unquoted(word))) // 2]
-                words[k] = mark + self(unquoted(word)) + mark
-            else:
-                words[k] = self._mirror(word, k in _WRITTEN.get(name, ()) or bool(keyed))
+            keyed = words[k - 1] == "file" and re.match(
+                r"print|fix\s+\S+\s+\S+\s+(ave/|print)", command
+            )
+            written = k in _WRITTEN.get(name, ()) or bool(keyed)
+            words[k] = self._mirror(word, written or (name == "shell" and rest[0] == "mkdir"))
         self.ranks.all(None)
         return " ".join(words)
 

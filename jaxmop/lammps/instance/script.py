@@ -3,7 +3,6 @@
 LAMMPS does every command but those that choose the next one: `include`, `jump`, `if` and `quit`.
 """
 
-import os
 import re
 from collections import Counter
 from collections.abc import Callable, Mapping
@@ -16,6 +15,7 @@ from jaxmop.lammps.instance import record
 from jaxmop.lammps.instance.commands import branches, name_of, read_commands, unquoted, words_of
 from jaxmop.lammps.instance.library import Lammps, LammpsError, Ranks, checked, execute
 from jaxmop.lammps.instance.lookahead import Commands, Stack, branch_name, look_ahead
+from jaxmop.lammps.instance.outputs import without_files
 
 _BRANCH = "jaxmop_branch"
 _WRITERS = ("dump", "undump", "write_", "restart", "log", "shell", "thermo_", "info")
@@ -140,7 +140,9 @@ class Script:
                 raise LammpsError(Exception(f"the script quits with status {arguments[0]}"))
             self.stack = ()
         elif name != "label" and (command := self.prepare(command)):
+            folder = Path.cwd()
             self.perform(command)
+            record.rebase(self.record, folder) if name == "shell" else None
             record.note(self.lmp, self.record, command)
             if name == "next":
                 self._skip_jump = not all(self.lmp.has_id("variable", a) for a in arguments)
@@ -184,7 +186,7 @@ def _without_output(command: str) -> str:
     if name.startswith(_WRITERS) or name.endswith("_write"):
         return ""
     if name == "print" or (name == "fix" and re.match("ave/|print", "".join(arguments[2:3]))):
-        return re.sub(r"(\s(?:file|append)\s+)\S+", rf"\1{os.devnull}", command)
+        return without_files(command)
     return command
 
 
