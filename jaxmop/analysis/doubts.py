@@ -7,9 +7,25 @@ import numpy as np
 from jaxmop.analysis.dataset import round_up
 from jaxmop.analysis.history import SIGNALS
 from jaxmop.analysis.measurement import Measurement
+from jaxmop.analysis.shapes.recognition import ON_WALLS
 from jaxmop.analysis.shapes.sessile import Droplet
 from jaxmop.analysis.steady import drifts_of
 from jaxmop.statistics.spectrum import FEWEST_BLOCKS
+
+
+def withheld(shape: str) -> str:
+    """Why a shape has no number in its summary, and what would give one."""
+    if shape in ON_WALLS:
+        return (
+            f"The liquid is a {'bridge' if shape == 'bridge' else 'drop on a wall'}, but no angle "
+            "could be fitted, so there is no summary. An angle needs faces along every axis on "
+            "which the liquid ends, and liquid more than about 2 nm from the wall."
+        )
+    what = f"The fluid's shape is a {shape}" if shape != "other" else "The fluid has no known shape"
+    return (
+        f"{what}, so means over flat layers would mislead, and there is no summary. The fields and "
+        "budgets hold. To resolve them, set grid.x, grid.y and grid.z; if it is flat, use --shape."
+    )
 
 
 def doubts(measurement: Measurement, needs: Mapping[str, float], sampled: float) -> list[str]:

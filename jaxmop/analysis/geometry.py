@@ -71,12 +71,17 @@ def _signs_of_flow(profile: Measurement) -> dict[str, np.ndarray]:
     wide = central_half(profile, 0.8)[0] & (profile.mass_along(2) > 0)
     z = profile.centres(2) - profile.centres(2)[wide].mean() if wide.any() else profile.centres(2)
 
+    brief = bool("gain" in profile.total and profile.total["time"] < _TRUSTED_TIME)
+    brief = brief or len(profile.blocks) < _TRUSTED_BLOCKS
+    # In a brief run, a cell may have seen one atom, and so have its thermal speed.
+    weights = np.sqrt(profile.mass_along(2)[wide]) if brief else None
+
     def numbers(sums: Block) -> dict[str, Any]:
         cells = sums["cells"].sum(0)[0, 0]
         mass = np.where(cells[:, 1:2] > 0, cells[:, 1:2], np.nan)
         found = {}
         if wide.sum() > 2 and np.isfinite(velocity := (cells[:, 2:4] / mass)[wide]).all():
-            _, slope, bend = np.polynomial.polynomial.polyfit(z[wide], velocity, 2)
+            _, slope, bend = np.polynomial.polynomial.polyfit(z[wide], velocity, 2, w=weights)
             found = {"slope": slope * z[wide].max(), "bend": bend * z[wide].max() ** 2}
             found["force"] = cells[chosen, 6:8].sum(0) / sums["samples"]
         if on_faces.sum() > 2 and "pair_z" in sums:
@@ -93,10 +98,10 @@ def _signs_of_flow(profile: Measurement) -> dict[str, np.ndarray]:
     # A brief run has no errors to trust. Most signs must then exceed one configuration's noise.
     cells = profile.total["cells"].sum((0, 1, 2, 3))
     thermal = np.sqrt(cells[5] / cells[1] * profile.total["samples"] / cells[0])
-    brief = "gain" in profile.total and profile.total["time"] < _TRUSTED_TIME
-    if brief or len(profile.blocks) < _TRUSTED_BLOCKS:
+    if brief:
         slope = errors.get("slope", [np.nan])[0] if profile.channel is None else thermal
         errors = {key: np.inf if key in ("force", "tilt") else thermal for key in values}
+        errors["bend"] = 3 * thermal  # as a parabola is that much less certain than a mean
         errors["slope"] = np.array([np.fmin(slope, thermal), thermal])
     return {
         key: np.where(np.abs(value) > _SIGMAS * errors[key] + 1e-9, value, 0)

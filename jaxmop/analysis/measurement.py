@@ -49,6 +49,7 @@ class Measurement:
     together: Sequence[Block] = ()  # if pooled: the replicas' `course`, added up
     part_of: "Measurement | None" = None  # the whole fluid, whose heat this part shares
     dimensions: int = 3
+    shape: str | None = None  # as the atoms' positions show it; None if only the sums can tell
     omitted: int | None = None  # a block that estimates leave out, for an outer jackknife
 
     @cached_property

@@ -146,6 +146,7 @@ def attach(  # type: ignore[overload-overlap]
     out: PathLike,
     sample: str | int | None = None,
     run: int | None = None,
+    shape: str | None = None,
     set: Mapping[str, Any] | None = None,
     variables: Mapping[str, Any] | None = None,
     skip_runs: bool = False,
@@ -173,6 +174,7 @@ def attach(
     *,
     sample: str | int | None = None,
     run: int | None = None,
+    shape: str | None = None,
     out: PathLike | None = None,
     set: Mapping[str, Any] | None = None,
     variables: Mapping[str, Any] | None = None,
@@ -201,6 +203,7 @@ def attach(
         sample: for a script: measure one more run after its end instead, for a time such as
             `"1 ns"` or a number of steps.
         run: for a script: measure this one of its runs instead, counted from 1.
+        shape: for a script: the fluid's shape, in place of the one that is recognised.
         variables: for a script, as LAMMPS's `-var`.
         skip_runs: skip the script's minimisations, and its runs that are not measured.
         relax: before sampling, go on until the fluid is steady, for at most this long.
@@ -215,7 +218,9 @@ def attach(
             hasattr(simulation, "extract_atom"), "attach: expected a script or an instance"
         )
         rules.require(
-            not any((sample, run, variables, skip_runs, relax, until, max_walltime, progress)),
+            not any(
+                (sample, run, shape, variables, skip_runs, relax, until, max_walltime, progress)
+            ),
             "attach: an instance takes only fluid, out, set and force_field",
         )
         return Attached(simulation, joined(fluid), set or {}, out, force_field)
@@ -223,5 +228,5 @@ def attach(
         raise InputError("attach: a script needs out, and has its own force_field")
     values = {name: str(value) for name, value in (variables or {}).items()}
     given = joined(fluid), sample, dict(set or {}), values, skip_runs, relax, dict(until or {})
-    request = Request(str(simulation), *given, run=run)
+    request = Request(str(simulation), *given, run=run, shape=shape)
     return go_on(Directory(Path(out)), request, None, Stopper(seconds(max_walltime)), progress)

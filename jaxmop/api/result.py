@@ -13,7 +13,7 @@ import xarray as xr
 
 from jaxmop.analysis import budget, dataset, history
 from jaxmop.analysis.cross_checks import Comparison, comparisons
-from jaxmop.analysis.doubts import doubts
+from jaxmop.analysis.doubts import doubts, withheld
 from jaxmop.analysis.measurement import Measurement, pool
 from jaxmop.analysis.shapes.bridge import Bridge
 from jaxmop.analysis.shapes.sessile import Droplet
@@ -109,6 +109,7 @@ class Result:
             "sampled_time": self.sampled_time,
             "sampled_time_units": "ns",
             "finished": int(self.finished),
+            "shape": self.shape,
         }
 
     @cached_property
@@ -181,7 +182,7 @@ class Result:
             return Summary({}, {}, {})
         found = summarise(self._measurement)
         if self._saved.notes["kind"] == "attach":  # its walls' loads include any body force
-            for part in found:
+            for part in found[:3]:
                 part.pop("wall_drag", None)
         return found
 
@@ -189,6 +190,11 @@ class Result:
     def summary(self) -> dict[str, Estimate]:
         """Named numbers with standard errors, as in `summary.json`."""
         return dict(self._summary.values)
+
+    @property
+    def shape(self) -> str:
+        """Such as `"channel"`, `"film"` or `"sessile"`. It decides what the summary holds."""
+        return self._summary.shape
 
     @property
     def needs(self) -> dict[str, float]:
@@ -222,6 +228,7 @@ class Result:
         found = list(self._saved.notes.get("warnings", ()))
         found += [f"{each.title}: {each}" for each in self._comparisons if not each.agrees]
         if self._measurement is not None:
+            found += [withheld(self.shape)] * (not self.summary)
             found += doubts(self._measurement, self.needs, self.sampled_time)
         return found
 

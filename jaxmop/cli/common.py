@@ -69,6 +69,7 @@ def conclude(
         raise typer.Exit(128 + OUT_OF_TIME)
     if is_leader():
         if isinstance(result, jaxmop.Result):
+            typer.echo(f"{'shape':24} {result.shape}")
             for name, estimate in result.summary.items():
                 typer.echo(f"{name:24} {estimate}")
         for text in result.warnings:

@@ -48,6 +48,9 @@ def attach(
     run: Annotated[
         int | None, typer.Option(metavar="N", help="Measure this run, and not the script's last.")
     ] = None,
+    shape: Annotated[
+        str | None, typer.Option(help="Such as channel or film, in place of the one recognised.")
+    ] = None,
     sample: Annotated[
         str | None,
         typer.Option(metavar="TIME", help='Measure one more run instead: "1 ns", or steps.'),
@@ -81,11 +84,12 @@ def attach(
         from jaxmop.jobs.request import Request
 
         given = names, sample, _changes(changes), values, skip_runs, relax, targets
-        return try_script(Request(str(script), *given, run=run))
+        return try_script(Request(str(script), *given, run=run, shape=shape))
     result = jaxmop.attach(
         script,
         names,
         run=run,
+        shape=shape,
         sample=sample,
         out=out,
         set=_changes(changes),

@@ -41,7 +41,11 @@ def notes_of(system: FluidSystem, agreement: Agreement, lmp: Lammps) -> dict[str
     notes: dict[str, Any] = provenance() | {"checks": checks, "agreement": tuple(agreement)}
     notes["versions"] += f", LAMMPS {lmp.version()}"
     electric = any("efield" in fix.style for fix in setup.fixes)
-    return notes | {"electric_field": electric, "dimensions": setup.dimensions}
+    return notes | {
+        "electric_field": electric,
+        "walls": setup.walls,
+        "dimensions": setup.dimensions,
+    }
 
 
 class Attachment:

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxmop.analysis import geometry
 from jaxmop.analysis.measurement import Channel, Drive, Measurement
+from jaxmop.analysis.shapes.recognition import recognise
 from jaxmop.run.progress import Saved
 from jaxmop.settings.assemble import FLUID_FRICTION
 from jaxmop.settings.schema import Settings, Stage
@@ -41,6 +42,19 @@ def _uneven_axes(saved: Saved, member: int) -> tuple[int, ...]:
     return tuple(k for k in axes if box.periodic[k] and grid.shape[k] == 1 and gathered[k] > limit)
 
 
+def _shape(saved: Saved, member: int) -> str | None:
+    """Our own engine builds only shapes that the sums can tell."""
+    notes, structure = saved.notes, saved.structure
+    if notes["kind"] == "run" or notes.get("shape"):
+        return notes.get("shape")
+    position = np.asarray(saved.progress.members[member].state.position, float)
+    fluid, solid = np.hsplit(position, [structure.fluid_atoms])
+    found = recognise(
+        structure.box, fluid, solid, notes.get("dimensions", 3), notes.get("walls", ())
+    )
+    return found and found.name
+
+
 def measurement_of(saved: Saved, member: int, settings: Settings) -> Measurement | None:
     """Of one member, whose settings these are. None if it has measured nothing, or failed."""
     grid, species, own = (
@@ -52,7 +66,7 @@ def measurement_of(saved: Saved, member: int, settings: Settings) -> Measurement
         return None
     names = tuple(s.name for s in species if s.fluid)
     found = Measurement(blocks, grid, names, uneven=_uneven_axes(saved, member))
-    found = replace(found, dimensions=saved.notes.get("dimensions", 3))
+    found = replace(found, dimensions=saved.notes.get("dimensions", 3), shape=_shape(saved, member))
     if own.state.walls is None:
         found = replace(found, confined=not species[-1].fluid)
         last = settings.active_stages[-1] if saved.notes["kind"] == "run" else None

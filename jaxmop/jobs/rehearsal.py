@@ -96,12 +96,13 @@ class _Rehearsal(ScriptRuns):
         self._pace = sorted(paces)[len(paces) // 2] if paces else self._pace
 
     def conclude(self) -> None:
-        from jaxmop.analysis.summary import summarise  # slow to load
+        from jaxmop.analysis.doubts import withheld  # slow to load
+        from jaxmop.analysis.summary import summarise
 
         attachment = self.attachment
         assert attachment is not None
         attachment.finish()
-        saved = attachment.saved(attachment.steps)
+        saved = attachment.saved(attachment.steps, shape=self.request.shape)
         settings, grid = attachment.system.settings, attachment.sums.analyser.probe.grid
         faces = [f"{grid.axes[k].spacing:.3g} nm apart along {'xyz'[k]}" for k in grid.normals]
         self.findings = [
@@ -109,8 +110,13 @@ class _Rehearsal(ScriptRuns):
             f"It would measure {self.title}, on faces {' and '.join(faces)}.",
         ]
         if (measurement := measurement_of(saved, 0, settings)) is not None:
-            names = ", ".join(summarise(measurement).values)
-            self.findings.append(f"So far the summary has {names}. A longer run may show more.")
+            found = summarise(measurement)
+            names = f"the summary has {', '.join(found.values)}. A longer run may show more."
+            self.findings.append(
+                f"So far the shape is {found.shape}, and {names}"
+                if found.values
+                else withheld(found.shape)
+            )
         self.remarks += saved.notes["warnings"]
 
     def rehearse(self) -> None:

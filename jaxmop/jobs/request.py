@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from jaxmop.analysis.shapes.recognition import SHAPES
 from jaxmop.errors import InputError
 from jaxmop.lammps.force_field.system import bare_settings
 from jaxmop.run.progress import Saved
@@ -50,6 +51,7 @@ class Request:
     until: dict[str, str]
     digest: str = ""  # of the script
     run: int | None = None  # or else the last
+    shape: str | None = None  # or else it is recognised
 
     @property
     def targets(self) -> "dict[str, Target]":
@@ -73,6 +75,10 @@ class Request:
         rules.require(
             self.sample is not None or not self.until,
             "--until needs --sample, because the script's own runs go to their end",
+        )
+        rules.require(
+            self.shape in (None, *SHAPES),
+            f"shape: expected one of {', '.join(SHAPES)}, got {self.shape!r}",
         )
         bare_settings("lj", self.changes)
         _ = self.targets

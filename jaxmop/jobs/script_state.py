@@ -29,6 +29,7 @@ class ScriptState(NamedTuple):
         restart, script = self.restart, Path(request.script)
         return {
             "request": request.to_json(),
+            "shape": request.shape,
             "restart": restart.content,
             "commands": restart.record,
             "lacking": {key: getattr(restart, key) for key in ("special", "off", "adapted")},

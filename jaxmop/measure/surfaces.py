@@ -51,11 +51,13 @@ def open_slab(
 
 
 def atom_spacing(box: Box, points: np.ndarray) -> float:
-    """The usual distance from one of these points to its nearest neighbour."""
+    """The usual distance from one of these points to its nearest neighbour, not counting the
+    anchor to which a wall's atom may be tethered."""
     shifted = points.T.astype(float) - box.lower
     shifted = np.where(box.periodic, shifted % box.length % box.length, shifted)
     tree = KDTree(shifted, boxsize=box.period[:, 0])
-    distance = np.median(tree.query(shifted[:: 1 + tree.n // 500], [2])[0])
+    first, second = np.median(tree.query(shifted[:: 1 + tree.n // 500], [2, 3])[0], axis=0)
+    distance = second if first < 0.4 * second < np.inf else first
     return float(min(distance, max(box.length)))
 
 

@@ -70,10 +70,13 @@ def assert_same_files(plain, study, log):
 
 
 def assert_same_thermodynamics(case, result, plain, sampled):
-    """At the very steps that were sampled, but for the first, which the table may lack."""
+    """At the very steps that were sampled."""
     length, _, pressure, kelvin, _ = UNITS[case.units]
     table = np.loadtxt(plain / "thermo.txt")
-    rows = table[np.searchsorted(table[:, 0], sampled)]
+    at = np.searchsorted(table[:, 0], sampled)
+    rows = table[at]
+    if "rigid" in case.features and at[0] == 0:  # as a run begins, LAMMPS only guesses this virial
+        rows[0, 2] = 2 * table[1, 2] - table[2, 2]
     sums = result._measured.total
     cells, samples = sums["cells"].sum((0, 1, 2, 3)), sums["samples"]
     assert samples == len(sampled), f"{samples} samples"

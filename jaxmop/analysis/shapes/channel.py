@@ -41,6 +41,13 @@ def between_walls(profile: Measurement, area: float, whole: bool) -> Callable[[B
     return numbers
 
 
+def name_of(upright: Measurement) -> str:
+    """A liquid with a free surface is a film, whether or not it lies on a wall."""
+    if liquid_span(upright.keeping(2))[2]:
+        return "film"
+    return "channel" if upright.channel or upright.shape != "film" else "film"
+
+
 def assess(upright: Measurement) -> list[Assessment[str]] | None:
     if upright.grid.axes[2].periodic and not upright.confined:
         return None

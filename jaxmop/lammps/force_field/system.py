@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmop.analysis.shapes.recognition import ON_WALLS, recognise
 from jaxmop.constants import AXES, MPA
 from jaxmop.errors import InputError
 from jaxmop.forces.field import ForceField
@@ -31,6 +32,7 @@ from jaxmop.systems.structure import Structure, number_species
 _KEYS = ("grid", "precision", "checkpoint_every", "lj_units")
 _REDUCED = {"sigma": "1 nm", "epsilon": "1 u nm^2 / ps^2", "mass": "1 u"}
 _SPACING, _REDUCED_SPACING = 0.1, 0.25  # of the planes, if no grid is given: nm, and σ
+_MOST_CELLS = 50_000  # of a grid that the user has not set
 _MOST_MASSES = 16  # within one type of the fluid
 _ROUGH_SOLVER = 0.01  # of the forces
 
@@ -73,6 +75,25 @@ def _most_uneven_axis(atoms: AtomTable, dimensions: int) -> int:
     turns = (position / np.array(box.length)[:, None])[:dimensions]
     waves = sum(abs(np.exp(2j * np.pi * n * turns).mean(1)) for n in (1, 2))
     return int(np.argmax(waves + 0.1 * np.eye(dimensions)[-1]))
+
+
+def _default_grid(
+    atoms: AtomTable, setup: Setup, surfaces: Surfaces | None, spacing: float
+) -> dict[str, str]:
+    """Whole planes; and for a drop or a bridge on walls, faces along them where it ends."""
+    normal = surfaces.normal if surfaces else _most_uneven_axis(atoms, setup.dimensions)
+    spacings = {normal: spacing}
+    fluid, solid = atoms.position[:, atoms.fluid], atoms.position[:, ~atoms.fluid]
+    shape = recognise(atoms.box, fluid, solid, setup.dimensions, setup.walls) if surfaces else None
+    if shape is not None and shape.name in (*ON_WALLS, "drop", "thread"):
+        along = [k for k in shape.ends if k != normal]
+        spacings[normal] = spacing * len(along) or spacing
+        area = math.prod(atoms.box.length[k] for k in along)
+        cells = _MOST_CELLS * spacings[normal] / atoms.box.length[normal]
+        spacings |= dict.fromkeys(
+            along, max(2 * spacing, (area / cells) ** (1 / max(len(along), 1)))
+        )
+    return {AXES[k]: f"{value:.12g} nm" for k, value in spacings.items()}
 
 
 def _species(fluid: Fluid) -> tuple[dict[str, dict[str, Any]], np.ndarray]:
@@ -153,14 +174,13 @@ class FluidSystem(NamedTuple):
         structure = Structure(atoms.box, ranges, atoms.ids[order], {}, None)
         surfaces = _surfaces(atoms, order, setup.dimensions)
         scale = scale_of(bare_settings(setup.units, changes))
-        normal = surfaces.normal if surfaces else _most_uneven_axis(atoms, setup.dimensions)
         spacing = _REDUCED_SPACING * scale.length if setup.units == "lj" else _SPACING
         settings = bare_settings(
             setup.units,
             changes,
             timestep=f"{setup.timestep * scale.time:.12g} ps",
             species=species,
-            grid={AXES[normal]: f"{spacing:.12g} nm"},
+            grid=_default_grid(atoms, setup, surfaces, spacing),
         )
         _check_grid(settings, fluid, setup)
         held, inner = np.searchsorted(atoms.ids, setup.held), tuple(s for s in ranges if s.fluid)

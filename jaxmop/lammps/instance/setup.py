@@ -75,6 +75,11 @@ class Setup(NamedTuple):
         return bool(self.acting("nvt|nvk|langevin|temp/|gjf|gl[de]|ffl"))
 
     @property
+    def walls(self) -> tuple[str, ...]:
+        """The styles of the fluid's walls that have no atoms."""
+        return tuple(fix.style for fix in self.acting("^wall/"))
+
+    @property
     def kicking(self) -> list[Fix]:
         """The fixes that may change the fluid's velocities without a force."""
         rough = [fix for fix in self.fixes if not _SMOOTH.fullmatch(fix.style)]

@@ -1,0 +1,125 @@
+"""Where the liquid, the vapour and the solids are in one configuration, and how they connect."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from jaxmop.space.box import Box
+
+_MOST_VOXELS = 400_000
+
+
+class Region(NamedTuple):
+    """Voxels that hang together."""
+
+    mask: np.ndarray
+    spans: frozenset[int]  # the periodic axes along which it meets its own image
+
+    @property
+    def size(self) -> int:
+        return int(self.mask.sum())
+
+
+def regions(mask: np.ndarray, periodic: tuple[bool, ...]) -> list[Region]:
+    """The largest first."""
+    labels, count = ndimage.label(mask)
+    root, shift = list(range(count + 1)), np.zeros((count + 1, mask.ndim), int)
+    spans: dict[int, set[int]] = {}
+
+    def find(piece: int) -> tuple[int, np.ndarray]:
+        """With the periods between the piece and its root."""
+        total = np.zeros(mask.ndim, int)
+        while root[piece] != piece:
+            total, piece = total + shift[piece], root[piece]
+        return piece, total
+
+    for k in np.flatnonzero(periodic):
+        ends = np.array([labels.take(-1, k).ravel(), labels.take(0, k).ravel()])
+        for last, first in np.unique(ends[:, ends.all(0)], axis=1).T:
+            (a, to_a), (b, to_b) = find(last), find(first)
+            step = to_a + np.eye(mask.ndim, dtype=int)[k] - to_b
+            if a == b:
+                spans.setdefault(a, set()).update(np.flatnonzero(step).tolist())
+            else:
+                root[b], shift[b] = a, step
+                spans.setdefault(a, set()).update(spans.pop(b, ()))
+    joined = np.array([find(piece)[0] for piece in range(count + 1)])[labels]
+    sizes = np.bincount(joined.ravel())[1:]
+    largest = 1 + np.argsort(-sizes)[: min(np.count_nonzero(sizes), 20)]
+    return [Region(joined == piece, frozenset(spans.get(piece, ()))) for piece in largest]
+
+
+def _tree(box: Box, points: np.ndarray) -> KDTree:
+    shifted = points.T - box.lower[: len(points)]
+    length, periodic = np.array(box.length[: len(points)]), box.periodic[: len(points)]
+    return KDTree(np.where(periodic, shifted % length % length, shifted), boxsize=length * periodic)
+
+
+def _reach(tree: KDTree, neighbours: int) -> float:
+    """The usual distance within which an atom has so many others."""
+    sample = tree.data[:: 1 + tree.n // 1000]
+    return float(np.median(tree.query(sample, [min(neighbours + 1, tree.n)])[0]))
+
+
+class Matter:
+    """From `[dimensions, atoms]` positions. Along an open axis, only the atoms' extent is seen."""
+
+    def __init__(self, box: Box, fluid: np.ndarray, solid: np.ndarray) -> None:
+        dimensions = len(fluid)
+        self.periodic, atoms = box.periodic[:dimensions], _tree(box, fluid)
+        self.reach = reach = _reach(atoms, 12 if dimensions == 3 else 8)
+        solids = _tree(box, solid) if solid.size else None
+        points = atoms.data if solids is None else np.vstack([atoms.data, solids.data])
+        self.low = np.where(self.periodic, 0, points.min(0) - 2 * reach)
+        length = np.where(
+            self.periodic, box.length[:dimensions], np.ptp(points, axis=0) + 4 * reach
+        )
+        width = max(0.45 * reach, (length.prod() / _MOST_VOXELS) ** (1 / dimensions))
+        shape = np.maximum(np.round(length / width), 1).astype(int)
+        self.step = length / shape
+        self.modes = ["wrap" if periodic else "constant" for periodic in self.periodic]
+        where = tuple(((atoms.data - self.low) // self.step).astype(int).clip(0, shape - 1).T)
+        counts = np.zeros(shape)
+        np.add.at(counts, where, 1)
+        blur = (0.7 if dimensions == 3 else 1.0) * reach / self.step
+        density = ndimage.gaussian_filter(counts, blur, mode=self.modes)
+        self.solid = np.zeros(shape, bool)
+        if solids is not None:  # thick enough that a sheet one atom thin is closed
+            radius = max(0.6 * reach, 0.8 * min(_reach(solids, 3), 1.5 * reach), self.step.max())
+            centres = (
+                self.low + (np.indices(tuple(shape)).reshape(dimensions, -1).T + 0.5) * self.step
+            )
+            self.solid = (solids.query(centres, distance_upper_bound=radius)[0] < radius).reshape(
+                shape
+            )
+        self.liquid = (density > 0.45 * np.quantile(density[where], 0.7)) & ~self.solid
+        # Space beyond a wall, which the fluid cannot reach, is not vapour.
+        rooms = regions(~self.solid, self.periodic)
+        reached = sum(room.mask for room in rooms if (room.mask & self.liquid).any())
+        empty = np.logical_and(reached, ~self.liquid)
+        self.vapour = empty & ~self.near(self.solid | self.liquid, 0.5)
+        self.counts = counts
+        self.per_atom = float(1 / np.quantile(density[where], 0.7))  # voxels, in the liquid
+
+    def near(self, mask: np.ndarray, reaches: float) -> np.ndarray:
+        size = 1 + 2 * np.maximum(np.round(reaches * self.reach / self.step), 1).astype(int)
+        return np.asarray(ndimage.maximum_filter(mask, size, mode=self.modes))
+
+    def large(self, mask: np.ndarray, atoms: float) -> list[Region]:
+        """Its regions that would hold at least so many of the liquid's atoms."""
+        return [r for r in regions(mask, self.periodic) if r.size >= atoms * self.per_atom]
+
+    def roundness(self, region: Region) -> float:
+        """Its shortest principal axis over its longest, across the axes that it does not span."""
+        axes = [k for k in range(region.mask.ndim) if k not in region.spans]
+        points = []
+        for k in axes:
+            index, cells = np.nonzero(region.mask)[k], region.mask.shape[k]
+            if self.periodic[k]:
+                middle = np.angle(np.exp(2j * np.pi * index / cells).mean()) * cells / (2 * np.pi)
+                index = (index - middle + cells / 2) % cells
+            points.append(index * self.step[k])
+        moments = np.linalg.eigvalsh(np.atleast_2d(np.cov(points)))
+        return float(np.sqrt(max(moments[0], 0) / moments[-1]))
