@@ -62,7 +62,7 @@ class StepReader:
         # LAMMPS's when we see them. RATTLE's are so only as a run begins.
         self._by_virial = self._shaken and not callbacks.has(BEFORE_SHAKE)
         self._early = self._by_virial and any("shake" in fix.style for fix in setup.fixes)
-        self._is_midway = False
+        self._previous: _Step | None = None  # the step before the first that LAMMPS tells of
         self._of_shake: np.ndarray | float = 0.0
         self._chain: list[_Step] = []  # from the step before the next window's start
         self._last, self._restarts, self._due = -2, [-9, -9], 0
@@ -80,7 +80,13 @@ class StepReader:
 
     def start(self, prepared: bool) -> None:
         """LAMMPS does not call at the first step of a run that it has not `prepared`."""
-        self._is_midway = not prepared
+        self._previous = None
+        if not (prepared or self._chain):
+            ids = local(self.lmp, "id")
+            self._locate(ids.size, ids.ctypes.data if ids.size else None)
+            self._previous = _Step(
+                self._slots, *(self._picked(local(self.lmp, n, 3)) for n in "xvf")
+            )
         if self._by_virial and not self.lmp.has_id("compute", _VIRIAL):
             execute(self.lmp, f"compute {_VIRIAL} all stress/atom NULL fix")
         if self._shaken and not self._by_virial:
@@ -151,7 +157,8 @@ class StepReader:
             "The atoms keep jumping within a step, as in minimize, which cannot be measured.",
         )
         self._restarts = [self._restarts[1], self.steps]
-        self._chain = [now._replace(velocity=self._picked(local(self.lmp, "v", 3)), is_first=True)]
+        first = now._replace(velocity=self._picked(local(self.lmp, "v", 3)), is_first=True)
+        self._chain, self._previous = [self._previous or first], None
         self._due = sum(self._lengths(None))
 
     def _ask_for_virial(self, step: int, ahead: int) -> None:
@@ -226,9 +233,8 @@ class StepReader:
         if steps[0][0].is_first:  # its velocity is that of a whole step, between two flights
             start = self._whole(steps[:1], "velocity")[0]
             move = self._box.shortest_on_host((frames[2] - frames[1]).T * scale.length).T
-            move = start * self.setup.timestep if self._is_midway else move / scale.length
-            frames[0] = frames[1] + move - 2 * self.setup.timestep * start
-            if velocities is not None and not self._is_midway:
+            frames[0] = frames[1] + move / scale.length - 2 * self.setup.timestep * start
+            if velocities is not None:
                 velocities[1] = 2 * start - velocities[2]
         frames *= scale.length
         sample: int | None = sampled_step(first // self.every, self.every) - first
