@@ -276,6 +276,8 @@ class _Writer:
     def outputs(self):
         self.case.has_virial = not self.has_wall_atoms and "tail" not in self.case.features
         self.case.has_virial &= self.hold == "none" or "tally" not in self.case.features
+        # In LAMMPS's virial of rigid/nvt, the thermostat's friction counts as a constraint.
+        self.case.has_virial &= not {"rigid", "nvt"} <= set(self.case.features)
         fixes = " fix" * (self.hold not in ("none", "bonds"))
         self.add(
             "compute heat liquid temp\ncompute_modify heat extra/dof 0",

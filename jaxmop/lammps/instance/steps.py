@@ -84,9 +84,8 @@ class StepReader:
         if not (prepared or self._chain):
             ids = local(self.lmp, "id")
             self._locate(ids.size, ids.ctypes.data if ids.size else None)
-            self._previous = _Step(
-                self._slots, *(self._picked(local(self.lmp, n, 3)) for n in "xvf")
-            )
+            x, v, f = (self._picked(local(self.lmp, name, 3)) for name in "xvf")
+            self._previous = _Step(self._slots, x, v, f)
         if self._by_virial and not self.lmp.has_id("compute", _VIRIAL):
             execute(self.lmp, f"compute {_VIRIAL} all stress/atom NULL fix")
         if self._shaken and not self._by_virial:
