@@ -1,5 +1,6 @@
 """The few numbers that describe a run."""
 
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +12,8 @@ from jaxmop.analysis.shapes.bridge import Bridge
 from jaxmop.analysis.shapes.recognition import FLAT
 from jaxmop.analysis.shapes.sessile import Droplet
 from jaxmop.constants import AXES
-from jaxmop.statistics.errors import Assessment, Estimate
+from jaxmop.statistics.errors import Estimate
 
-# Each module's `assess` gives that shape's numbers, or None. The first that fits is taken.
-_ON_WALLS = {"sessile": sessile, "bridge": bridge}
-_FLAT = {"channel": channel, "film": film, "bulk": bulk}
 UNITS = {name: units for name, (_, units) in SIGNALS.items()} | {
     "density": "kg m-3",
     "vapour_density": "kg m-3",
@@ -42,35 +40,37 @@ class Summary(NamedTuple):
     # For each value whose error is not known yet: how many times longer the run must be.
     shortfalls: dict[str, float]
     plain: dict[str, float]  # the errors if the blocks were independent
-    shape: str = "other"
-
-
-def _may_touch_walls(upright: Measurement) -> bool:
-    return upright.shape not in ("tube", "bubble", "particle", "pore")
 
 
 def find_body(upright: Measurement) -> Bridge | Droplet | None:
     """The liquid, if it has contact lines."""
-    return (Droplet.find(upright) or Bridge.find(upright)) if _may_touch_walls(upright) else None
+    if upright.shape in ("tube", "bubble", "particle", "pore"):
+        return None
+    return Droplet.find(upright) or Bridge.find(upright)
 
 
-def _assessed(upright: Measurement) -> tuple[str, list[Assessment[str]]]:
-    """A shape gets its own numbers or none, and never those of another."""
-    is_flat = upright.shape in (None, *FLAT)
-    for name, shape in (_ON_WALLS if _may_touch_walls(upright) else {}).items():
-        if (parts := shape.assess(upright)) is not None:
-            return name, parts
-    for name, shape in (_FLAT if is_flat else {}).items():
-        if (parts := shape.assess(upright)) is not None:
-            return channel.name_of(upright) if name == "channel" else name, parts
-    return str(upright.shape), []
+def _kind(upright: Measurement) -> tuple[str, ModuleType | None]:
+    """The shape's name, and the module whose `assess` gives its numbers. A shape gets its own
+    numbers or none, and never those of another."""
+    if (body := find_body(upright)) is not None:
+        return ("sessile", sessile) if isinstance(body, Droplet) else ("bridge", bridge)
+    if upright.shape not in (None, *FLAT):
+        return str(upright.shape), None
+    if channel.fits(upright):
+        return channel.name_of(upright), channel
+    return ("film", film) if film.liquid_of(upright) is not None else ("bulk", bulk)
+
+
+def shape_of(measurement: Measurement) -> str:
+    return _kind(measurement.upright())[0]
 
 
 def summarise(measurement: Measurement) -> Summary:
     upright = measurement.upright()
-    shape, parts = _assessed(upright)
+    module = _kind(upright)[1]
+    parts = module.assess(upright) if module else []
     true_names = str.maketrans("xyz", "".join(upright.names))
-    found = Summary({}, {}, {}, shape)
+    found = Summary({}, {}, {})
     for values, errors, shortfalls, plain in parts:
         for key, value in values.items():
             name = key.translate(true_names) if key.startswith("stress_") else key

@@ -45,7 +45,7 @@ def verdict(measurement: Measurement, targets: Mapping[str, Target]) -> Verdict:
         ]
         earlier = replace(measurement, blocks=blocks, runs=counts if measurement.runs else ())
         share = float(earlier.total["steps"] / measurement.total["steps"])
-        values, shortfalls, plain, _ = summarise(earlier)
+        values, shortfalls, plain = summarise(earlier)
         if missing := tuple(name for name in targets if name not in values):
             return Verdict(False, np.nan, missing if part == 1 else ())
         for name, target in targets.items():

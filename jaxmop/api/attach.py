@@ -13,7 +13,7 @@ from jaxmop.api.simulate import PathLike
 from jaxmop.errors import InputError
 from jaxmop.jobs.attachment import Attachment
 from jaxmop.jobs.request import Request
-from jaxmop.jobs.scripted import attach_in
+from jaxmop.jobs.script_directory import attach_in
 from jaxmop.lammps.instance.callbacks import LAST, Callbacks
 from jaxmop.lammps.instance.commands import KINDS
 from jaxmop.lammps.instance.copies import can_fork

@@ -17,7 +17,7 @@ from jaxmop.analysis.doubts import doubts, withheld
 from jaxmop.analysis.measurement import Measurement, pool
 from jaxmop.analysis.shapes.bridge import Bridge
 from jaxmop.analysis.shapes.sessile import Droplet
-from jaxmop.analysis.summary import Summary, find_body, summarise
+from jaxmop.analysis.summary import Summary, find_body, shape_of, summarise
 from jaxmop.api.model import Model, make_model
 from jaxmop.constants import AXES
 from jaxmop.errors import InputError
@@ -182,7 +182,7 @@ class Result:
             return Summary({}, {}, {})
         found = summarise(self._measurement)
         if self._saved.notes["kind"] == "attach":  # its walls' loads include any body force
-            for part in found[:3]:
+            for part in found:
                 part.pop("wall_drag", None)
         return found
 
@@ -191,10 +191,10 @@ class Result:
         """Named numbers with standard errors, as in `summary.json`."""
         return dict(self._summary.values)
 
-    @property
+    @cached_property
     def shape(self) -> str:
         """Such as `"channel"`, `"film"` or `"sessile"`. It decides what the summary holds."""
-        return self._summary.shape
+        return "other" if self._measurement is None else shape_of(self._measurement)
 
     @property
     def needs(self) -> dict[str, float]:

@@ -97,7 +97,7 @@ class _Rehearsal(ScriptRuns):
 
     def conclude(self) -> None:
         from jaxmop.analysis.doubts import withheld  # slow to load
-        from jaxmop.analysis.summary import summarise
+        from jaxmop.analysis.summary import shape_of, summarise
 
         attachment = self.attachment
         assert attachment is not None
@@ -110,12 +110,10 @@ class _Rehearsal(ScriptRuns):
             f"It would measure {self.title}, on faces {' and '.join(faces)}.",
         ]
         if (measurement := measurement_of(saved, 0, settings)) is not None:
-            found = summarise(measurement)
+            found, shape = summarise(measurement), shape_of(measurement)
             names = f"the summary has {', '.join(found.values)}. A longer run may show more."
             self.findings.append(
-                f"So far the shape is {found.shape}, and {names}"
-                if found.values
-                else withheld(found.shape)
+                f"So far the shape is {shape}, and {names}" if found.values else withheld(shape)
             )
         self.remarks += saved.notes["warnings"]
 

@@ -15,7 +15,6 @@ from jaxmop.lammps.instance.commands import (
     CHANGES_FORCES,
     OBSERVERS,
     Run,
-    commands_between,
     name_of,
     with_between,
 )
@@ -177,9 +176,9 @@ class ScriptRuns(ABC):
             self.callbacks, fluid, self.request.changes, self.script.record
         )
         self.attachment.doubts += [how] * ("not certain" in how)
-        self._allow_for(commands_between(" ".join(["every 1", *run.between])))
+        self.allow_for(run.commands)
 
-    def _allow_for(self, commands: list[str]) -> None:
+    def allow_for(self, commands: list[str]) -> None:
         """Those that come between the passes or the pieces of the measured run."""
         assert self.attachment is not None
         names = set(map(name_of, commands))
@@ -189,7 +188,7 @@ class ScriptRuns(ABC):
 
     def _between_passes(self, since: list[str], new: list[str]) -> None:
         assert self.attachment is not None
-        self._allow_for(since)
+        self.allow_for(since)
         if self.passes <= _WATCHED_PASSES:
             self.attachment.doubts += [
                 f"fix {name} differs between the passes of the measured loop, so the results are "

@@ -5,7 +5,6 @@ import os
 import signal
 import time
 from collections.abc import Callable
-from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,16 +12,15 @@ import numpy as np
 
 from jaxmop.errors import InputError, RunError
 from jaxmop.jobs.attachment import Attachment
-from jaxmop.jobs.request import Request, open_request, steps_in
+from jaxmop.jobs.request import Request, steps_in
 from jaxmop.jobs.sampling_plan import SamplingPlan
-from jaxmop.jobs.script_runs import ScriptRuns, instance
+from jaxmop.jobs.script_runs import ScriptRuns
 from jaxmop.jobs.script_state import ScriptState, restore, script_now
 from jaxmop.jobs.start import settings_of
 from jaxmop.lammps.instance import outputs
 from jaxmop.lammps.instance.commands import Run
 from jaxmop.lammps.instance.continuing import Witness, despite_output, rest_of
-from jaxmop.lammps.instance.crash import explaining_crashes
-from jaxmop.lammps.instance.library import Lammps, LammpsError, Ranks, execute
+from jaxmop.lammps.instance.library import Lammps, LammpsError, execute
 from jaxmop.lammps.instance.record import has_ramps
 from jaxmop.lammps.instance.restart import Restart, take_restart
 from jaxmop.lammps.instance.selection import choice_of
@@ -37,7 +35,7 @@ from jaxmop.store.directory import Directory
 _SHORT = 500  # steps of a pass whose checkpoints can wait for its end
 
 
-class _PausedError(Exception):
+class PausedError(Exception):
     """Leaves the script, once its checkpoint is written."""
 
 
@@ -92,7 +90,7 @@ class ScriptJob(ScriptRuns):
             if self.attachment is not None and self._after is not None:  # a minimisation after it
                 stopper.reason = caught or OUT_OF_TIME
                 self._store(self._sums(False), *self._after)
-                raise _PausedError
+                raise PausedError
             what = signal.Signals(caught).name if caught else "The wall-time limit"
             state = "Its results are written, but the script has not ended."
             if not (self.saved and self.saved.notes["finished"]):
@@ -243,7 +241,7 @@ class ScriptJob(ScriptRuns):
     def _end_pass(self) -> None:
         execute(self.lmp, *["timer timeout off"] * self._is_cut)
         if self._is_cut and self._run_in_hand.every:
-            raise _PausedError
+            raise PausedError
         due, self._pending = self._take_stock(), None
         state = self._state(take_restart(self.lmp, self.script.record, self.callbacks.shaken))
         if not self._is_cut and not self.is_added:  # fix halt may have ended it early
@@ -255,7 +253,7 @@ class ScriptJob(ScriptRuns):
             self._measured.prove(self._measured.latest)
             self._store(self._sums(False), state)
         if self.stopper.reason:
-            raise _PausedError
+            raise PausedError
         if self.is_added:
             raise RunError(
                 f"LAMMPS ended the run by itself (fix halt) after {self._measured.steps:,} steps. "
@@ -299,7 +297,8 @@ class ScriptJob(ScriptRuns):
                 self.conclude()
             raise
 
-    def begin(self) -> None:
+    def begin(self, extend: str | None) -> None:
+        """From the start of the script. `extend` lengthens a run that follows it."""
         request = self.request
         os.chdir(Path(request.script).parent)
         self.display.say(f"Running {request.script} in LAMMPS on {self.ranks.size} rank(s).")
@@ -312,6 +311,7 @@ class ScriptJob(ScriptRuns):
             self.title = "the run that follows the script"
             self.attach(Run(0, 0))
             self.plan.wanted = steps_in(request.sample, self.plan.timestep, "sample")
+            self.plan.wanted += steps_in(extend, self.plan.timestep, "extend") if extend else 0
             self._sample()
         self._end()
 
@@ -350,57 +350,8 @@ class ScriptJob(ScriptRuns):
             self.script.resume(state.place)
             self.number, self.passes, self.site = state.place["number"], 1, self.script.stack
             self.is_sure, self.earlier = True, set(state.place["earlier"])
+            self.allow_for(state.run.commands)
             self.measure(state.run, None)
             self.is_sure = state.place["is_sure"]
             self._run_script()
         self._end()
-
-
-def _wanted(directory: Directory, request: Request, saved: Saved, extend: str | None) -> int | None:
-    """The steps to sample in all, if the measurement goes on with a run of our own."""
-    own, finished = settings_of(saved), saved.notes["finished"]
-    if request.sample is None and not (finished or saved.notes["is_added"]):
-        rules.require(not extend, "extend: the script has not ended. Resume without it first.")
-        return None
-    # An extension is in the settings before it is in a checkpoint.
-    stored = directory.settings() if directory.config.exists() else own
-    wanted = own.steps(max(each.stage[0].duration for each in (stored, own)))
-    wanted += steps_in(extend, own.timestep, "extend") if extend else 0
-    return None if finished and wanted == own.steps(own.stage[0].duration) else wanted
-
-
-def attach_in(
-    directory: Directory,
-    given: Request | None,
-    extend: str | None,
-    stopper: Stopper,
-    progress: bool,
-    publish: Callable[[Saved], None],
-) -> Saved:
-    """Start or go on. `publish` gets a finished measurement, on the first rank, under the lock."""
-    given = given and given.checked()
-    with instance() as lmp, ExitStack() as stack:
-        ranks = Ranks(lmp)
-        ranks.together(lambda: stack.enter_context(directory.running()) if ranks.leads else None)
-        request, saved = ranks.on_leader(lambda: open_request(directory, given))
-        display = stack.enter_context(Display(progress and ranks.leads))
-        wanted = ranks.on_leader(
-            lambda: _wanted(directory, request, saved, extend) if saved else None
-        )
-        if saved is not None and saved.notes["finished"] and wanted is None:
-            display.say(f"The measurement in {directory.path} is already finished.")
-            ranks.on_leader(lambda: publish(saved))
-            return saved
-        rules.require(saved or not extend, "extend: nothing has been measured yet. Resume first.")
-        job = ScriptJob(lmp, directory, request, stopper, display, publish)
-        stack.enter_context(closing(job.witness))
-        stack.enter_context(stopper.catching_signals())
-        stack.enter_context(explaining_crashes(job.describe_crash))
-        execute(lmp, f'log "{directory.path / "log.lammps"}" append')
-        stack.enter_context(job.explained("--skip-runs left out the script's earlier runs"))
-        with suppress(_PausedError):
-            job.begin() if saved is None else job.go_on(saved, wanted)
-        if not (job.saved and job.saved.notes["finished"]):
-            stopper.raise_if_signalled()
-        assert job.saved is not None
-        return job.saved

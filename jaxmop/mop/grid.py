@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxmop.arrays import INT
+from jaxmop.mop.segments import Crossed, spans
 
 
 @dataclass(frozen=True)
@@ -88,6 +89,10 @@ class Grid:
             cells.append(cell % axis.cells if axis.periodic else jnp.clip(cell, 0, axis.cells - 1))
             fractions.append(scaled - whole)
         return Place(jnp.stack(cells), jnp.stack(fractions))
+
+    def crossed(self, start: Place, end: Place, live: Array) -> Crossed:
+        """The faces that the shortest segments between these places cross, if they are `live`."""
+        return Crossed(self, spans(self, start, end, live))
 
     def flatten(self, cell: Array | list[Array]) -> Array:
         """The row-major index of cells given along the resolved axes."""

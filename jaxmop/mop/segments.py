@@ -8,15 +8,19 @@ A segment through an edge is treated as if moved by (ε, ε², ε³): the limit 
 half-open, and the same for either direction of travel.
 """
 
+from __future__ import annotations
+
 from functools import reduce
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 from equinox.internal import unvmap_max
 from jax import Array, lax
 
 from jaxmop.arrays import INT, add_at, iota
-from jaxmop.mop.grid import Grid, Place
+
+if TYPE_CHECKING:
+    from jaxmop.mop.grid import Grid, Place
 
 # Unused slots are added to spare rows. Several rows, so that the additions do not queue.
 SPARE_ROWS = 64
@@ -122,3 +126,26 @@ def deposit_on_boundary(
     number = jnp.where(own.planes > 0, size - 1 - own.cell, own.cell)
     face = _face(grid, segments, row, number)
     return _add(table, face, number < jnp.abs(own.planes), weights, drop)
+
+
+class Crossed(NamedTuple):
+    """The plane faces that some segments cross. `row` counts the grid's families of faces."""
+
+    grid: Grid
+    segments: list[Span]
+
+    def direction(self, row: int) -> Array:
+        """1 along the faces' normal, -1 against it, and 0 for a segment that crosses none."""
+        return jnp.sign(self.segments[row].planes)
+
+    def deposit(
+        self, table: Array, row: int, weights: Array, base: Array | int, longest: float | None
+    ) -> Array:
+        return deposit(table, self.grid, self.segments, row, weights, base, longest)
+
+    def deposit_on_boundary(self, table: Array, row: int, weights: Array, drop: bool) -> Array:
+        return deposit_on_boundary(table, self.grid, self.segments, row, weights, drop)
+
+    @property
+    def extent(self) -> Array:
+        return extent(self.grid, self.segments)

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxmop.arrays import INT, add_at, compact, iota, parts, pick, stored
 from jaxmop.mop.grid import Grid, Place
-from jaxmop.mop.segments import SPARE_ROWS, deposit, deposit_on_boundary, extent, spans
+from jaxmop.mop.segments import SPARE_ROWS
 from jaxmop.mop.sums import Atoms, crossing_columns
 
 T = TypeVar("T")
@@ -79,13 +79,13 @@ def add_crossings(
     def work(index: Array, live: Array, tables: list[Array]) -> list[Array]:
         everything = (start, end, atoms)
         *ends, movers = pick(everything, index) if longest is None else everything
-        segments, result = spans(grid, ends[0], ends[1], live), []
+        crossed, result = grid.crossed(ends[0], ends[1], live), []
         for row, k in enumerate(grid.normals):
             speed = jnp.abs(movers.velocity[k])
             slowness = jnp.where(speed > 0, 1 / speed, 0)
-            weights = crossing_columns(movers, slowness, jnp.sign(segments[row].planes))
+            weights = crossing_columns(movers, slowness, crossed.direction(row))
             base = movers.species * grid.size
-            result.append(deposit(tables[row], grid, segments, row, weights, base, longest))
+            result.append(crossed.deposit(tables[row], row, weights, base, longest))
         return result
 
     moved = grid.flatten(start.cell) != grid.flatten(end.cell)
@@ -129,7 +129,7 @@ def segment_sums(
 
     def work(pairs: Pairs, slots: Array, live: Array, carry: Carry) -> Carry:
         i, j, force = pairs.fetch(slots)
-        segments = spans(grid, pick(place, i), pick(place, j), live)
+        crossed = grid.crossed(pick(place, i), pick(place, j), live)
         power = jnp.zeros_like(force[0])
         if velocity is not None and pairs.power is not None:
             power = pairs.power(slots, velocity)
@@ -138,12 +138,12 @@ def segment_sums(
         columns = jnp.stack([*force, stored(power.astype(force.dtype))], axis=-1).astype(dtype)
         tables = list(carry[0])
         for row, k in enumerate(grid.normals):
-            weights = columns * jnp.sign(segments[row].planes)[:, None]
+            weights = columns * crossed.direction(row)[:, None]
             if row != derived:
-                tables[row] = deposit(tables[row], grid, segments, row, weights, 0, longest)
+                tables[row] = crossed.deposit(tables[row], row, weights, 0, longest)
             elif grid.axes[k].periodic:
-                tables[row] = deposit_on_boundary(tables[row], grid, segments, row, weights, fixed)
-        return tables, jnp.maximum(carry[1], extent(grid, segments).max()) if fixed else carry[1]
+                tables[row] = crossed.deposit_on_boundary(tables[row], row, weights, fixed)
+        return tables, jnp.maximum(carry[1], crossed.extent.max()) if fixed else carry[1]
 
     def piece(source: Segments, number: Any, carry: Carry) -> Carry:
         pairs = source.piece(number)

@@ -90,9 +90,9 @@ def _crossing(outward: np.ndarray, level: float) -> float:
     return float(np.interp(-level, -falling, np.arange(falling.size)))
 
 
-def assess(upright: Measurement) -> list[Assessment[str]] | None:
-    if (bridge := Bridge.find(upright)) is None:
-        return None
+def assess(upright: Measurement) -> list[Assessment[str]]:
+    bridge = Bridge.find(upright)
+    assert bridge is not None
     profile = bridge.column()
     return [
         profile.assess(between_walls(profile, upright.area, whole=False), FREE_THERMAL),

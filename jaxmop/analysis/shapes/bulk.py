@@ -9,7 +9,7 @@ from jaxmop.mop.fields import derive
 from jaxmop.statistics.errors import THERMAL, Assessment
 
 
-def assess(upright: Measurement) -> list[Assessment[str]] | None:
+def assess(upright: Measurement) -> list[Assessment[str]]:
     profile = upright.keeping(2)
     everywhere = np.ones(profile.grid.axes[2].cells, bool)
     spanned = [name != "z" or upright.dimensions == 3 for name in upright.names]

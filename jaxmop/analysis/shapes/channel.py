@@ -41,6 +41,11 @@ def between_walls(profile: Measurement, area: float, whole: bool) -> Callable[[B
     return numbers
 
 
+def fits(upright: Measurement) -> bool:
+    """Whether a flat fluid ends along its normal, at walls or in an open box."""
+    return upright.confined or not upright.grid.axes[2].periodic
+
+
 def name_of(upright: Measurement) -> str:
     """A liquid with a free surface is a film, whether or not it lies on a wall."""
     if liquid_span(upright.keeping(2))[2]:
@@ -48,9 +53,7 @@ def name_of(upright: Measurement) -> str:
     return "channel" if upright.channel or upright.shape != "film" else "film"
 
 
-def assess(upright: Measurement) -> list[Assessment[str]] | None:
-    if upright.grid.axes[2].periodic and not upright.confined:
-        return None
+def assess(upright: Measurement) -> list[Assessment[str]]:
     profile = upright.keeping(2)
     thermal = FREE_THERMAL if liquid_span(profile)[2] else THERMAL
     found = profile.assess(between_walls(profile, upright.area, whole=True), thermal)

@@ -1,5 +1,7 @@
 """A free film: one slab of liquid in its vapour, in a periodic box."""
 
+import numpy as np
+
 from jaxmop.analysis.interface import core_of, liquid_mask
 from jaxmop.analysis.layers import Numbers, anisotropy, means, virial_pressures
 from jaxmop.analysis.measurement import Measurement
@@ -8,12 +10,15 @@ from jaxmop.mop.fields import derive
 from jaxmop.statistics.errors import FREE_THERMAL, Assessment
 
 
-def assess(upright: Measurement) -> list[Assessment[str]] | None:
-    profile = upright.keeping(2)
+def liquid_of(upright: Measurement) -> np.ndarray | None:
+    """A mask of the layers that are liquid, if they are one slab in vapour."""
+    return liquid_mask(upright.mass_along(2), upright.grid.axes[2].spacing)
+
+
+def assess(upright: Measurement) -> list[Assessment[str]]:
+    profile, liquid = upright.keeping(2), liquid_of(upright)
     grid, axis = profile.grid, profile.grid.axes[2]
-    liquid = liquid_mask(profile.fields["cells"]["density"][0, 0], axis.spacing)
-    if liquid is None:
-        return None
+    assert liquid is not None
     core, vapour = core_of(liquid), core_of(~liquid)
     tangents = [k for k in grid.normals if k != 2] or [0, 1][: upright.dimensions - 1]
 

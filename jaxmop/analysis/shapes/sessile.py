@@ -234,7 +234,7 @@ class Droplet:
         return self.section().merged(0, near <= max(self._best[1] / 4, near.min()))
 
 
-def assess(upright: Measurement) -> list[Assessment[str]] | None:
-    if (droplet := Droplet.find(upright)) is None:
-        return None
+def assess(upright: Measurement) -> list[Assessment[str]]:
+    droplet = Droplet.find(upright)
+    assert droplet is not None
     return [droplet.centred.assess(droplet.numbers, FREE_THERMAL)] if droplet.is_resolved else []

@@ -93,13 +93,6 @@ def with_between(command: str, change: Callable[[str], list[str]]) -> str:
     return " ".join([*words[:at], *([_quoted(text) for text in new] or ["NULL"])])
 
 
-def commands_between(command: str) -> list[str]:
-    """All that a `run ... every` may give."""
-    found: list[str] = []
-    with_between(command, lambda text: found.append(text) or [text])  # type: ignore[func-returns-value]
-    return found
-
-
 class Run(NamedTuple):
     """A `run` command, in absolute steps."""
 
@@ -133,6 +126,19 @@ class Run(NamedTuple):
     @property
     def steps(self) -> int:
         return self.last - self.first
+
+    @property
+    def commands(self) -> list[str]:
+        """All that its `every` may give, also within an `if`."""
+        found: list[str] = []
+
+        def noted(text: str) -> list[str]:
+            found.append(text)
+            return [text]
+
+        for word in self.between:
+            _within_if(unquoted(word), noted)
+        return found
 
     def piece_at(self, step: int) -> tuple[int, int]:
         """The first and last steps of the stretch that LAMMPS runs without a break."""
