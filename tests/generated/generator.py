@@ -276,8 +276,10 @@ class _Writer:
     def outputs(self):
         self.case.has_virial = not self.has_wall_atoms and "tail" not in self.case.features
         self.case.has_virial &= self.hold == "none" or "tally" not in self.case.features
-        # In LAMMPS's virial of rigid/nvt, the thermostat's friction counts as a constraint.
-        self.case.has_virial &= not {"rigid", "nvt"} <= set(self.case.features)
+        # LAMMPS's virial of a rigid body is a mean over two steps, and takes any other change of
+        # its velocity for a constraint. So it is a reference only where nothing else acts.
+        is_disturbed = {"nvt", "langevin", "momentum"} & set(self.case.features)
+        self.case.has_virial &= not (self.hold == "rigid" and is_disturbed)
         fixes = " fix" * (self.hold not in ("none", "bonds"))
         self.add(
             "compute heat liquid temp\ncompute_modify heat extra/dof 0",

@@ -103,7 +103,7 @@ class _Kinds:
 
 def _changes(kinds: _Kinds, pairs: list[np.ndarray], x: np.ndarray) -> tuple[np.ndarray, ...]:
     """For each body of matter, of its least mobile kind: the root mean square change of its
-    distances, and whether most of them have changed at all."""
+    distances, and whether nearly all of them have changed at all."""
     size, moves = np.full(kinds.matter.max() + 1, np.inf), np.ones(kinds.matter.max() + 1, bool)
     for kind, own in enumerate(pairs):
         matter, atoms = kinds.matter[kind], kinds.kind == kind
@@ -111,8 +111,10 @@ def _changes(kinds: _Kinds, pairs: list[np.ndarray], x: np.ndarray) -> tuple[np.
         if own.shape[1] >= 12:
             before = kinds.distances(kinds.start, own)
             change = abs(kinds.distances(x, own) - before)
-            size[matter] = min(size[matter], np.sqrt(np.mean(change**2)))
-            moves[matter] &= np.quantile(change, 0.6) > _STILL * before.mean()
+            # Two walls of one kind may slide past each other, so the smaller changes decide.
+            least, lower = np.quantile(change, [0.25, 0.4])
+            size[matter] = min(size[matter], np.sqrt(np.mean(change**2)), 2.5 * lower)
+            moves[matter] &= least > _STILL * before.mean()
     return np.where(np.isfinite(size), size, 0), moves
 
 
