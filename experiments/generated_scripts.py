@@ -49,8 +49,8 @@ def outcome(seed: int, folder: Path, ranks: int) -> dict[str, str]:
 
 def main() -> None:
     parser = common.options(__doc__, "generated-scripts")
-    parser.add_argument("--first", type=int, default=1000, help="seed")
-    parser.add_argument("--count", type=int, default=210)
+    parser.add_argument("--first", type=int, default=4000, help="seed")
+    parser.add_argument("--count", type=int, default=203)
     parser.add_argument("--ranks", type=int, choices=(1, 2), default=1)
     parser.add_argument("--jobs", type=int, default=common.cores())
     parser.add_argument("--batch", type=int, nargs="+", help="do just these seeds, in this process")

@@ -222,7 +222,7 @@ class ScriptJob(ScriptRuns):
         try:
             if command is not None:
                 self._do(command, run.last)
-            elif lmp.extract_global("ntimestep") < run.last:
+            elif lmp.extract_global("ntimestep") < run.last or attachment.expected is not None:
                 said = despite_output(
                     lmp, record, run.last, lambda: rest_of(lmp, run, record, self._do)
                 )
@@ -351,6 +351,8 @@ class ScriptJob(ScriptRuns):
             self.number, self.passes, self.site = state.place["number"], 1, self.script.stack
             self.is_sure, self.earlier = True, set(state.place["earlier"])
             self.allow_for(state.run.commands)
+            if state.run.every and state.run.last == self.lmp.extract_global("ntimestep"):
+                self.attachment.expected = None  # its commands have acted since that step
             self.measure(state.run, None)
             self.is_sure = state.place["is_sure"]
             self._run_script()

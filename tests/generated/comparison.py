@@ -89,11 +89,7 @@ def assert_same_thermodynamics(case, result, plain, sampled):
         dimensions = result._measured.dimensions
         virial = sums["momentum_flux"].sum() / dimensions / samples
         expected = rows[:, 2].mean() * pressure * length**3 / 1.66053907
-        slack = (
-            (allowed + 0.02 * ("shake" in case.features or "rattle" in case.features))
-            * cells[5]
-            / samples
-        )
+        slack = (allowed + 0.02 * ("shake" in case.features)) * cells[5] / samples
         np.testing.assert_allclose(virial, expected, 0, slack, err_msg="virial")
 
 

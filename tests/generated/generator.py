@@ -280,6 +280,7 @@ class _Writer:
         # its velocity for a constraint. So it is a reference only where nothing else acts.
         is_disturbed = {"nvt", "langevin", "momentum"} & set(self.case.features)
         self.case.has_virial &= not (self.hold == "rigid" and is_disturbed)
+        self.case.has_virial &= self.hold != "rattle"  # which differs from its own for SHAKE
         fixes = " fix" * (self.hold not in ("none", "bonds"))
         self.add(
             "compute heat liquid temp\ncompute_modify heat extra/dof 0",

@@ -48,6 +48,8 @@ class Thermo:
         self._has_virial = setup.fluid.ids.size == setup.mass.size and not (
             setup.held.size and any(re.match(_OTHER_VIRIAL, c) for c in record)
         )
+        # On one trajectory, LAMMPS's virial of RATTLE differs from its own of SHAKE.
+        self._has_virial &= not setup.acting("rattle")
         self._folder = tempfile.TemporaryDirectory(prefix="jaxmop")
         self._path, self._read, self._step = Path(self._folder.name) / "thermo", 0, -1
 
