@@ -111,7 +111,8 @@ class _Rehearsal(ScriptRuns):
         ]
         if (measurement := measurement_of(saved, 0, settings)) is not None:
             found, shape = summarise(measurement), shape_of(measurement)
-            names = f"the summary has {', '.join(found.values)}. A longer run may show more."
+            listed = ", ".join(name for name in found.values if name != "wall_drag")
+            names = f"the summary has {listed}. A longer run may show more."
             self.findings.append(
                 f"So far the shape is {shape}, and {names}" if found.values else withheld(shape)
             )

@@ -25,8 +25,9 @@ from jaxmop.settings.rules import require
 # How much the distances to neighbours of the same kind change, over the spacing of the atoms.
 # A crystal melts at about 0.13.
 _STILL, _SOLID, _FLOWING = 1e-7, 0.17, 0.25
-_LONGEST = 5120  # steps of a trial
+_STIRRED, _LONGEST = 320, 5120  # steps of a trial
 _WATCHED = 400  # atoms of each kind
+_FEWEST = 50  # atoms of a wall that moves
 _SMALL = 30  # atoms of a molecule whose own distances say nothing
 
 
@@ -103,8 +104,9 @@ class _Kinds:
 
 def _changes(kinds: _Kinds, pairs: list[np.ndarray], x: np.ndarray) -> tuple[np.ndarray, ...]:
     """For each body of matter, of its least mobile kind: the root mean square change of its
-    distances, and whether nearly all of them have changed at all."""
+    distances, and whether nearly all of them have changed, and whether any has."""
     size, moves = np.full(kinds.matter.max() + 1, np.inf), np.ones(kinds.matter.max() + 1, bool)
+    stirs = np.zeros_like(moves)
     for kind, own in enumerate(pairs):
         matter, atoms = kinds.matter[kind], kinds.kind == kind
         moves[matter] &= (x[atoms] != kinds.start[atoms]).any() and not kinds.tethered[kind]
@@ -115,7 +117,8 @@ def _changes(kinds: _Kinds, pairs: list[np.ndarray], x: np.ndarray) -> tuple[np.
             least, lower = np.quantile(change, [0.25, 0.4])
             size[matter] = min(size[matter], np.sqrt(np.mean(change**2)), 2.5 * lower)
             moves[matter] &= least > _STILL * before.mean()
-    return np.where(np.isfinite(size), size, 0), moves
+            stirs[matter] |= change.max() > _STILL * before.mean() and not kinds.tethered[kind]
+    return np.where(np.isfinite(size), size, 0), moves, stirs
 
 
 def find_flowing(lmp: Lammps, planned: int, seconds: float) -> Trial:
@@ -140,14 +143,17 @@ def find_flowing(lmp: Lammps, planned: int, seconds: float) -> Trial:
             raise InputError(f"LAMMPS stops within {done + more} steps. It says: {error}") from None
         ids, x = by_id(lmp, ranks, "id", "x")
         require(np.array_equal(ids, kinds.ids), "Atoms that are created or lost cannot be measured")
-        (size, moves), done = _changes(kinds, pairs, x), done + more
+        (size, moves, stirs), done = _changes(kinds, pairs, x), done + more
         size = size / spacing * moves
         # A solute, a dissolved chain or a trace in an alloy, does what the matter around it does.
         main = moves & (shares.diagonal() > np.where(kinds.is_bonded, 0.5, 0.2))
+        main &= np.bincount(kinds.matter[kinds.kind]) >= _FEWEST
         main = main if main.any() else moves
         flows, alone = main & (size > _FLOWING), main.sum() == 1 and not kinds.tethered.all()
         settled = (size < _SOLID) & (size < 1.25 * before)
         is_sure = bool(alone or (flows.any() and (flows | settled)[main].all()))
+        # A liquid that starts at rest on a lattice stirs at its edges first.
+        is_sure &= done >= _STIRRED or not (stirs & ~moves).any()
         late = ranks.on_leader(lambda: time.monotonic() - began > seconds)
         if is_sure or late or done >= _LONGEST:
             break

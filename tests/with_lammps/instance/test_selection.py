@@ -45,6 +45,21 @@ bond_coeff 1 1000 1.077
 velocity all create 1.5 1
 fix move all nve
 """ + "".join(f"create_bonds single/bond 1 {k} {k + 1}\n" for k in range(1, 42) if k % 7)
+# Only a few atoms move at first, and the others are out of their range.
+AT_REST = """
+lattice sc 0.6
+region box block 0 9 0 9 0 9
+create_box 2 box
+create_atoms 1 box
+set atom 1*18 type 2
+group first type 2
+mass * 1
+pair_style lj/cut 1.1225
+pair_coeff * * 1 1
+velocity first create 60 1
+timestep 0.002
+fix move all nve
+"""
 # Of one type: the script holds a slab of it still.
 PINNED = LIQUID + "region r block INF INF INF INF 0 1\ngroup slab region r\n"
 PINNED += "velocity slab set 0 0 0\nfix pin slab setforce 0 0 0"
@@ -62,12 +77,23 @@ def chosen(lmp, names=None):
         (lambda _: THERMAL, [1]),
         (lambda _: THERMAL + "set type 1 type/ratio 3 0.03 1", [1, 3]),
         (lambda _: CHAIN, [1, 2]),
+        (lambda _: AT_REST, [1, 2]),
         (lambda _: THERMAL + "set type 2 type/ratio 3 0.03 1\npair_coeff 2*3 3 8 1", [1]),
         (lambda _: LIQUID + "set type 1 type/ratio 2 0.5 1", [1, 2]),
         (lambda folder: scripts.water(folder, ions=4), [1, 2, 3, 4]),
         (lambda folder: scripts.alkane(folder, scripts.potentials()), [1, 2]),
     ],
-    ids=["frozen", "thermal", "solute", "chain", "alloy", "mixture", "brine", "tethered gold"],
+    ids=[
+        "frozen",
+        "thermal",
+        "solute",
+        "chain",
+        "at rest",
+        "alloy",
+        "mixture",
+        "brine",
+        "tethered gold",
+    ],
 )
 def test_the_fluid_is_what_flows(make, types, tmp_path):
     lmp = started(make(tmp_path))
