@@ -185,7 +185,7 @@ class Attachment:
             self.reader.check_unchanged()
             self._at_start(step)
         self.reader.read(step)
-        if ends and self.steps >= self._next_proof:
+        if ends and self.steps >= self._next_proof and step != self.last_step:
             self._next_proof = self._first + _PROOF_GROWTH * (self.steps - self._first)
             self.prove(self.snapshot(step))
             self._require_motion()
