@@ -101,6 +101,8 @@ def assert_planes_differ_by_forces(case, result, lmp, frames):
     lmp.commands_string("restart 0\nthermo_style custom step\ngroup solid type 3")
     for name in lmp.available_ids("fix"):
         lmp.commands_list([f"unfix {name}"] * (name.islower() and name != "weights"))
+    if {"shake", "rattle"} & set(case.features):  # whose bonds have just been turned on again
+        lmp.commands_string("bond_coeff 1 0 1\nangle_coeff 1 0 100")
     lmp.command("delete_atoms group solid compress no")
     (name,) = (name for name in result.fields.children if name != "cells")
     faces, k = result.fields[name], "xyz".index(name[0])

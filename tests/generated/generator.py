@@ -281,6 +281,7 @@ class _Writer:
         is_disturbed = {"nvt", "langevin", "momentum"} & set(self.case.features)
         self.case.has_virial &= not (self.hold == "rigid" and is_disturbed)
         self.case.has_virial &= self.hold != "rattle"  # which differs from its own for SHAKE
+        self.case.has_virial &= "slab" not in self.long_range  # whose correction has none
         fixes = " fix" * (self.hold not in ("none", "bonds"))
         self.add(
             "compute heat liquid temp\ncompute_modify heat extra/dof 0",

@@ -50,6 +50,8 @@ class Thermo:
         )
         # On one trajectory, LAMMPS's virial of RATTLE differs from its own of SHAKE.
         self._has_virial &= not setup.acting("rattle")
+        # And it gives the correction of a slab an energy and forces, but no virial.
+        self._has_virial &= setup.styles["kspace"] == "none" or all(lmp.extract_box()[5])
         self._folder = tempfile.TemporaryDirectory(prefix="jaxmop")
         self._path, self._read, self._step = Path(self._folder.name) / "thermo", 0, -1
 
