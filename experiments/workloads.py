@@ -15,7 +15,7 @@ from jaxmop.constants import BOLTZMANN
 from jaxmop.device import Device
 from jaxmop.jobs.start import prepare
 from jaxmop.lammps.files.write import data_file
-from jaxmop.measure.follow import find_centre
+from jaxmop.measure.follow import Follow, find_centre
 from jaxmop.run import cadence, engine
 from jaxmop.run.driver import begin
 from jaxmop.run.plan import grid_around
@@ -64,7 +64,7 @@ class Workload:
         if melt:
             self._melt(temperature)
         if sampling.follow is not None:
-            self.frame = find_centre(self.system, sampling.follow, self.state.position)
+            self.frame = find_centre(self.system, Follow((sampling.follow,)), self.state.position)
 
     def _melt(self, temperature: float) -> None:
         for _ in range(12):

@@ -44,7 +44,7 @@ def copied(name, folder, *replacements):
     """One of `data/scripts`, with the files that it reads. Pairs of texts are replaced in it."""
     source = Path(__file__).parent / "data" / "scripts"
     folder.mkdir(exist_ok=True)
-    for molecule in source.glob("*.mol"):
+    for molecule in (*source.glob("*.mol"), *source.glob("*.inc")):
         shutil.copy(molecule, folder)
     text = (source / f"{name}.lmp").read_text()
     for old, new in zip(replacements[::2], replacements[1::2], strict=True):

@@ -8,11 +8,12 @@ import xarray as xr
 
 from jaxmop.analysis.dataset import mark, with_error
 from jaxmop.analysis.measurement import Measurement
-from jaxmop.constants import AXES
 from jaxmop.errors import InputError
 from jaxmop.measure.blocks import Block
 from jaxmop.mop.fields import derive, group_name
 from jaxmop.mop.grid import Axis
+from jaxmop.mop.shell_continuum import turning
+from jaxmop.mop.shells import AXIAL, HOOP, RADIAL, Shells
 from jaxmop.statistics.spectrum import FEWEST_BLOCKS
 
 _UNITS = {"mass": "kg s-1", "momentum": "N", "energy": "W"}
@@ -50,10 +51,17 @@ def budget(
     grid = measurement.grid
     if "gain" not in measurement.total:
         raise InputError("budget: needs crossing terms, which these frames were too sparse to give")
+    names = grid.names
+    for name in (name for name in bounds if bounds[name] and name not in names):
+        raise InputError(f"budget: the grid has no faces along {name}")
     ranges = [
-        _cell_range(axis, name, bounds.get(name))
-        for axis, name in zip(grid.axes, AXES, strict=True)
+        _cell_range(a, name, bounds.get(name)) for a, name in zip(grid.axes, names, strict=True)
     ]
+
+    def sized(field: np.ndarray, size: Any) -> np.ndarray:
+        """A face of no area has no field."""
+        columns = field.reshape(*grid.shape, -1)
+        return np.where(size > 0, columns * size, 0).reshape(field.shape)
 
     def over(field: np.ndarray, index: list[Any]) -> Any:
         wrapped = [np.atleast_1d(i) % cells for i, cells in zip(index, grid.shape, strict=True)]
@@ -68,14 +76,22 @@ def budget(
             for side, face, inward in (("low", ranges[k][0], 1), ("high", ranges[k][-1] + 1, -1)):
                 index = [*ranges[:k], face, *ranges[k + 1 :]]
                 for kind, term, flux in fluxes:
-                    found[kind, f"{term} {AXES[k]} {side}"] = inward * area * over(flux, index)
+                    found[kind, f"{term} {names[k]} {side}"] = inward * over(
+                        sized(flux, area), index
+                    )
+        if isinstance(grid, Shells):
+            faces, area = fields[group_name(HOOP)], grid.face_area(HOOP) * 1e-18
+            for kind, term, name, factor in _FLUXES[:2]:
+                found[kind, f"{term} hoop"] = turning(
+                    over(sized(faces[name] * factor, area), ranges)
+                )
         cells, volume = fields["cells"], grid.cell_volume * 1e-27
         for kind in _UNITS:
             if f"{kind}_change" in cells:
                 if kind in _SOURCES:
-                    found[kind, "external"] = volume * over(cells[_SOURCES[kind]], ranges)
+                    found[kind, "external"] = over(sized(cells[_SOURCES[kind]], volume), ranges)
                 gained = sum(value for (of, _), value in found.items() if of == kind)
-                found[kind, "change"] = volume * over(cells[f"{kind}_change"], ranges)
+                found[kind, "change"] = over(sized(cells[f"{kind}_change"], volume), ranges)
                 found[kind, "residual"] = gained - found[kind, "change"]
         return found
 
@@ -85,7 +101,7 @@ def budget(
         assessment.errors[key] = assessment.plain[key]
         assessment.shortfalls[key] *= len(measurement.blocks) < FEWEST_BLOCKS
     variables: dict[str, Any] = {}
-    coords: dict[str, Any] = {"component": list(AXES)}
+    coords: dict[str, Any] = {"component": list(names)}
     for kind, units in _UNITS.items():
         if keys := [key for key in assessment.values if key[0] == kind]:
             coords[f"{kind}_term"] = [term for _, term in keys]
@@ -96,10 +112,13 @@ def budget(
             pair = with_error(kind, dims, value, error, f"{kind} budget", units)
             variables |= mark(pair, kind, shortfall, sampled)
     box = {
-        AXES[k]: [
+        names[k]: [
             float(grid.axes[k].faces[0] + grid.axes[k].spacing * i)
             for i in (ranges[k][0], ranges[k][-1] + 1)
         ]
         for k in grid.normals
     }
-    return xr.Dataset(variables, coords, attrs=box)
+    found = xr.Dataset(variables, coords, attrs=box)
+    if isinstance(grid, Shells):
+        return found.isel(component=[RADIAL] if grid.around is None else [RADIAL, HOOP, AXIAL])
+    return found

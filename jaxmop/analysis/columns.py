@@ -22,6 +22,7 @@ _VECTORS = (
     "momentum_flux",
     "flight_excess",
     "turning_excess",
+    "impulse_square",
     "wall_force",
     "wall_load",
     "wall_normal",

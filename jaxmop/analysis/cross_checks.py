@@ -8,6 +8,7 @@ from scipy import stats
 from jaxmop.analysis.measurement import Measurement
 from jaxmop.constants import AXES, BOLTZMANN, KG_PER_M3, MPA
 from jaxmop.measure.blocks import Block
+from jaxmop.mop.shells import Shells
 from jaxmop.mop.sums import crossing_key, pair_key
 
 _CHANCE = 1e-5  # of a false alarm, for each comparison
@@ -36,7 +37,7 @@ class Comparison(NamedTuple):
 def _pairs(measurement: Measurement, sums: Block) -> dict[str, tuple[Any, Any, Any]]:
     """Ours, theirs, and the difference that their definitions allow."""
     grid, dimensions, samples = measurement.grid, measurement.dimensions, sums["samples"]
-    volume, cells = grid.cell_volume * grid.size, sums["cells"].sum((0, 1, 2, 3))
+    volume, cells = grid.volume, sums["cells"].sum((0, 1, 2, 3))
     kinetic, found = cells[5] / samples / dimensions * MPA / volume, {}
     if (count := sums.get("lammps_samples", 0)) > 0:
         theirs = sums["lammps_kt"] / count / BOLTZMANN
@@ -55,8 +56,10 @@ def _pairs(measurement: Measurement, sums: Block) -> dict[str, tuple[Any, Any, A
         found["pressure"] = flux[:dimensions].mean(), theirs, allowed
     found["kinetic"] = kinetic + flying.sum() / dimensions, kinetic, _SLACK * kinetic
     spacing = (volume / measurement.atoms) ** (1 / 3)
-    for k in grid.normals:
-        if grid.axes[k].periodic and grid.axes[k].spacing < 0.6 * spacing:
+    for k in () if isinstance(grid, Shells) else grid.families:
+        if grid.axes[k].averaged or (
+            grid.axes[k].periodic and grid.axes[k].spacing < 0.6 * spacing
+        ):
             through = sums[crossing_key(k)][..., 4 + k].sum() / sums["time"]
             through += sums[pair_key(k)][..., k].sum() / samples
             planes = through * grid.axes[k].spacing * MPA / volume

@@ -9,6 +9,7 @@ import xarray as xr
 from jaxmop.analysis.measurement import Measurement
 from jaxmop.measure.blocks import Block
 from jaxmop.mop.fields import VARIABLES, derive, group_name
+from jaxmop.mop.shells import AXIAL, HOOP, RADIAL, Shells
 from jaxmop.statistics.errors import Assessment, Estimate
 
 
@@ -37,7 +38,7 @@ def round_up(time: float) -> float:
 def mark(variable: dict[str, Any], name: str, shortfall: Any, sampled: float) -> dict[str, Any]:
     """Note on an error how long a run would know it, if this one is too short for much of it."""
     dims, error, attributes = variable[f"{name}_error"]
-    parts = np.reshape(shortfall, (-1, 3 if dims and dims[-1] == "component" else 1))
+    parts = np.reshape(shortfall, (-1, np.shape(error)[-1] if "component" in dims[-1:] else 1))
     noisy = np.reshape(error, parts.shape) > 0
     needs = [
         round_up(sampled * np.median(part[part > 0]))
@@ -74,6 +75,7 @@ def fields_tree(
     axes = measurement.grid.normals if axes is None else axes
     measurement = measurement.keeping(*axes)
     grid, names = measurement.grid, measurement.names
+    is_round = isinstance(grid, Shells)
 
     def flat(sums: Block) -> dict[tuple[str, str], Any]:
         return {
@@ -89,12 +91,17 @@ def fields_tree(
     }
     values, errors, shortfalls, _ = measurement.assess(flat, pinned=pinned)
     groups = {}
-    for group, normal in [*((group_name(k), k) for k in grid.normals), ("cells", None)]:
+    shown = [k for k in sorted(grid.families) if k in axes or not (is_round and k == RADIAL)]
+    for group, normal in [*((group_name(k), k) for k in shown), ("cells", None)]:
+        components = [RADIAL, HOOP, AXIAL] if is_round else [0, 1, 2]
+        if isinstance(grid, Shells) and grid.around is None:
+            components = [HOOP if normal == HOOP else RADIAL]
         cuts: list[Any] = [0, 0, 0]
         coords: dict[str, Any] = {}
         for k in axes:
             window = measurement.window(k)
-            cuts[k] = slice(window.start, window.stop + (k == normal and not grid.axes[k].periodic))
+            first = window.start + (is_round and k == normal == RADIAL)  # a face of no area
+            cuts[k] = slice(first, window.stop + (k == normal and not grid.axes[k].periodic))
             points = grid.axes[k].faces if k == normal else measurement.centres(k)
             coords[names[k]] = (
                 names[k],
@@ -111,11 +118,13 @@ def fields_tree(
                 + ["component"] * about.vector
             )
             key = (group, name)
-            pair = with_error(
-                name, dims, values[key][cut], errors[key][cut], about.long_name, about.units
+            value, error, shortfall = (
+                part[key][cut][..., components] if about.vector else part[key][cut]
+                for part in (values, errors, shortfalls)
             )
-            variables |= mark(pair, name, shortfalls[key][cut], sampled)
-        coords["component"] = list(names)
+            pair = with_error(name, dims, value, error, about.long_name, about.units)
+            variables |= mark(pair, name, shortfall, sampled)
+        coords["component"] = [names[k] for k in components]
         if any("species" in dims for dims, _, _ in variables.values()):
             coords["species"] = np.array(measurement.species)
         groups[group if normal is None else f"{names[normal]}_faces"] = xr.Dataset(

@@ -7,25 +7,16 @@ import numpy as np
 from jaxmop.analysis.dataset import round_up
 from jaxmop.analysis.history import SIGNALS
 from jaxmop.analysis.measurement import Measurement
-from jaxmop.analysis.shapes.recognition import ON_WALLS
 from jaxmop.analysis.shapes.sessile import Droplet
 from jaxmop.analysis.steady import drifts_of
+from jaxmop.analysis.summary import find_body
 from jaxmop.statistics.spectrum import FEWEST_BLOCKS
 
 
-def withheld(shape: str) -> str:
-    """Why a shape has no number in its summary, and what would give one."""
-    if shape in ON_WALLS:
-        return (
-            f"The liquid is a {'bridge' if shape == 'bridge' else 'drop on a wall'}, but no angle "
-            "could be fitted, so there is no summary. An angle needs faces along every axis on "
-            "which the liquid ends, and liquid more than about 2 nm from the wall."
-        )
+def no_summary(shape: str, reason: str) -> str:
     what = f"The fluid's shape is a {shape}" if shape != "other" else "The fluid has no known shape"
-    return (
-        f"{what}, so means over flat layers would mislead, and there is no summary. The fields and "
-        "budgets hold. To resolve them, set grid.x, grid.y and grid.z; if it is flat, use --shape."
-    )
+    what = what.replace("a sessile", "a drop on a wall").replace("a bulk", "bulk")
+    return f"{what}, and there is no summary. {reason} The fields and budgets hold."
 
 
 def doubts(measurement: Measurement, needs: Mapping[str, float], sampled: float) -> list[str]:
@@ -48,8 +39,8 @@ def doubts(measurement: Measurement, needs: Mapping[str, float], sampled: float)
             f"The errors of {', '.join(needs)} are rough. To know them, "
             f"sample for about {max(needs.values()):g} ns in all."
         )
-    droplet = Droplet.find(measurement.upright()) if measurement.uneven else None
-    if droplet is not None and not droplet.is_resolved:
+    droplet = find_body(measurement.upright()) if measurement.uneven else None
+    if isinstance(droplet, Droplet) and not droplet.is_resolved:
         axis = droplet.centred.names[1]
         found.append(f"The droplet is round along {axis} too, so its angle needs grid.{axis}.")
     return found

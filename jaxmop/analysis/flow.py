@@ -6,7 +6,6 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from jaxmop.analysis.measurement import Measurement
-from jaxmop.constants import M_PER_S
 from jaxmop.mop.fields import Fields
 from jaxmop.statistics.errors import Assessment
 
@@ -86,7 +85,7 @@ class Flow:
             numbers[_DIVISOR] = np.sqrt(np.mean(rate**2))
         if profile.drive != "none" and channel is not None and not self.free:
             ends = channel.floor + np.array([0, gap])
-            walls = (channel.wall_drift + channel.wall_speed * np.array([-1, 1])) * M_PER_S
+            walls = np.array([channel.speed_of(0), channel.speed_of(1)])
             inward = fit.deriv()(ends) * [1, -1]
             numbers["slip_length"] = (fit(ends) - walls) @ inward / (inward @ inward or np.nan)
         return numbers

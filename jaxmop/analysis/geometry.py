@@ -7,10 +7,11 @@ import numpy as np
 
 from jaxmop.analysis.flow import central_half
 from jaxmop.analysis.interface import liquid_mask
-from jaxmop.analysis.measurement import Channel, Drive, Measurement
+from jaxmop.analysis.measurement import SIGMAS, Channel, Drive, Measurement
+from jaxmop.analysis.shapes.recognition import ROUND
 from jaxmop.measure.blocks import Block
+from jaxmop.mop.shells import Shells
 
-_SIGMAS = 4
 _TRUSTED_BLOCKS, _TRUSTED_TIME = 10, 5.0  # ps
 
 
@@ -104,13 +105,17 @@ def _signs_of_flow(profile: Measurement) -> dict[str, np.ndarray]:
         errors["bend"] = 3 * thermal  # as a parabola is that much less certain than a mean
         errors["slope"] = np.array([np.fmin(slope, thermal), thermal])
     return {
-        key: np.where(np.abs(value) > _SIGMAS * errors[key] + 1e-9, value, 0)
+        key: np.where(np.abs(value) > SIGMAS * errors[key] + 1e-9, value, 0)
         for key, value in values.items()
     }
 
 
 def describe(measurement: Measurement, electric: bool = False) -> Measurement:
     """With its normal, walls and flow, as far as the sums show them."""
+    if isinstance(measurement.grid, Shells) or measurement.shape in ROUND:
+        return replace(measurement, drive="field" if electric else "none")
+    if measurement.membrane and measurement.shape_axis is not None:
+        return orient(measurement, measurement.shape_axis)
     found = _with_walls(orient(measurement, normal_axis(measurement)))
     flow, across, normal = found.order
     if found.grid.axes[normal].periodic and not found.confined:

@@ -8,8 +8,10 @@ from jaxmop.constants import AXES, MPA
 from jaxmop.measure.blocks import Block
 from jaxmop.mop.fields import Fields, group_name
 from jaxmop.mop.grid import Grid
+from jaxmop.mop.sums import noise_key
 
 Numbers = dict[str, Any]
+Withheld = dict[str, str]  # why a name is not in the summary; under "", why none is
 
 
 def means(fields: Fields, chosen: np.ndarray, on_faces: np.ndarray) -> Numbers:
@@ -48,4 +50,6 @@ def virial_pressures(sums: Block, grid: Grid) -> np.ndarray:
         cells = sums["cells"].sum(0).reshape(-1, sums["cells"].shape[-1])
         cells = cells[cells[:, 1] > 0]
         virial = sums["momentum_flux"] - (cells[:, 2:5] ** 2 / cells[:, 1:2]).sum(0)
-    return np.asarray(virial * MPA / (sums["samples"] * grid.cell_volume * grid.size))
+        if noise_key(None) in sums:
+            virial += (sums["cells"][..., 1:2] * sums[noise_key(None)]).sum((0, 1, 2, 3))
+    return np.asarray(virial * MPA / (sums["samples"] * grid.volume))

@@ -8,12 +8,14 @@ from typing import Any, Literal
 import numpy as np
 from scipy.ndimage import uniform_filter
 
+from jaxmop.analysis import noise
 from jaxmop.analysis.columns import exchanged, is_on_grid, normal_of, signs
-from jaxmop.constants import AXES
+from jaxmop.constants import AXES, M_PER_S
 from jaxmop.measure import regrid
 from jaxmop.measure.blocks import Block, coarsened, total
 from jaxmop.mop.fields import Fields, derive
 from jaxmop.mop.grid import Axis, Grid
+from jaxmop.mop.shells import RADIAL, Shells
 from jaxmop.mop.sums import crossing_key
 from jaxmop.statistics.errors import THERMAL, Assessment, Key, assess, without
 from jaxmop.statistics.heat import Heat, heat_content, temperatures
@@ -21,6 +23,7 @@ from jaxmop.statistics.spectrum import FEWEST_BLOCKS, Modes, modes_of
 
 Drive = Literal["none", "shear", "force", "field"]
 _POOLED_BLOCKS = 64
+SIGMAS = 4  # standard errors by which a signal stands out from noise
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,10 @@ class Channel:
     floor: float  # the height of the bottom wall's surface
     wall_speed: float = 0.0  # along the flow: half of the top wall's minus the bottom wall's
     wall_drift: float = 0.0  # their mean
+
+    def speed_of(self, side: int) -> float:
+        """In m/s, of the bottom wall (0) or the top one (1)."""
+        return (self.wall_drift + (2 * side - 1) * self.wall_speed) * M_PER_S
 
 
 @dataclass(frozen=True)
@@ -50,6 +57,11 @@ class Measurement:
     part_of: "Measurement | None" = None  # the whole fluid, whose heat this part shares
     dimensions: int = 3
     shape: str | None = None  # as the atoms' positions show it; None if only the sums can tell
+    shape_axis: int | None = None  # of a tube, a thread or a rod
+    membrane: tuple[float, ...] = ()  # of a pore: where its two faces lie along the normal
+    masses: tuple[float, ...] = ()  # of the species
+    is_dragged: bool = False  # whether more than its walls changes the fluid's whole momentum
+    is_debiased: bool = True  # or else advection keeps its noise, as in older results
     omitted: int | None = None  # a block that estimates leave out, for an outer jackknife
 
     @cached_property
@@ -68,7 +80,30 @@ class Measurement:
 
     @cached_property
     def fields(self) -> Fields:
-        return derive(self.total, self.grid)
+        return derive(self._sums(None), self.grid)
+
+    @cached_property
+    def _noise(self) -> noise.Noise | None:
+        enough = self.is_debiased and len(self.blocks) >= noise.FEWEST_BLOCKS
+        return noise.Noise(self.blocks, self.total, self.grid.families) if enough else None
+
+    def _sums(self, omitted: int | None) -> Block:
+        """Of all blocks, or all but one, with the noise in their mean velocities."""
+        sums = self.total if omitted is None else without(self.total, self.blocks[omitted])
+        return sums if self._noise is None else sums | self._noise.sums(omitted)
+
+    @cached_property
+    def size(self) -> float:
+        """About that of a molecule, in nm: the side of the room that one has in the liquid."""
+        count = self.total["cells"][..., :1].sum(0) / self.total["samples"] * 3 / self.dimensions
+        density = (count**2 / self.grid.cell_volume).sum() / count.sum()
+        depth = self.grid.axes[self.names.index("z")].spacing if self.dimensions == 2 else 1
+        return float((density * depth) ** (-1 / self.dimensions))
+
+    @property
+    def layered(self) -> float:
+        """How far from a wall the liquid has layers, in nm."""
+        return 2.8 * self.size
 
     @property
     def modes(self) -> Modes:
@@ -113,11 +148,25 @@ class Measurement:
         """A function of the sums, with its errors."""
 
         def leaving_out(k: int) -> Mapping[Key, Any]:
-            return function(without(self.total, self.blocks[k]))
+            return function(self._sums(k))
 
         if self.omitted is not None:
             return assess(leaving_out(self.omitted), leaving_out, modes_of((1.0,), (1,)))
-        return assess(function(self.total), leaving_out, self.modes, self.heat, thermal, pinned)
+        return assess(
+            function(self._sums(None)), leaving_out, self.modes, self.heat, thermal, pinned
+        )
+
+    def signs(self, function: Callable[[Block], Mapping[Key, Any]]) -> dict[Key, int]:
+        """Of each number that stands out from its noise, and 0 for the others."""
+        whole = self if self.omitted is None else replace(self, omitted=None)
+        values, errors, _, plain = whole.assess(function)
+        least = SIGMAS if len(self.blocks) >= FEWEST_BLOCKS else np.nan
+        return {
+            key: int(np.sign(value))
+            if abs(value) > least * np.maximum(errors[key], plain[key])
+            else 0
+            for key, value in values.items()
+        }
 
     def estimate(
         self, function: Callable[[Block], Mapping[Key, Any]]
@@ -135,6 +184,9 @@ class Measurement:
     def window(self, axis: int) -> slice:
         """The cells worth showing: along an open axis, the gap and all that was visited."""
         along = self.grid.axes[axis]
+        if isinstance(self.grid, Shells) and axis == RADIAL:
+            visited = np.flatnonzero(self.mass_along(axis)).max(initial=0)
+            return slice(0, min(int(visited) + 2, along.cells - 1) or 1)
         if axis not in self.grid.open_normals:
             return slice(0, along.cells)
         used: Any = self.mass_along(axis) != 0
@@ -197,6 +249,8 @@ class Measurement:
         Fluid between walls is also made one piece, if it lay across a periodic boundary.
         """
         order, found = self.order, self
+        if isinstance(self.grid, Shells):
+            return self
         if order != (0, 1, 2):
             found = replace(
                 self,
@@ -207,7 +261,7 @@ class Measurement:
                 uneven=tuple(order.index(k) for k in self.uneven),
             )
         axis = found.grid.axes[2]
-        if not (found.confined and axis.periodic and axis.cells > 1):
+        if not (found.confined and axis.periodic and axis.cells > 1) or self.membrane:
             return found
         if found.channel is not None:
             solid = found.channel.floor - (axis.spacing * axis.cells - found.gap) / 2

@@ -6,12 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmop.analysis.history import SIGNALS
+from jaxmop.analysis.layers import Withheld
 from jaxmop.analysis.measurement import Measurement
-from jaxmop.analysis.shapes import bridge, bulk, channel, film, sessile
+from jaxmop.analysis.shapes import bridge, bulk, channel, drop, film, particle, pore, sessile, tube
 from jaxmop.analysis.shapes.bridge import Bridge
 from jaxmop.analysis.shapes.recognition import FLAT
 from jaxmop.analysis.shapes.sessile import Droplet
 from jaxmop.constants import AXES
+from jaxmop.mop.shells import Shells
 from jaxmop.statistics.errors import Estimate
 
 UNITS = {name: units for name, (_, units) in SIGNALS.items()} | {
@@ -32,7 +34,26 @@ UNITS = {name: units for name, (_, units) in SIGNALS.items()} | {
     "laplace_pressure": "MPa",
     "surface_tension": "mN/m",
     "surface_tension_virial": "mN/m",
+    **dict.fromkeys(("radius", "liquid_radius", "tension_radius"), "nm"),
+    **dict.fromkeys(("pressure", "pressure_drop"), "MPa"),
+    "flow_rate": "nm3/ns",
+    "thermal_conductivity": "W/(m K)",
+    **{f"{wall}friction_coefficient": "Pa s/m" for wall in ("", "bottom_", "top_")},
+    **{f"{wall}kapitza_resistance": "m2 K/GW" for wall in ("", "bottom_", "top_")},
+    **{f"{w}_{k}_tension": "mN/m" for w in ("bottom", "top") for k in ("solid_liquid", "adhesion")},
 }
+
+
+_ROUND = {"tube": tube, "thread": drop, "drop": drop, "bubble": drop, "particle": particle}
+_NO_ANGLE = (
+    "No angle could be fitted. That needs plane faces along every axis on which the liquid ends, "
+    "and liquid beyond its first two layers on the wall."
+)
+_MISFIT = "The faces are curved, and it is not round. Set no grid, or state another --shape."
+_UNKNOWN = (
+    "Means over flat layers or shells would mislead. To resolve the fields, set grid.x, grid.y and "
+    "grid.z; if the shape is a known one after all, state it with --shape."
+)
 
 
 class Summary(NamedTuple):
@@ -40,25 +61,39 @@ class Summary(NamedTuple):
     # For each value whose error is not known yet: how many times longer the run must be.
     shortfalls: dict[str, float]
     plain: dict[str, float]  # the errors if the blocks were independent
+    withheld: Withheld
+
+
+def units_of(name: str) -> str | None:
+    return "1/ns" if name.startswith(pore.FLOW) else UNITS.get(name)
 
 
 def find_body(upright: Measurement) -> Bridge | Droplet | None:
     """The liquid, if it has contact lines."""
-    if upright.shape in ("tube", "bubble", "particle", "pore"):
+    if upright.shape in ("tube", "bubble", "particle", "pore") or isinstance(upright.grid, Shells):
         return None
     return Droplet.find(upright) or Bridge.find(upright)
 
 
-def _kind(upright: Measurement) -> tuple[str, ModuleType | None]:
-    """The shape's name, and the module whose `assess` gives its numbers. A shape gets its own
-    numbers or none, and never those of another."""
+def _kind(upright: Measurement) -> tuple[str, ModuleType | str]:
+    """The shape's name, and the module whose `assess` gives its numbers, or why none does. A shape
+    gets its own numbers or none, and never those of another."""
+    name = upright.shape
     if (body := find_body(upright)) is not None:
         return ("sessile", sessile) if isinstance(body, Droplet) else ("bridge", bridge)
-    if upright.shape not in (None, *FLAT):
-        return str(upright.shape), None
+    if name in _ROUND or name == "pore":
+        return name, _ROUND.get(name, pore)
+    if name not in (None, *FLAT):
+        return str(name), _UNKNOWN if name == "other" else _NO_ANGLE
+    if isinstance(upright.grid, Shells):
+        return name or ("channel" if upright.confined else "other"), _MISFIT
     if channel.fits(upright):
         return channel.name_of(upright), channel
-    return ("film", film) if film.liquid_of(upright) is not None else ("bulk", bulk)
+    if film.liquid_of(upright) is not None:
+        return "film", film
+    if name == "film" and upright.uneven:
+        return name, "The grid has no faces along the film's normal. Set none, or set that axis."
+    return "bulk", bulk
 
 
 def shape_of(measurement: Measurement) -> str:
@@ -66,16 +101,15 @@ def shape_of(measurement: Measurement) -> str:
 
 
 def summarise(measurement: Measurement) -> Summary:
-    upright = measurement.upright()
-    module = _kind(upright)[1]
-    parts = module.assess(upright) if module else []
-    true_names = str.maketrans("xyz", "".join(upright.names))
-    found = Summary({}, {}, {})
-    for values, errors, shortfalls, plain in parts:
+    upright, found = measurement.upright(), Summary({}, {}, {}, {})
+    if isinstance(module := _kind(upright)[1], str):
+        return found._replace(withheld={"": module})
+    true_names = dict(zip("xyz", upright.names, strict=True))
+    for values, errors, shortfalls, plain in module.assess(upright, found.withheld):
         for key, value in values.items():
-            name = key.translate(true_names) if key.startswith("stress_") else key
+            name = key.translate(str.maketrans(true_names)) if key.startswith("stress_") else key
             if np.isfinite(value):
-                found.values[name] = Estimate(float(value), float(errors[key]), UNITS[key])
+                found.values[name] = Estimate(float(value), float(errors[key]), units_of(key) or "")
                 found.plain[name] = float(plain[key])
                 if shortfalls[key]:
                     found.shortfalls[name] = float(shortfalls[key])

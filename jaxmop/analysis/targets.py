@@ -45,9 +45,10 @@ def verdict(measurement: Measurement, targets: Mapping[str, Target]) -> Verdict:
         ]
         earlier = replace(measurement, blocks=blocks, runs=counts if measurement.runs else ())
         share = float(earlier.total["steps"] / measurement.total["steps"])
-        values, shortfalls, plain = summarise(earlier)
+        values, shortfalls, plain, withheld = summarise(earlier)
         if missing := tuple(name for name in targets if name not in values):
-            return Verdict(False, np.nan, missing if part == 1 else ())
+            lasting = (name for name in missing if "four errors" not in withheld.get(name, ""))
+            return Verdict(False, np.nan, tuple(lasting) if part == 1 else ())
         for name, target in targets.items():
             allowed = target.error * (abs(values[name].value) if target.relative else 1)
             error = max(values[name].error, plain[name])

@@ -14,7 +14,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxmop.api.parameters import changed, current
-from jaxmop.constants import AXES
 from jaxmop.errors import InputError, RunError
 from jaxmop.forces.bonds import Bonds
 from jaxmop.jobs.start import prepare
@@ -23,6 +22,8 @@ from jaxmop.md.system import State, System
 from jaxmop.measure.follow import Frame, find_centre
 from jaxmop.measure.probe import Probe
 from jaxmop.mop.fields import VARIABLES, derive, group_name
+from jaxmop.mop.grid import Grid
+from jaxmop.mop.shells import Shells
 from jaxmop.run.driver import begin
 from jaxmop.run.loop import scan_steps
 from jaxmop.run.plan import Plan, grid_around
@@ -70,12 +71,13 @@ class Model(eqx.Module):
         if self._probe is None:
             raise InputError("The model has no [grid]")
         grid = self._probe.grid
-        groups = [*map(group_name, grid.normals), "cells"]
+        groups = [*(f"{grid.names[k]}_faces" for k in sorted(grid.families)), "cells"]
         rules.require(
             group in groups, f'There is no group "{group}". {rules.nearest(group, groups)}'
         )
         return {
-            AXES[k]: grid.axes[k].faces + (group != group_name(k)) * grid.axes[k].spacing / 2
+            grid.names[k]: grid.axes[k].faces
+            + (group != f"{grid.names[k]}_faces") * grid.axes[k].spacing / 2
             for k in grid.normals
         }
 
@@ -100,8 +102,8 @@ def make_model(plan: Plan, state: State, stage: int) -> Model:
             sampling.probe(grid_around(sampling, system.box, [state])),
             longest=float(max(lengths, default=1)),
         )
-        if sampling.follow is not None:
-            frame = find_centre(system, sampling.follow, state.position)
+        if probe.following is not None:
+            frame = find_centre(system, probe.following, state.position)
     layout = begin([plan], [Member(state)]).layout
     active = {
         "pressure": plan.stages[stage].has_piston,
@@ -140,8 +142,9 @@ def _rollout(model: Model, probe: Probe | None, steps: int) -> tuple[Rollout, Ou
         if not grid.axes[2].resolved and "gap" in outcome.signals:
             grid = grid.with_axis(2, replace(grid.axes[2], spacing=outcome.signals["gap"] / steps))
         absent = [k for k in range(3) if k not in grid.normals]
+        names = {group_name(k): f"{name}_faces" for k, name in enumerate(grid.names)}
         fields = {
-            group: {
+            names.get(group, group): {
                 n: v.squeeze(tuple(k + VARIABLES[n].by_species for k in absent))
                 for n, v in found.items()
             }
@@ -182,6 +185,12 @@ def rollout(
     )
     probe = model._probe if measure else None
     if probe is not None and face_width is not None:
+        rules.require(
+            not isinstance(probe.grid, Shells),
+            "face_width: only plane faces can be smooth, so remove grid.r",
+        )
+        axes = tuple(replace(axis, averaged=False) for axis in probe.grid.axes)
+        probe = replace(probe, grid=Grid(axes))
         widest = min(
             2 * a.spacing if not a.periodic else a.spacing * a.cells
             for a in probe.grid.axes

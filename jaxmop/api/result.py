@@ -13,13 +13,12 @@ import xarray as xr
 
 from jaxmop.analysis import budget, dataset, history
 from jaxmop.analysis.cross_checks import Comparison, comparisons
-from jaxmop.analysis.doubts import doubts, withheld
+from jaxmop.analysis.doubts import doubts, no_summary
 from jaxmop.analysis.measurement import Measurement, pool
 from jaxmop.analysis.shapes.bridge import Bridge
 from jaxmop.analysis.shapes.sessile import Droplet
 from jaxmop.analysis.summary import Summary, find_body, shape_of, summarise
 from jaxmop.api.model import Model, make_model
-from jaxmop.constants import AXES
 from jaxmop.errors import InputError
 from jaxmop.jobs.measured import drive_of, measurement_of
 from jaxmop.jobs.start import settings_of
@@ -114,7 +113,7 @@ class Result:
 
     @cached_property
     def fields(self) -> xr.DataTree:
-        """Groups `x_faces`, `y_faces`, `z_faces` (those that exist) and `cells`."""
+        """A group for each family of faces, such as `z_faces` or `r_faces`, and `cells`."""
         tree = dataset.fields_tree(self._measured, None, self.sampled_time)
         tree.attrs = self._attributes
         return tree
@@ -179,7 +178,7 @@ class Result:
     @cached_property
     def _summary(self) -> Summary:
         if self._measurement is None:
-            return Summary({}, {}, {})
+            return Summary({}, {}, {}, {})
         found = summarise(self._measurement)
         if self._saved.notes["kind"] == "attach":  # its walls' loads include any body force
             for part in found:
@@ -190,6 +189,11 @@ class Result:
     def summary(self) -> dict[str, Estimate]:
         """Named numbers with standard errors, as in `summary.json`."""
         return dict(self._summary.values)
+
+    @property
+    def withheld(self) -> dict[str, str]:
+        """For each answer of this shape that the summary lacks: why, and what would give it."""
+        return {name: reason for name, reason in self._summary.withheld.items() if name}
 
     @cached_property
     def shape(self) -> str:
@@ -228,7 +232,9 @@ class Result:
         found = list(self._saved.notes.get("warnings", ()))
         found += [f"{each.title}: {each}" for each in self._comparisons if not each.agrees]
         if self._measurement is not None:
-            found += [withheld(self.shape)] * (not self.summary)
+            found += [no_summary(self.shape, self._summary.withheld.get("", ""))] * (
+                not self.summary
+            )
             found += doubts(self._measurement, self.needs, self.sampled_time)
         return found
 
@@ -237,12 +243,13 @@ class Result:
         x: tuple[float, float] | None = None,
         y: tuple[float, float] | None = None,
         z: tuple[float, float] | None = None,
+        r: tuple[float, float] | None = None,
     ) -> xr.Dataset:
-        """Mass, momentum and energy budgets of a box, term by term, with errors.
+        """Mass, momentum and energy budgets of a box or a shell, term by term, with errors.
 
         Bounds are in nm and move to the nearest faces. An axis left out is taken whole.
         """
-        return budget.budget(self._measured, {"x": x, "y": y, "z": z}, self.sampled_time)
+        return budget.budget(self._measured, {"x": x, "y": y, "z": z, "r": r}, self.sampled_time)
 
     def _body(self) -> tuple[Bridge | Droplet, Measurement]:
         body = find_body(self._measured.upright())
@@ -299,14 +306,23 @@ class Result:
             self._measurement,
             self.summary,
             self.needs,
+            self.withheld,
             self.history,
             self.warnings,
             saved.notes.get("checks", {}) | {each.title: str(each) for each in self._comparisons},
             self._attributes,
             saved.structure,
             position,
+            self._is_run and _is_the_papers(self.settings),
         )
         write_report(path, view)
+
+
+def _is_the_papers(settings: Settings) -> bool:
+    """Whether a run is of the paper's kind: one simple liquid between built walls, that slide."""
+    simple = settings.fluid and len(settings.fluid.species) == 1 and not settings.bond
+    sheared = settings.fluid and (settings.fluid.width or settings.active_stages[-1].wall_speed)
+    return bool(simple and sheared and settings.walls)
 
 
 def pooled(results: Sequence[Result]) -> Result:
@@ -324,11 +340,11 @@ def _layout(measurement: Measurement) -> tuple[Any, ...]:
         (round(axis.origin, 9), round(axis.spacing, 9)) if axis.resolved else None
         for axis in measurement.grid.axes
     ]
-    return axes, measurement.species, measurement.order, measurement.confined
+    return axes, measurement.names, measurement.species, measurement.order, measurement.confined
 
 
 def axis_numbers(measurement: Measurement, axes: Sequence[str]) -> list[int]:
-    have = [AXES[k] for k in measurement.grid.normals]
+    have = [measurement.names[k] for k in measurement.grid.normals]
     if not set(axes) <= set(have):
         raise InputError(f"profile: the grid's axes are {', '.join(have)}; got {axes}")
-    return sorted({AXES.index(axis) for axis in axes})
+    return sorted({measurement.names.index(axis) for axis in axes})

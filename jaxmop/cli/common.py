@@ -69,9 +69,12 @@ def conclude(
         raise typer.Exit(128 + OUT_OF_TIME)
     if is_leader():
         if isinstance(result, jaxmop.Result):
-            typer.echo(f"{'shape':24} {result.shape}")
+            typer.echo(f"{'shape':28} {result.shape}")
             for name, estimate in result.summary.items():
-                typer.echo(f"{name:24} {estimate}")
+                typer.echo(f"{name:28} {estimate}")
+            for reason in dict.fromkeys(result.withheld.values()):
+                names = ", ".join(name for name, why in result.withheld.items() if why == reason)
+                typer.echo(f"Not given: {names}. {reason}")
         for text in result.warnings:
             warn(text)
         typer.echo(f"Report: {out / 'report.html'}")

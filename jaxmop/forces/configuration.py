@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -79,10 +80,26 @@ class Configuration(NamedTuple):
         """All but those of constraints, which depend on the motion."""
         return self.forces_with()[0]
 
-    def _energies(self, internal: bool) -> Array:
+    def _of_points(self, internal: bool) -> Array:
         energy = jnp.zeros(self.moved.shape[1], self.moved.dtype)
         for term in self._terms(internal):
             energy = term.add_energies(self, energy)
+        return energy
+
+    def _energy_rates(self, velocity: Array) -> Array:
+        """Of each point's energy within the fluid, as the points move."""
+        coarse, fine = self.coordinates
+
+        def energies(moved: Array, fine: Array) -> Array:
+            return self._replace(moved=moved, coordinates=Coordinates(coarse, fine))._of_points(
+                True
+            )
+
+        moves = velocity.astype(self.moved.dtype), velocity[:, : fine.shape[1]].astype(fine.dtype)
+        return jax.jvp(energies, (self.moved, fine), moves)[1]  # type: ignore[no-any-return]
+
+    def _energies(self, internal: bool) -> Array:
+        energy = self._of_points(internal)
         return self.device.total(energy).reshape(-1, self.field.atoms).sum(0)
 
     def internal_energies(self) -> Array:
@@ -100,13 +117,19 @@ class Configuration(NamedTuple):
             total += term.virial(self).astype(total.dtype)
         return total
 
-    def segments(self, part: str = "pair") -> Iterator[Segments]:
-        """The forces of one part of the stress, as segments between points: this device's part."""
+    def segments(self, part: str = "pair", velocity: Array | None = None) -> Iterator[Segments]:
+        """The forces of one part of the stress, as segments between points: this device's part.
+
+        Their power needs the points' `velocity`.
+        """
         for term in self._terms(True):
             if term.part == part:
                 yield from term.segments(self)
         if part == "constraint" and self.field.sites is not None:
-            yield self.field.sites.segments(self._on_points(True)[:, self.field.atoms :])
+            copies = slice(self.field.atoms, None)
+            rates = None if velocity is None else self._energy_rates(velocity)[copies]
+            yield self.field.sites.segments(self._on_points(True)[:, copies], rates)
 
-    def continua(self) -> list[Continuum]:
-        return [found for term in self._terms(True) if (found := term.continuum(self)) is not None]
+    def continua(self, velocity: Array | None = None) -> list[Continuum]:
+        found = (term.continuum(self, velocity) for term in self._terms(True))
+        return [each for each in found if each is not None]

@@ -89,6 +89,11 @@ class ForceField(eqx.Module):
         copies = self.sites.place(self.box, *where)
         return Coordinates(jnp.tile(where.coarse, 2), jnp.hstack([where.fine, copies]))
 
+    def on_points(self, velocity: Array) -> Array:
+        """From the velocities of the fluid's atoms. Walls stand still."""
+        whole = jnp.pad(velocity, ((0, 0), (0, self.atoms - velocity.shape[1])))
+        return whole if self.sites is None else jnp.hstack([whole, self.sites.carried(whole)])
+
     def on_atoms(self, force: Array) -> Array:
         """From forces on the points."""
         if self.sites is None:

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -133,7 +134,30 @@ class Mesh(Term):
             energy = energy.at[rows].add(cloud.share.placed(own / 2 - alone))
         return energy
 
-    def continuum(self, at: Configuration) -> Continuum:
+    def continuum(self, at: Configuration, velocity: Array | None = None) -> Continuum:
+        """The stress is quadratic in the charges. With the current `q v_b` in place of one of the
+        two, its column `b` is minus a flux of energy, and its force a power."""
+        field = self._stress(at)
+        if velocity is None:
+            return field
+        charges = jnp.asarray(at.field.charges)
+
+        def of_charges(charges: Array) -> tuple[Array, Array]:
+            found = self._stress(
+                at._replace(field=eqx.tree_at(lambda f: f.charges, at.field, charges))
+            )
+            return found.stress, found.force
+
+        def along(b: Array) -> tuple[Array, Array]:
+            current = charges * velocity[b, -charges.size :].astype(charges.dtype)
+            stress, force = jax.jvp(of_charges, (charges,), (current,))[1]
+            return stress[..., b] / 2, force[b] / 2
+
+        flux, power = (parts.sum(0) for parts in jax.lax.map(along, jnp.arange(3)))
+        stress = jnp.concatenate([field.stress, flux[..., None]], axis=-1)
+        return field._replace(stress=stress, force=jnp.vstack([field.force, power]))
+
+    def _stress(self, at: Configuration) -> Continuum:
         """The Maxwell stress of Gaussian clouds of variance `s²`, plus `s² q ∂E` at the charges."""
         cloud, points = self._spread(at, self.first), at.moved.shape[1]
         dtype, node = cloud.mesh.dtype, self._volume / math.prod(self.shape)

@@ -48,8 +48,19 @@ class Sites(eqx.Module):
         kept = on_copies.at[:, self.atoms[0]].set(0)
         return add_at(kept, (slice(None), self.atoms), self._passed(on_copies))
 
-    def segments(self, on_copies: Array) -> Segments:
-        """From each site to its parents. They add nothing to the virial."""
+    def segments(self, on_copies: Array, rates: Array | None = None) -> Segments:
+        """From each site to its parents. They add nothing to the virial.
+
+        A site's energy counts as its first parent's, so the `rates` at which it grows pass too.
+        """
         atoms: Any = jnp.asarray(self.atoms)
-        sites = jnp.tile(on_copies.shape[1] + atoms[0], 3)
-        return Segments.listed(sites, atoms.ravel(), self._passed(on_copies).reshape(3, -1))
+        sites, parents = jnp.tile(on_copies.shape[1] + atoms[0], 3), atoms.ravel()
+        force = self._passed(on_copies).reshape(3, -1)
+
+        def power(slots: Array, velocity: Array) -> Array:
+            assert rates is not None
+            gained = jnp.pad(pick(rates, atoms[0]), (0, 2 * atoms.shape[1]))
+            return pick((force * pick(velocity, parents)).sum(0) + gained, slots)
+
+        pairs = Segments.listed(sites, parents, force).piece(0)
+        return Segments(lambda _: pairs._replace(power=power))

@@ -43,6 +43,6 @@ class Term(eqx.Module):
     def segments(self, at: "Configuration") -> Iterator[Segments]:
         """The same forces, as equal and opposite ones at the ends of straight segments."""
 
-    def continuum(self, at: "Configuration") -> Continuum | None:
-        """Or else as a field of stress."""
+    def continuum(self, at: "Configuration", velocity: Array | None = None) -> Continuum | None:
+        """Or else as a field of stress; and of energy flux, given the points' `velocity`."""
         return None

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmop.jobs.start import provenance
+from jaxmop.jobs.start import provenance, settings_of
 from jaxmop.lammps.force_field.proof import Agreement, Proof, check_resumed
 from jaxmop.lammps.force_field.reference import as_it_is
 from jaxmop.lammps.force_field.system import FluidSystem
@@ -44,6 +44,7 @@ def notes_of(system: FluidSystem, agreement: Agreement, lmp: Lammps) -> dict[str
     return notes | {
         "electric_field": electric,
         "walls": setup.walls,
+        "dragged": setup.drags,
         "dimensions": setup.dimensions,
     }
 
@@ -62,6 +63,7 @@ class Attachment:
         changes: Mapping[str, Any],
         record: Sequence[str],
         before: Saved | None = None,
+        shape: str | None = None,
     ) -> None:
         self.callbacks, self.lmp, self.ranks = callbacks, callbacks.lmp, callbacks.ranks
         self.record, self.doubts = record, list(before.notes["doubts"] if before else ())
@@ -71,10 +73,13 @@ class Attachment:
         self.last_step = -1  # of the run in hand, if that is known
         self.discarded = before.notes["discarded"] if before else 0  # steps not in the blocks
         setup = read_setup(self.lmp, fluid, record, callbacks.shaken)
+        if before is not None:  # whatever the shape would choose now
+            changes = {k: v for k, v in changes.items() if not k.startswith("grid")}
+            changes |= {"grid": settings_of(before).to_document()["grid"]}
         with ExitStack() as stack:
             self._copy = stack.enter_context(closing(copy_of(self.lmp, record, callbacks.shaken)))
             self.system, reference = self.ranks.on_leader(
-                lambda: FluidSystem.read(self._copy, setup, changes)
+                lambda: FluidSystem.read(self._copy, setup, changes, shape)
             )
             self._join(before)
             stack.callback(self._thermo.close)
@@ -93,7 +98,7 @@ class Attachment:
         field, ids, dt = system.field, system.structure.ids, system.settings.timestep
         wanted, position = sampling(system.settings), system.position[:, : field.fluid_atoms]
         assert wanted is not None
-        grid, blocks = covering(wanted.grid(system.structure.box), position), None
+        grid, blocks = covering(system.arrangement.grid(wanted), position), None
         if before is not None:
             assert before.progress.grid is not None
             rules.require(
@@ -109,7 +114,7 @@ class Attachment:
         mover = Mover(field, dt, shaken, bool(setup.acting("gjf")))
         self._thermo = Thermo(self.lmp, setup, system.scale, wanted.every, system.tail, self.record)
         self.sums = Accumulator(
-            *(field, analyser, mover, system.surfaces, self.ranks),
+            *(field, analyser, mover, system.arrangement.walls, self.ranks),
             lambda sums: system.completed(sums) | self._thermo.sums(),
             blocks,
         )
@@ -259,8 +264,10 @@ class Attachment:
         stage = {"name": "sample", "duration": f"{max(steps, 1) * settings.timestep:.12g} ps"}
         settings = load_settings(settings, {"stage": [stage | {"measure": True}]})
         state, frame = State(position, np.zeros((3, 0)), None, None, np.zeros((), np.int32)), None
-        if probe.follow is not None:
-            frame = find_centre(system.field, probe.follow, position[:, : system.field.fluid_atoms])
+        if probe.following is not None and probe.following.what != "solid":
+            frame = find_centre(
+                system.field, probe.following, position[:, : system.field.fluid_atoms]
+            )
         member = Member(state, (sums.history,), sums.blocks, frame)
         progress = Progress((member,), sums.analyser.layout, step=self.steps, grid=probe.grid)
         doubts, own = self._all_doubts(), notes_of(system, self.proof.agreement, self.lmp)

@@ -137,7 +137,7 @@ def _of_instance(
 
     settings, frames = system.settings, map(whole, itertools.chain([first], frames))
     source = source._replace(box=system.structure.box, ids=ids, snapshots=frames)
-    analyser = analyser_for(source, settings, system.field, system.surfaces)
+    analyser = analyser_for(source, settings, system.field, system.arrangement)
     if walled or count < ids.size:
         analyser.all_forces = with_walls
     proof = Proof(system, analyser.internal_forces, record)

@@ -8,9 +8,12 @@ import numpy as np
 from jaxmop.analysis import geometry
 from jaxmop.analysis.measurement import Channel, Drive, Measurement
 from jaxmop.analysis.shapes.recognition import recognise
+from jaxmop.mop.shells import Shells
+from jaxmop.run.driver import all_positions
 from jaxmop.run.progress import Saved
 from jaxmop.settings.assemble import FLUID_FRICTION
 from jaxmop.settings.schema import Settings, Stage
+from jaxmop.settings.water import spelt_out
 from jaxmop.statistics.heat import BY_FRICTION, THROUGH_WALLS
 
 
@@ -31,6 +34,10 @@ def drive_of(stage: Stage) -> tuple[Drive, int]:
     return ("shear", 0) if stage.wall_speed else ("none", 0)
 
 
+def _is_dragged(stage: Stage) -> bool:
+    return stage.temperature is not None and stage.friction != 0
+
+
 def _uneven_axes(saved: Saved, member: int) -> tuple[int, ...]:
     """The periodic axes without faces along which the fluid was last gathered in one place."""
     box, grid, atoms = saved.structure.box, saved.progress.grid, saved.structure.fluid_atoms
@@ -42,17 +49,17 @@ def _uneven_axes(saved: Saved, member: int) -> tuple[int, ...]:
     return tuple(k for k in axes if box.periodic[k] and grid.shape[k] == 1 and gathered[k] > limit)
 
 
-def _shape(saved: Saved, member: int) -> str | None:
-    """Our own engine builds only shapes that the sums can tell."""
-    notes, structure = saved.notes, saved.structure
-    if notes["kind"] == "run" or notes.get("shape"):
-        return notes.get("shape")
-    position = np.asarray(saved.progress.members[member].state.position, float)
+def _with_shape(found: Measurement, saved: Saved, member: int, settings: Settings) -> Measurement:
+    """The sums can tell what our own engine builds between walls."""
+    notes, structure, state = saved.notes, saved.structure, saved.progress.members[member].state
+    if notes["kind"] == "run" and structure.crystal is not None and settings.data is None:
+        return found
+    position = np.asarray(all_positions(structure.crystal, state), float)
     fluid, solid = np.hsplit(position, [structure.fluid_atoms])
-    found = recognise(
-        structure.box, fluid, solid, notes.get("dimensions", 3), notes.get("walls", ())
-    )
-    return found and found.name
+    given = found.dimensions, notes.get("walls", ()), notes.get("shape")
+    if (shape := recognise(structure.box, fluid, solid, *given)) is None:
+        return replace(found, shape=notes.get("shape"))
+    return replace(found, shape=shape.name, shape_axis=shape.axis, membrane=shape.membrane)
 
 
 def measurement_of(saved: Saved, member: int, settings: Settings) -> Measurement | None:
@@ -65,11 +72,25 @@ def measurement_of(saved: Saved, member: int, settings: Settings) -> Measurement
     if grid is None or own.sums is None or own.failure or not (blocks := own.sums.all()):
         return None
     names = tuple(s.name for s in species if s.fluid)
-    found = Measurement(blocks, grid, names, uneven=_uneven_axes(saved, member))
-    found = replace(found, dimensions=saved.notes.get("dimensions", 3), shape=_shape(saved, member))
-    if own.state.walls is None:
+    notes, masses = saved.notes, spelt_out(settings).species
+    is_run, is_round = notes["kind"] == "run", isinstance(grid, Shells)
+    found = Measurement(
+        blocks,
+        grid,
+        names,
+        names=grid.names,
+        uneven=() if is_round else _uneven_axes(saved, member),
+        dimensions=notes.get("dimensions", 3),
+        masses=tuple(float(masses[name].mass) for name in names),
+        is_dragged=_is_dragged(settings.active_stages[-1])
+        if is_run
+        else notes.get("dragged", False),
+        is_debiased=notes.get("debiased", False),
+    )
+    found = _with_shape(found, saved, member, settings)
+    if own.state.walls is None or is_round:
         found = replace(found, confined=not species[-1].fluid)
-        last = settings.active_stages[-1] if saved.notes["kind"] == "run" else None
+        last = settings.active_stages[-1] if is_run else None
         if last is not None and last.temperature is not None:
             rate = FLUID_FRICTION if last.friction is None else last.friction
             found = replace(found, cooling=tuple(t / rate for t in BY_FRICTION) if rate else (0, 0))

@@ -96,7 +96,7 @@ class _Rehearsal(ScriptRuns):
         self._pace = sorted(paces)[len(paces) // 2] if paces else self._pace
 
     def conclude(self) -> None:
-        from jaxmop.analysis.doubts import withheld  # slow to load
+        from jaxmop.analysis.doubts import no_summary  # slow to load
         from jaxmop.analysis.summary import shape_of, summarise
 
         attachment = self.attachment
@@ -104,7 +104,7 @@ class _Rehearsal(ScriptRuns):
         attachment.finish()
         saved = attachment.saved(attachment.steps, shape=self.request.shape)
         settings, grid = attachment.system.settings, attachment.sums.analyser.probe.grid
-        faces = [f"{grid.axes[k].spacing:.3g} nm apart along {'xyz'[k]}" for k in grid.normals]
+        faces = [f"{grid.axes[k].spacing:.3g} nm apart along {grid.names[k]}" for k in grid.normals]
         self.findings = [
             str(attachment.proof.agreement),
             f"It would measure {self.title}, on faces {' and '.join(faces)}.",
@@ -114,7 +114,9 @@ class _Rehearsal(ScriptRuns):
             listed = ", ".join(name for name in found.values if name != "wall_drag")
             names = f"the summary has {listed}. A longer run may show more."
             self.findings.append(
-                f"So far the shape is {shape}, and {names}" if found.values else withheld(shape)
+                f"So far the shape is {shape}, and {names}"
+                if found.values
+                else no_summary(shape, found.withheld.get("", ""))
             )
         self.remarks += saved.notes["warnings"]
 

@@ -173,7 +173,11 @@ class ScriptRuns(ABC):
         )
         self.display.say(how)
         self.attachment = Attachment(
-            self.callbacks, fluid, self.request.changes, self.script.record
+            self.callbacks,
+            fluid,
+            self.request.changes,
+            self.script.record,
+            shape=self.request.shape,
         )
         self.attachment.doubts += [how] * ("not certain" in how)
         self.allow_for(run.commands)

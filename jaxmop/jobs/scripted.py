@@ -330,7 +330,12 @@ class ScriptJob(ScriptRuns):
         self.callbacks.prepare_run()
         ids = np.sort(saved.structure.ids[: saved.structure.fluid_atoms])
         self.attachment = Attachment(
-            self.callbacks, choice_of(self.lmp, ids), request.changes, self.script.record, saved
+            self.callbacks,
+            choice_of(self.lmp, ids),
+            request.changes,
+            self.script.record,
+            saved,
+            request.shape,
         )
         self.attachment.expected, self._stored = state.atoms, saved.progress.step
         self.plan = SamplingPlan(self.attachment, request, saved.notes)

@@ -49,6 +49,7 @@ def provenance() -> dict[str, Any]:
     device = jax.devices()[0]
     return {
         "versions": ", ".join(f"{name} {version(name)}" for name in packages),
+        "debiased": True,  # results that were stored without this open with the fields they had
         "device": device.platform
         if device.platform == device.device_kind
         else f"{device.platform} ({device.device_kind})",

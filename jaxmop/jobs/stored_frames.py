@@ -21,9 +21,9 @@ from jaxmop.lammps.files.matching import Known
 from jaxmop.md.system import State
 from jaxmop.measure.flights import Snapshot
 from jaxmop.measure.frames import FrameAnalyser
-from jaxmop.measure.surfaces import Surfaces
 from jaxmop.run.display import Display
 from jaxmop.run.progress import Member, Progress, Saved
+from jaxmop.settings.arrangement import Arrangement
 from jaxmop.settings.assemble import Assembler, Potentials, sampling
 from jaxmop.settings.load import to_toml
 from jaxmop.settings.schema import Settings
@@ -77,12 +77,14 @@ def _warn_of_absent_species(settings: Settings, source: Frames) -> None:
 
 
 def analyser_for(
-    source: Frames, settings: Settings, field: ForceField, surfaces: Surfaces | None = None
+    source: Frames, settings: Settings, field: ForceField, arrangement: Arrangement
 ) -> FrameAnalyser:
     grid = sampling(settings)
     assert grid is not None
-    probe, remedy = grid.probe(grid.grid(source.box)), partial(_remedy, settings)
-    return FrameAnalyser(field, float(settings.timestep), probe, source.name, remedy, surfaces)
+    probe, remedy = grid.probe(arrangement.grid(grid)), partial(_remedy, settings)
+    return FrameAnalyser(
+        field, float(settings.timestep), probe, source.name, remedy, arrangement.walls
+    )
 
 
 def measured(
@@ -136,7 +138,16 @@ def of_frames(
     structure, order = arrange(settings, source.box, source.ids, source.species, data)
     _warn_of_absent_species(settings, source)
     field = Assembler(settings, structure, potentials).system()
-    analyser = analyser_for(source, settings, field)
+    frames, count = iter(source.snapshots), structure.fluid_atoms
+    first = next(frames)
+    source = source._replace(snapshots=itertools.chain([first], frames))
+    mass = np.asarray(field.masses, float)[field.atom_species[count:]]
+    fluid, solid = np.hsplit(first.position[:, order], [count])
+    arrangement = Arrangement.of(source.box, fluid, solid, mass)
+    if not mass.size:  # an open axis alone tells of no wall's load
+        arrangement = arrangement._replace(walls=None)
+    settings = arrangement.with_faces(settings)
+    analyser = analyser_for(source, settings, field, arrangement)
     return measured(source, settings, structure, order, analyser, progress)
 
 

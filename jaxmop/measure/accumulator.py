@@ -11,14 +11,19 @@ from jaxmop.errors import InputError
 from jaxmop.forces.field import ForceField
 from jaxmop.measure import regrid
 from jaxmop.measure.blocks import ERROR_BLOCKS, Block, Blocks
+from jaxmop.measure.follow import Frame
 from jaxmop.measure.frames import covering
+from jaxmop.measure.impulses import impulse_sums
 from jaxmop.measure.motion import Mover
+from jaxmop.measure.round_walls import RoundWall
 from jaxmop.measure.sampling import MAX_CELLS
 from jaxmop.measure.source import Steps, Team
 from jaxmop.measure.surfaces import Surfaces
 from jaxmop.measure.windows import Outcome, Window, WindowAnalyser
 from jaxmop.mop.grid import Grid
 from jaxmop.mop.sums import is_spatial
+
+_STRIDE = 10  # steps between records of the fluid's whole momentum
 
 
 def _added(sums: Block, more: Block) -> Block:
@@ -38,15 +43,18 @@ class Accumulator:
         field: ForceField,
         analyser: WindowAnalyser,
         mover: Mover,
-        surfaces: Surfaces | None,
+        walls: Surfaces | RoundWall | None,
         team: Team,
         completed: Callable[[Block], Block],
         blocks: Blocks | None = None,
     ) -> None:
-        self.field, self.analyser, self.mover, self.surfaces = field, analyser, mover, surfaces
+        self.field, self.analyser, self.mover = field, analyser, mover
+        self.surfaces = walls if isinstance(walls, Surfaces) else None
+        self.round_wall = walls if isinstance(walls, RoundWall) else None
         self.team, self.completed = team, completed
         self.blocks = blocks or Blocks(1, ERROR_BLOCKS)
-        self.layers = np.unique(np.concatenate(surfaces.layers)) if surfaces else np.zeros(0, int)
+        self.layers = np.unique(np.concatenate(walls.layers)) if walls else np.zeros(0, int)
+        self._momenta: np.ndarray | None = None  # the latest records
         self.moved = False  # whether this process has seen an atom of the fluid move
         self._pending: Block = {}
         self._pending_steps, self._block_size = 0, team.on_leader(lambda: self.blocks.size)
@@ -58,25 +66,39 @@ class Accumulator:
 
     def add(self, steps: Steps | None, count: int) -> None:
         """This process's window, if it has one, and the number of steps in those of all."""
-        grid = self.analyser.probe.grid
+        grid, momenta = self.analyser.probe.grid, np.zeros((0, 3))
         if steps is not None:
+            momenta = self.mover.momenta(steps, _STRIDE) if self.layers.size else momenta
             fluid = steps.frames[1 : steps.length + 2, : self.field.fluid_atoms]
             grid = covering(grid, fluid.transpose(0, 2, 1))
             self.moved = self.moved or bool((fluid[0] != fluid[-1]).any())
         # A lone process lets the last window run beside the source, and collects it only now.
         self._collect()
         self._close_block(self._block_size)
-        self._grow(self.team.all(grid))
+        grids, records = zip(*self.team.all((grid, momenta)), strict=True)
+        self._grow(list(grids))
+        if self.layers.size:
+            interval = _STRIDE * self.mover.timestep
+            sums, self._momenta = impulse_sums(self._momenta, np.vstack(records), interval)
+            self._pending = _added(self._pending, {k: v / self.team.size for k, v in sums.items()})
 
         def work() -> None:
             if steps is not None:
-                window = self.mover.window(steps)
+                window = self.mover.window(steps)._replace(solid=self._solid(steps))
                 self._waiting = steps, window, self.analyser.submit(window)
             if self.team.size > 1:
                 self._collect()
 
         self.team.together(work)
         self._pending_steps += count
+
+    def _solid(self, steps: Steps) -> Frame | None:
+        if (wall := self.round_wall) is None:
+            return None
+        ends = steps.frames[[1, steps.length + 1], self.field.fluid_atoms :]
+        start, end = (wall.shift(position.T) for position in ends)
+        time = steps.length * self.mover.timestep
+        return Frame(start, self.field.box.shortest_on_host(end - start) / time)
 
     def settle(self) -> None:
         """Bring the blocks up to date."""
@@ -139,9 +161,12 @@ class Accumulator:
         return sums
 
     def _walls(self, steps: Steps, outcome: Outcome) -> Block:
-        if not self.surfaces or steps.sample is None:
-            return {}
+        assert steps.sample is not None
         fluid, walls = np.hsplit(steps.frames[steps.sample + 1].T, [self.field.fluid_atoms])
+        if self.round_wall is not None:
+            return self.round_wall.sample(walls, self.mover.wall_velocity(steps))
+        if not self.surfaces:
+            return {}
         position, velocity = np.zeros((2, 3, self.surfaces.above.size))
         position[:, self.layers], velocity[:, self.layers] = walls, self.mover.wall_velocity(steps)
         load = self.surfaces.reaction(fluid, outcome.external)

@@ -1,7 +1,8 @@
-"""A grid that follows the fluid's periodic centre of mass.
+"""A grid that follows a centre: of the liquid, of a void in it, or of a solid.
 
-The centre is the zero of `Σ m g(s)`, where `s` is an atom's distance from it in box lengths,
-between -1/2 and 1/2, and `g = s(1 − 4s²)` is a cheap smooth stand-in for a sine.
+The fluid's periodic centre is the zero of `Σ m g(s)`, where `s` is an atom's distance from it in
+box lengths, between -1/2 and 1/2, and `g = s(1 − 4s²)` is a cheap smooth stand-in for a sine.
+That sum has a second zero half a box away, which is the centre of a void.
 """
 
 from typing import Any, NamedTuple
@@ -15,6 +16,9 @@ from jaxmop.errors import RunError
 from jaxmop.forces.field import ForceField
 from jaxmop.space.box import Box
 
+# The centre of a void jitters so fast that a grid which kept up with it would heat the fluid.
+_PATIENCE = 10.0  # ps in which the grid catches up with it
+
 
 class Frame(NamedTuple):
     """The grid's shift and its velocity over the last step, each `[3, 1]`."""
@@ -23,31 +27,87 @@ class Frame(NamedTuple):
     velocity: Leaf
 
 
+class Follow(NamedTuple):
+    axes: tuple[int, ...]
+    what: str = "liquid"  # or "void"; or "solid", whose frame the source of steps gives
+
+
+def _turns(box: Box, axis: int, position: Any) -> tuple[Any, float]:
+    """From the middle of the box. An open axis is given twice its length."""
+    length = box.length[axis] * (2 - box.periodic[axis])
+    return (position - box.lower[axis] - box.length[axis] / 2) / length, length
+
+
 def _newton_step(box: Box, axis: int, position: Any, mass: Any, shift: Any) -> Any:
-    s = (position[axis] - shift - box.lower[axis]) / box.length[axis] - 0.5
+    s, length = _turns(box, axis, position[axis] - shift)
+    if not box.periodic[axis]:
+        mass = mass * (abs(s) < 0.5)
     s = s - s.round()
-    return box.length[axis] * (mass * s * (1 - 4 * s * s)).sum() / (mass * (1 - 12 * s * s)).sum()
+    return length * (mass * s * (1 - 4 * s * s)).sum() / (mass * (1 - 12 * s * s)).sum()
 
 
-def find_centre(field: ForceField, axis: int, position: np.ndarray) -> Frame:
+def _void_offset(box: Box, axis: int, position: Any, mass: Any, shift: Any) -> Any:
+    """By true sines, as the slope of `g` is too noisy where the void is small."""
+    xp, (s, length) = position.__array_namespace__(), _turns(box, axis, position[axis] - shift)
+    sine, cosine = ((mass * wave(2 * np.pi * s)).sum() for wave in (xp.sin, xp.cos))
+    return length * xp.atan2(-sine, -cosine) / (2 * np.pi)
+
+
+def _phase(box: Box, axis: int, position: np.ndarray, mass: Any = None) -> complex:
+    return complex(np.average(np.exp(2j * np.pi * _turns(box, axis, position[axis])[0]), 0, mass))
+
+
+def what_to_follow(box: Box, axes: tuple[int, ...], position: np.ndarray) -> str | None:
+    """None if the fluid at `position[3, atoms]` is spread evenly along these axes."""
+    phases = np.array([_phase(box, k, position) for k in axes])
+    if abs(phases).min() < min(0.05, 1 / np.sqrt(position.shape[1])):
+        return None
+    turns = np.array([_turns(box, k, position[k])[0] for k in axes])
+    turns = turns - np.angle(phases)[:, None] / (2 * np.pi)
+    turns = np.sort(abs(turns - turns.round()), axis=0)
+    # Half a box from the densest place along one axis, only the liquid around a void goes on.
+    aside = ((turns[-1] > 0.4) & (turns[-2] < 0.1)).sum() / len(axes)
+    return "void" if aside > 0.5 * (turns[-1] < 0.1).sum() else "liquid"
+
+
+def find_centre(field: ForceField, follow: Follow, position: np.ndarray) -> Frame:
     """On the host: the frame that puts the centre in the middle of the box."""
     box, position = field.box, np.asarray(position)
     mass = np.asarray(field.masses)[field.atom_species[: field.fluid_atoms]]
-    phase = np.exp(2j * np.pi * ((position[axis] - box.lower[axis]) / box.length[axis] - 0.5))
-    mean = np.average(phase, weights=mass)
-    if abs(mean) < 0.05:
-        raise RunError(
-            f"grid.follow: the fluid is spread evenly along {AXES[axis]}, so it has no centre "
-            "to follow. Start a new run from this one, without grid.follow."
-        )
     shift = np.zeros((3, 1), position.dtype)
-    shift[axis] = np.angle(mean) / (2 * np.pi) * box.length[axis]
-    for _ in range(5):
-        shift[axis] += _newton_step(box, axis, position, mass, shift[axis])
+    for axis in follow.axes:
+        if follow.what == "void":
+            shift[axis] = _void_offset(box, axis, position, mass, 0)
+            continue
+        if abs(mean := _phase(box, axis, position, mass)) < 0.05:
+            remedy = "without grid.follow" if len(follow.axes) == 1 else "with a grid.centre"
+            raise RunError(
+                f"grid: the fluid is spread evenly along {AXES[axis]}, so it has no centre "
+                f"to follow. Start a new run from this one, {remedy}."
+            )
+        shift[axis] = np.angle(mean) / (2 * np.pi) * _turns(box, axis, 0)[1]
+        for _ in range(5):
+            shift[axis] += _newton_step(box, axis, position, mass, shift[axis])
     return Frame(shift, np.zeros_like(shift))
 
 
-def track(frame: Frame, box: Box, axis: int, position: Array, mass: Array, dt: Array) -> Frame:
-    """The frame one step later."""
-    shift = frame.shift.at[axis].add(_newton_step(box, axis, position, mass, frame.shift[axis]))
+def drift(follow: Follow, velocity: Any, mass: Any) -> Any:
+    """`[3, 1]`: the fluid's mean velocity along the axes that are followed."""
+    along = np.isin(np.arange(3), follow.axes)[:, None].astype(velocity.dtype)
+    return along * (mass * velocity).sum(1, keepdims=True) / mass.sum()
+
+
+def track(
+    frame: Frame, box: Box, follow: Follow, position: Array, flight: Array, mass: Array, dt: Array
+) -> Frame:
+    """The frame one step later, when the fluid has flown to `position`."""
+    if follow.what == "solid":
+        return frame._replace(shift=frame.shift + dt * frame.velocity)
+    shift = frame.shift + dt * drift(follow, flight, mass) if follow.what == "void" else frame.shift
+    for k in follow.axes:
+        if follow.what == "void":
+            move = _void_offset(box, k, position, mass, shift[k]) * dt / _PATIENCE
+        else:
+            move = _newton_step(box, k, position, mass, shift[k])
+        shift = shift.at[k].add(move)
     return Frame(shift, (shift - frame.shift) / dt)

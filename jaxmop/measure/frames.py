@@ -19,7 +19,9 @@ from jaxmop.forces.field import ForceField
 from jaxmop.measure import regrid
 from jaxmop.measure.blocks import ERROR_BLOCKS, Block, Blocks, total
 from jaxmop.measure.flights import Fit, Flight, Snapshot, Visit, inner, too_sparse, visits
+from jaxmop.measure.follow import Frame, drift, find_centre
 from jaxmop.measure.probe import Probe, fluid_atoms
+from jaxmop.measure.round_walls import RoundWall
 from jaxmop.measure.sampling import MAX_CELLS, SPARE_CELLS
 from jaxmop.measure.surfaces import Surfaces
 from jaxmop.mop import sharp
@@ -54,6 +56,7 @@ def _sample(
     position: Array,
     velocity: Array,
     all_forces: Array | None,
+    frame: Frame | None = None,
 ) -> _Sample:
     where, mass = Coordinates(position, jnp.zeros_like(position)), field.fluid_mass
     configuration = Configuration.of(field, neighbours.build(field, layout, where).trimmed(), where)
@@ -66,24 +69,32 @@ def _sample(
         multipliers = held.recovered(lines, velocity, total, mass)
         total += held.forces(multipliers, lines, mass.size)
     fluid = position[:, : field.fluid_atoms]
+    if frame is not None:
+        fluid, velocity = fluid - frame.shift, velocity - frame.velocity
     place, atoms = probe.grid.locate(fluid), fluid_atoms(field, velocity, potential)
-    net = None if field.precision == "double" or probe.energy else total - forces.from_walls
-    sums = probe.sample(configuration, fluid, place, atoms, forces.from_walls, net, multipliers)
+    net = total - forces.from_walls if probe.by_balance(field) else None
+    sums = probe.sample(
+        configuration, fluid, place, atoms, forces.from_walls, net, multipliers, frame
+    )
     need = configuration.neighbours.need
     return _Sample(probe.shaped(sums), forces, total, potential, need)  # type: ignore[arg-type]
 
 
-def _cross(probe: Probe, field: ForceField, start: _End, end: _End, flight: Array) -> Block:
+def _cross(
+    probe: Probe, field: ForceField, start: _End, end: _End, flight: Array, time: Array
+) -> Block:
     grid, potential = probe.grid, None
     if start.potential is not None and end.potential is not None:
         potential = jnp.asarray(start.potential + end.potential) / 2
     places, contents = [], []
     for position, velocity, energy in (start, end):
         places.append(grid.locate(position))  # type: ignore[arg-type]
-        columns = content_columns(fluid_atoms(field, velocity, energy))  # type: ignore[arg-type]
+        held = fluid_atoms(field, velocity, energy)  # type: ignore[arg-type]
+        columns = content_columns(held, partial(grid.components, places[-1]))
         contents.append(sharp.cell_sums(grid, places[-1], columns))
     atoms = fluid_atoms(field, flight, potential)
-    tables = sharp.add_crossings(probe.empty_crossings(field), grid, places[0], places[1], atoms)
+    empty = probe.empty_crossings(field)
+    tables = sharp.add_crossings(empty, grid, places[0], places[1], atoms, interval=time)
     return probe.shaped(probe.named(tables) | {"gain": contents[1] - contents[0]})  # type: ignore[return-value]
 
 
@@ -95,7 +106,8 @@ def _compiled(function: Any, static: int) -> Any:
 def covering(grid: Grid, position: np.ndarray) -> Grid:
     """`grid`, grown if the fluid at `position[..., 3, atoms]` has reached its ends."""
     for k in grid.open_normals:
-        axis, low, high = grid.axes[k], position[..., k, :].min(), position[..., k, :].max()
+        along = position[..., grid.cartesian(k), :]
+        axis, low, high = grid.axes[k], along.min(), along.max()
         if axis.covering(low, high, 2) != axis:
             grid = grid.with_axis(k, axis.covering(low, high, 3 * SPARE_CELLS))
     return grid
@@ -114,7 +126,7 @@ class FrameAnalyser:
         probe: Probe,
         source: str,
         remedy: Callable[[float], str],
-        surfaces: Surfaces | None = None,
+        surfaces: Surfaces | RoundWall | None = None,
     ) -> None:
         self.field, self.probe, self.source = field, probe, source
         self.timestep, self.remedy = timestep, remedy
@@ -129,6 +141,7 @@ class FrameAnalyser:
         with number_format(field.precision):
             self._on_device = jax.device_put(field)
         self.frames = 0
+        self._frame: Frame | None = None  # of a moving grid
         self.last: Snapshot | None = None
         self._pending: Block = {}  # since the last sample
         self._acceleration = 0.0  # root mean square, at the last sample
@@ -154,7 +167,7 @@ class FrameAnalyser:
             self.probe = replace(self.probe, grid=grid)
             self.blocks, self._pending = self.blocks.map(move), move(self._pending)
 
-    def _evaluate(self, position: np.ndarray, *more: np.ndarray | None) -> _Sample:
+    def _evaluate(self, position: np.ndarray, *more: Any) -> _Sample:
         if self.layout is None:
             cutoffs = np.array([i.potential.cutoff for i in self.field.interactions], float)
             reach = cutoffs + 1e-5 * (1 + max(self.field.box.length))
@@ -172,7 +185,8 @@ class FrameAnalyser:
         position = position.astype(self.field.masses.dtype)
         self._cover(Snapshot(0, position, None))
         with number_format(self.field.precision):
-            sample = self._evaluate(position, 0 * position, self.all_forces and 0 * position)  # type: ignore[arg-type]
+            frame = self.probe.following and Frame(*np.zeros((2, 3, 1), position.dtype))
+            sample = self._evaluate(position, 0 * position, self.all_forces and 0 * position, frame)
         return np.asarray(sample.forces.internal, float)
 
     def _measure(self, visit: Visit, velocity: np.ndarray) -> _Sample:
@@ -180,12 +194,9 @@ class FrameAnalyser:
         near = [f for f in (visit.arriving, visit.leaving) if f and f.steps == 1 and not f.jump]
         if self.field.constraints is not None and frame.velocity is None and not near:
             raise self._error(frame, "the constraints' forces need vx vy vz, or every step")
-        if not self.frames and self.field.has_walls:
-            parts = np.hsplit(frame.position, [self.mass.size])
-            self.surfaces = Surfaces.find(self.field.box, *parts)
         if self.all_forces is not None:
             known = self.all_forces(frame.position).astype(velocity.dtype)
-        sample = self._evaluate(frame.position[:, : self.field.atoms], velocity, known)
+        sample = self._evaluate(frame.position[:, : self.field.atoms], velocity, known, self._frame)
         self._acceleration = math.sqrt(((sample.total / self.mass) ** 2).mean())
         if not math.isfinite(self._acceleration):
             raise self._error(
@@ -252,15 +263,35 @@ class FrameAnalyser:
         return False
 
     def _interval(self, start: _End, end: _End, flight: np.ndarray, time: float) -> Block:
-        sums: Block = jax.device_get(self._cross(self.probe, self._on_device, start, end, flight))
+        if self._frame is not None:
+            shift, own = self._frame
+            start = start._replace(position=start.position - shift + own * time)
+            end = end._replace(position=end.position - shift)
+            start, end = (each._replace(velocity=each.velocity - own) for each in (start, end))
+            flight = flight - own
+        given = start, end, flight, np.asarray(time, flight.dtype)
+        sums: Block = jax.device_get(self._cross(self.probe, self._on_device, *given))
         return sums | {"time": np.asarray(time)}
+
+    def _centre(self, position: np.ndarray, velocity: np.ndarray) -> Frame | None:
+        """The grid is centred anew in each frame, and in between moves as the matter does."""
+        if (follow := self.probe.following) is None:
+            return None
+        fluid, walls = np.hsplit(position, [self.mass.size])
+        if isinstance(wall := self.surfaces, RoundWall) and follow.what == "solid":
+            own = drift(follow, velocity[:, self.mass.size + wall.layer], wall.mass)
+            return Frame(*(x.astype(fluid.dtype) for x in (wall.shift(walls[:, wall.layer]), own)))
+        own = drift(follow, velocity[:, : self.mass.size], self.mass).astype(fluid.dtype)
+        return find_centre(self.field, follow, fluid)._replace(velocity=own)
 
     def _walls(self, frame: Snapshot, velocity: np.ndarray, forces: Forces) -> Block:
         if self.surfaces is None:
             return {}
         fluid, walls = np.hsplit(frame.position, [self.mass.size])
-        load = self.surfaces.load(fluid, *map(np.asarray, forces[1:]))
-        return self.surfaces.sample(walls, velocity[:, self.mass.size :]) | {"wall_load": load}
+        if isinstance(wall := self.surfaces, RoundWall):
+            return wall.sample(walls[:, wall.layer], velocity[:, self.mass.size + wall.layer])
+        load = wall.load(fluid, *map(np.asarray, forces[1:]))
+        return wall.sample(walls, velocity[:, self.mass.size :]) | {"wall_load": load}
 
     def consume(self, frames: Iterable[Snapshot]) -> None:
         atoms, due = self.mass.size, -math.inf
@@ -271,6 +302,7 @@ class FrameAnalyser:
                 self._lacks_velocities |= frame.velocity is None
                 self._earlier = self._acceleration
                 self._cover(frame)
+                self._frame = self._centre(frame.position, velocity)
                 sampled = frame.step >= due and not frame.repeat
                 here = _End(frame.position[:, :atoms], velocity[:, :atoms], None)
                 if sampled or self.probe.energy:

@@ -1,17 +1,20 @@
 """The sums of one instant: forces through the faces, part by part, and what the cells hold."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxmop.forces.configuration import Configuration
 from jaxmop.forces.field import ForceField
 from jaxmop.measure.follow import Frame
-from jaxmop.mop import continuum, sharp, smooth
+from jaxmop.mop import continuum, sharp, shell_continuum, smooth
 from jaxmop.mop.grid import Grid, Place
 from jaxmop.mop.sharp import Segments
+from jaxmop.mop.shells import Shells
 from jaxmop.mop.sums import PARTS, Atoms, cell_columns, pair_key
 
 Tables = dict[str, Array]
@@ -36,7 +39,12 @@ class _Where(NamedTuple):
 
 
 def _rows(vectors: Array) -> Array:
-    return jnp.pad(vectors.T, ((0, 0), (0, 1)))
+    return jnp.pad(vectors.T, ((0, 0), (0, 4 - len(vectors))))
+
+
+def _fields_on(grid: Grid) -> Any:
+    """The module that puts a field of stress on this kind of grid."""
+    return shell_continuum if isinstance(grid, Shells) else continuum
 
 
 @dataclass(frozen=True)
@@ -57,7 +65,7 @@ class Sampler:
             return sharp.empty_table(self.grid, columns, field.masses.dtype, species)
 
         tables = {
-            pair_key(k, part): table() for k in self.grid.normals for part in self._parts(field)
+            pair_key(k, part): table() for k in self.grid.families for part in self._parts(field)
         }
         tables["cells"] = table(9 + 2 * self.energy, len(field.fluids))
         optional = {
@@ -92,8 +100,8 @@ class Sampler:
             values = jnp.pad(values, spare)
             return jnp.hstack([values, values.at[:, owners].set(at_sites)])
 
-        place = map(doubled, now.place, self.grid.locate(sites))
-        return _Where(doubled(now.position, sites), Place(*place))
+        place = jax.tree.map(doubled, now.place, self.grid.locate(sites))
+        return _Where(doubled(now.position, sites), place)
 
     def _through_faces(
         self, now: Instant, points: _Where, sources: list[Segments], spare_last: bool
@@ -104,29 +112,37 @@ class Sampler:
                 self.grid, self.width, points.position, sources, net, self.longest
             )
             return faces, jnp.float32(0)
-        local = Place(
-            points.place.cell, points.place.fraction.astype(now.configuration.moved.dtype)
-        )
-        velocity = now.atoms.velocity if self.energy else None
+        dtype = now.configuration.moved.dtype
+        local = Place(points.place.cell, *jax.tree.map(lambda x: x.astype(dtype), points.place[1:]))
+        velocity = self._velocity(now)
         return sharp.segment_sums(self.grid, local, sources, velocity, spare_last, self.bound)
 
+    def _velocity(self, now: Instant) -> Array | None:
+        """Of the points, if the power is wanted."""
+        return now.configuration.field.on_points(now.atoms.velocity) if self.energy else None
+
+    def _received(self, where: _Where, force: Array) -> Array:
+        """In each cell, from a force and perhaps a power on each point."""
+        turned = jnp.concatenate([self.grid.components(where.place, force[:3]), force[3:]])
+        return self._in_cells(where, _rows(turned))
+
     def _mesh(self, now: Instant, points: _Where) -> Tables:
-        (field,), count = now.configuration.continua(), now.position.shape[1]
+        (field,), count = now.configuration.continua(self._velocity(now)), now.position.shape[1]
         shift = (0, 0, 0) if now.frame is None else now.frame.shift[:, 0]
-        faces = continuum.face_sums(self.grid, field, shift)
+        faces = _fields_on(self.grid).face_sums(self.grid, field, shift)
         force = field.force[:, : points.position.shape[1]].astype(now.position.dtype)
         # The mesh's push on the fluid as a whole counts as external.
-        drift = jnp.broadcast_to(force.sum(1, keepdims=True) / count, (3, count))
-        net = self._in_cells(points, _rows(force))
-        net -= self._in_cells(_Where(now.position, now.place), _rows(drift))
-        keys = [pair_key(k, "mesh") for k in self.grid.normals]
+        drift = jnp.broadcast_to(force.sum(1, keepdims=True) / count, (len(force), count))
+        net = self._received(points, force) - self._received(_Where(now.position, now.place), drift)
+        keys = [pair_key(k, "mesh") for k in self.grid.families]
         return dict(zip(keys, faces, strict=True)) | {"net_mesh": net}
 
     def _contents(self, now: Instant, points: _Where, freedoms: Array | None) -> Tables:
         field = now.configuration.field
         share, kinds = now.configuration.device.share(field.fluid_atoms), len(field.fluids)
         atoms, where = share.of((now.atoms, _Where(now.position, now.place)))
-        rows = share.only(cell_columns(atoms, *share.of((now.external, freedoms))).T).T
+        turn = partial(self.grid.components, where.place)
+        rows = share.only(cell_columns(atoms, *share.of((now.external, freedoms)), turn).T).T
         tables = {"cells": self._in_cells(where, rows, atoms.species, kinds)}
         if now.net_force is not None and self.width is None:
             net = share.only(share.of(now.net_force)).astype(now.position.dtype)
@@ -135,17 +151,22 @@ class Sampler:
             velocity = now.atoms.velocity
             if field.sites is not None:
                 copies = slice(field.atoms, field.atoms + field.fluid_atoms)
-                place = Place(*(part[:, copies] for part in points.place))
+                place = jax.tree.map(lambda part: part[:, copies], points.place)
                 where = share.of(_Where(points.position[:, copies], place))
                 velocity = field.sites.carried(velocity)
-            rows = share.only(jnp.stack([atoms.charge, *(atoms.charge * share.of(velocity))])).T
+            current = atoms.charge * self.grid.components(where.place, share.of(velocity))
+            rows = share.only(jnp.stack([atoms.charge, *current])).T
             tables["charges"] = self._in_cells(where, rows, atoms.species, kinds)
         return tables
 
     def sums(self, now: Instant) -> tuple[Tables, Array]:
         """With the largest extent of a segment, where that is bound."""
         at, field, points = now.configuration, now.configuration.field, self._points(now)
-        sources = {part: list(at.segments(part)) for part in self._parts(field) if part != "mesh"}
+        sources = {
+            part: list(at.segments(part, self._velocity(now)))
+            for part in self._parts(field)
+            if part != "mesh"
+        }
         freedoms, virial = None, jnp.zeros(3, now.position.dtype)
         if (held := field.constraints) is not None:
             assert now.multipliers is not None, "a stress without its constraints would look whole"
@@ -167,7 +188,7 @@ class Sampler:
                 part == "pair" and now.net_force is not None and not (self.width and field.parts)
             )
             faces, extent = self._through_faces(now, points, segments, spare)
-            tables |= {pair_key(k, part): t for k, t in zip(self.grid.normals, faces, strict=True)}
+            tables |= {pair_key(k, part): t for k, t in zip(self.grid.families, faces, strict=True)}
             longest = jnp.maximum(longest, extent)
         if "mesh" in field.parts:
             tables |= self._mesh(now, points)
@@ -184,15 +205,15 @@ def completed(grid: Grid, tables: Tables) -> Tables:
     tables, dtype = dict(tables), tables["cells"].dtype
 
     def family(part: str) -> list[Array]:
-        return [tables[pair_key(k, part)].astype(dtype) for k in grid.normals]
+        return [tables[pair_key(k, part)].astype(dtype) for k in grid.families]
 
     def keep(part: str, faces: list[Array]) -> None:
-        tables.update({pair_key(k, part): t for k, t in zip(grid.normals, faces, strict=True)})
+        tables.update({pair_key(k, part): t for k, t in zip(grid.families, faces, strict=True)})
 
     if "net_mesh" in tables:
-        keep("mesh", continuum.balanced(grid, family("mesh"), tables.pop("net_mesh")))
+        keep("mesh", _fields_on(grid).balanced(grid, family("mesh"), tables.pop("net_mesh")))
     for part in PARTS:
-        if pair_key(grid.normals[0], part) in tables:
+        if pair_key(grid.families[0], part) in tables:
             keep("pair", list(map(jnp.add, family("pair"), family(part))))
     if "net" in tables:
         keep("pair", sharp.by_force_balance(grid, family("pair"), tables.pop("net")))

@@ -70,6 +70,16 @@ class Mover:
             flights[used] -= excess
         return flights
 
+    def momenta(self, steps: Steps, stride: int) -> np.ndarray:
+        """`[records, 3]`: the whole fluid's, at the steps that are multiples of `stride`."""
+        pairs = (
+            steps.frames[at : at + 2, : self.mass.size]
+            for at in range(-steps.first % stride, steps.length, stride)
+        )
+        return np.reshape(
+            [np.einsum("a,ak", self.mass, self._chords(x)[0]) for x in pairs], (-1, 3)
+        )
+
     def wall_velocity(self, steps: Steps) -> np.ndarray:
         """`[3, atoms]` at the sample. A shift that the walls share with the fluid is no motion."""
         assert steps.sample is not None

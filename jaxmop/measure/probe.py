@@ -1,6 +1,7 @@
 """The observer that feeds steps, whoever makes them, to the Method of Planes."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,11 +12,12 @@ from jaxmop.arrays import chosen
 from jaxmop.device import Device
 from jaxmop.forces.configuration import Configuration
 from jaxmop.forces.field import ForceField
-from jaxmop.measure.follow import Frame, track
+from jaxmop.measure.follow import Follow, Frame, track
 from jaxmop.measure.instant import Instant, Sampler, Tables, completed
 from jaxmop.mop import sharp, smooth
 from jaxmop.mop.grid import Grid, Place
 from jaxmop.mop.segments import SPARE_ROWS
+from jaxmop.mop.shells import Shells
 from jaxmop.mop.sums import (
     BY_SPECIES,
     Atoms,
@@ -69,6 +71,12 @@ class Probe:
     bounds: tuple[float, ...] | None = None  # on flights and segments, for fixed trip counts
 
     @property
+    def following(self) -> Follow | None:
+        if isinstance(self.grid, Shells):
+            return Follow(self.grid.across, self.grid.follows) if self.grid.follows else None
+        return None if self.follow is None else Follow((self.follow,))
+
+    @property
     def _sampler(self) -> Sampler:
         bound = self.bounds[1] if self.bounds else None
         return Sampler(self.grid, self.energy, self.width, self.longest, bound)
@@ -76,17 +84,18 @@ class Probe:
     def empty_crossings(self, field: ForceField) -> list[Array]:
         columns = 7 + 2 * self.energy + 4 * (field.charges is not None)
         table = sharp.empty_table(self.grid, columns, field.masses.dtype, len(field.fluids))
-        return [table] * len(self.grid.normals)
+        return [table] * len(self.grid.families)
 
-    def _by_balance(self, field: ForceField) -> bool:
+    def by_balance(self, field: ForceField) -> bool:
         """In double precision every family of faces is counted from the pairs themselves, so that
         the momentum budget is an independent check."""
-        return self.width is None and field.precision != "double" and not self.energy
+        plain = self.width is None and not isinstance(self.grid, Shells)
+        return plain and field.precision != "double" and not self.energy
 
     def start(
         self, field: ForceField, position: Array, frame: Frame | None, device: Device | None = None
     ) -> Tally:
-        sampled = self._sampler.empty(field, self._by_balance(field))
+        sampled = self._sampler.empty(field, self.by_balance(field))
         own = (device or Device()).share(field.fluid_atoms).of(position)
         place = self.grid.locate(_relative(own, frame))
         return Tally(self.empty_crossings(field), sampled, place, frame, jnp.float32(0))
@@ -103,10 +112,13 @@ class Probe:
         external: Array,
         net_force: Array | None,
         multipliers: Array | None = None,
+        frame: Frame | None = None,
     ) -> Tables:
         """The sums of one configuration. With each atom's `net_force` from within the fluid, one
         family of faces follows from the others."""
-        instant = Instant(configuration, position, place, atoms, external, net_force, multipliers)
+        instant = Instant(
+            configuration, position, place, atoms, external, net_force, multipliers, frame
+        )
         return completed(self.grid, self._sampler.sums(instant)[0])
 
     def observe(self, tally: Tally, step: Motion, number: Array | int) -> Tally:
@@ -118,15 +130,15 @@ class Probe:
         field, old, device = configuration.field, tally.frame, configuration.device
         dt, start = step.timestep, _relative(step.start, old)
         flight, velocity, external, frame = step.flight, step.velocity, step.external, old
-        if old is not None and self.follow is not None:
-            frame = track(old, field.box, self.follow, step.end, field.fluid_mass, dt)
+        if old is not None and (follow := self.following) is not None:
+            frame = track(old, field.box, follow, step.end, flight, field.fluid_mass, dt)
             flight = flight - frame.velocity
             velocity = velocity - (old.velocity + frame.velocity) / 2
             external = external - field.fluid_mass * (frame.velocity - old.velocity) / dt
 
         def add_sample(before: tuple[Tables, Array]) -> tuple[Tables, Array]:
             atoms = fluid_atoms(field, velocity, self.potential(configuration))
-            net_force = step.internal if self.width or self._by_balance(field) else None
+            net_force = step.internal if self.width or self.by_balance(field) else None
             place = tally.place if device.shards == 1 else self.grid.locate(start)
             sample = self._sampler.sums
             if self.width is not None:  # a branch keeps its residuals in every step, taken or not
@@ -160,6 +172,7 @@ class Probe:
                 share.of(movers),
                 share.live & step.live,
                 None if self.bounds is None else self.bounds[0],
+                dt,
             )
         place, frame = chosen(step.live, (place, frame), (tally.place, old))
         return Tally(crossings, sampled[0], place, frame, sampled[1])
@@ -167,7 +180,8 @@ class Probe:
     def content(self, position: Array, atoms: Atoms, frame: Frame | None) -> Array:
         """What each cell holds."""
         place = self.grid.locate(_relative(position, frame))
-        return sharp.cell_sums(self.grid, place, content_columns(atoms))
+        columns = content_columns(atoms, partial(self.grid.components, place))
+        return sharp.cell_sums(self.grid, place, columns)
 
     def shaped(self, tables: Tables) -> Tables:
         """From flat tables to the arrays of `jaxmop.mop.sums`."""
@@ -180,7 +194,7 @@ class Probe:
 
     def named(self, crossings: list[Array]) -> Tables:
         tables, columns = {}, 7 + 2 * self.energy
-        for k, table in zip(self.grid.normals, crossings, strict=True):
+        for k, table in zip(self.grid.families, crossings, strict=True):
             tables[crossing_key(k)] = table[:, :columns]
             if table.shape[1] > columns:
                 tables[carried_key(k)] = table[:, columns:]

@@ -1,50 +1,91 @@
 """What to measure, and the grid that follows from it."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from jaxmop.constants import AXES
 from jaxmop.errors import InputError
+from jaxmop.measure.follow import what_to_follow
 from jaxmop.measure.probe import Probe
 from jaxmop.mop.grid import Axis, Grid
+from jaxmop.mop.shells import Shells
 from jaxmop.space.box import Box
 
 MAX_CELLS = 4_000_000
+MAX_SHELLS = 2_000
 SPARE_CELLS = 3  # beyond each wall's surface
+EVERYWHERE = "all"  # in place of a spacing: faces at every position
+
+
+@dataclass(frozen=True)
+class Curvature:
+    division: float | int
+    around: int | None  # the axis of cylinders; None for spheres
+    centre: tuple[float, ...] | None  # or else it moves with the matter
+
+    @property
+    def across(self) -> tuple[int, ...]:
+        return tuple(k for k in range(3) if k != self.around)
 
 
 @dataclass(frozen=True)
 class Sampling:
-    """For each axis a spacing (float), a number of cells (int), or None for no faces."""
+    """For each axis a spacing (float), a number of cells (int), `EVERYWHERE`, or None."""
 
-    divisions: tuple[float | int | None, ...]
+    divisions: tuple[float | int | str | None, ...]
     every: int
     energy: bool = False
     follow: int | None = None
+    curvature: Curvature | None = None
 
-    def grid(self, box: Box, surfaces: np.ndarray | None = None) -> Grid:
-        """`surfaces` are the heights of the two walls, which then replace the box's extent in z."""
-        axes = []
-        for k, division in enumerate(self.divisions):
-            low, length = box.lower[k], box.length[k]
-            if k == 2 and surfaces is not None:
-                low, length = float(surfaces[0]), float(surfaces[1] - surfaces[0])
-            if division is None:
-                # The volume of a channel is set from its mean gap afterwards.
-                axes.append(Axis(box.lower[k], box.length[k], 1, box.periodic[k], resolved=False))
-            elif box.periodic[k]:
-                cells = division if isinstance(division, int) else max(1, round(length / division))
-                axes.append(Axis(low, length / cells, cells, True))
-            else:
-                counted = isinstance(division, int)
-                axis = Axis(
-                    low if counted else 0.0, length / division if counted else division, 0, False
-                )
-                axes.append(axis.covering(low, low + length, SPARE_CELLS))
-        grid = Grid(tuple(axes))
+    def _axis(self, box: Box, k: int, surfaces: np.ndarray | None) -> Axis:
+        division, low, length = self.divisions[k], box.lower[k], box.length[k]
+        if division is None or isinstance(division, str):
+            if division and not box.periodic[k]:
+                raise InputError(f'grid.{AXES[k]}: "{EVERYWHERE}" needs a periodic axis')
+            # The volume of a channel is set from its mean gap afterwards.
+            return Axis(low, length, 1, box.periodic[k], resolved=False, averaged=bool(division))
+        if k == 2 and surfaces is not None:
+            low, length = float(surfaces[0]), float(surfaces[1] - surfaces[0])
+        if box.periodic[k]:
+            cells = division if isinstance(division, int) else max(1, round(length / division))
+            return Axis(low, length / cells, cells, True)
+        counted = isinstance(division, int)
+        axis = Axis(low if counted else 0.0, length / division if counted else division, 0, False)
+        return axis.covering(low, low + length, SPARE_CELLS)
+
+    def _shells(self, box: Box, axes: list[Axis], fluid: np.ndarray | None) -> Shells:
+        assert self.curvature is not None
+        (division, around, centre), across = vars(self.curvature).values(), self.curvature.across
+        periods = [box.length[k] for k in across if box.periodic[k]]
+        reach = min(periods, default=1.2 * max(box.length[k] for k in across)) / 2
+        spacing = reach / division if isinstance(division, int) else division
+        if not 1 <= (shells := math.floor(reach / spacing + 1e-9)) <= MAX_SHELLS:
+            raise InputError(
+                f"grid.r: expected 1 to {MAX_SHELLS:,} shells within the {reach:.4g} nm that the "
+                f"box allows; got {shells:,}"
+            )
+        whole = Axis(0.0, 1.0, 1, True, resolved=False)
+        axial = whole if around is None else axes[around]
+        hoop, radial = replace(whole, averaged=True), Axis(0.0, spacing, shells + 1, False)
+        follows = None if centre or fluid is None else what_to_follow(box, across, fluid)
+        middle = tuple(a + b / 2 for a, b in zip(box.lower, box.length, strict=True))
+        period, volume = tuple(box.period[:, 0].tolist()), math.prod(box.length)
+        return Shells((axial, hoop, radial), around, centre or middle, period, volume, follows)
+
+    def grid(
+        self, box: Box, surfaces: np.ndarray | None = None, fluid: np.ndarray | None = None
+    ) -> Grid:
+        """`surfaces` are the heights of the two walls, which then replace the box's extent in z.
+
+        The positions of the `fluid` tell whether shells have a centre to follow.
+        """
+        axes = [self._axis(box, k, surfaces) for k in range(3)]
+        grid = Grid(tuple(axes)) if self.curvature is None else self._shells(box, axes, fluid)
         if grid.size > MAX_CELLS:
-            shape = " × ".join(f"{grid.shape[k]:,} along {AXES[k]}" for k in grid.normals)
+            shape = " × ".join(f"{grid.shape[k]:,} along {grid.names[k]}" for k in grid.normals)
             raise InputError(
                 f"grid: {shape} is {grid.size:,} cells; the limit is {MAX_CELLS:,}. "
                 "Use a larger spacing or leave an axis out."

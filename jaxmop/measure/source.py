@@ -23,6 +23,7 @@ class Steps(NamedTuple):
     velocities: np.ndarray | None = None
     # Like `frames`: the integrator's forces, if something may also change velocities directly.
     forces: np.ndarray | None = None
+    first: int = 0  # how many steps came before the window
 
 
 class Team(Protocol):

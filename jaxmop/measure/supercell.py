@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from jaxmop.constants import AXES
 from jaxmop.measure.blocks import Block
 from jaxmop.mop.grid import Grid
+from jaxmop.mop.shells import Shells
 from jaxmop.mop.sums import is_spatial
 from jaxmop.space.box import Box
 
@@ -72,11 +74,16 @@ class Supercell:
         return np.asarray((moves.cumsum(0)[:, :, None] + shifts).reshape(len(frames), -1, 3))
 
     def grid(self, grid: Grid) -> Grid:
-        axes = [
-            replace(a, cells=a.cells * n) if a.resolved else replace(a, spacing=a.spacing * n)
-            for a, n in zip(grid.axes, self.counts, strict=True)
-        ]
-        return Grid(tuple(axes))
+        """Shells can have copies only along their axis."""
+        if isinstance(grid, Shells):
+            grid = replace(grid, period=tuple(self.box.period[:, 0].tolist()))
+        for k, a in enumerate(grid.axes):
+            n = self.counts[grid.cartesian(k)]
+            wide = (
+                replace(a, cells=a.cells * n) if a.resolved else replace(a, spacing=a.spacing * n)
+            )
+            grid = grid.with_axis(k, wide)
+        return grid
 
     def folded(self, sums: Block, grid: Grid) -> Block:
         """From sums on the supercell's grid to those on the box's own `grid`."""
@@ -87,6 +94,9 @@ class Supercell:
             split = [n for cells in grid.shape for n in (-1, cells)]
             split[::2] = np.floor_divide(value.shape[-4:-1], grid.shape)
             parts = value.reshape(*value.shape[:-4], *split, value.shape[-1])
-            return np.asarray(parts.sum((-7, -5, -3)) / self.copies)
+            # Faces at every position already hold the mean of the copies along their normal.
+            along = [k for k in grid.averaged if key.endswith(f"_{AXES[k]}")]
+            counted = self.copies / math.prod(self.counts[grid.cartesian(k)] for k in along)
+            return np.asarray(parts.sum((-7, -5, -3)) / counted)
 
         return {key: fold(key, value) for key, value in sums.items()}

@@ -8,6 +8,8 @@ Each key is summed over samples. The last dimension is the wall below and above 
 | `wall_height` | 2 | The mean height of the innermost layer; NaN for a wall without atoms |
 | `wall_velocity` | 3, 2 | That layer's mean velocity |
 | `wall_load` | 3, 2 | The force of the fluid on the wall |
+| `surface_heat` | 2 | `m v²/3k` of that layer's atoms about its mean velocity |
+| `surface_atoms` | 2 | How many shake, less one; so the quotient is a temperature |
 """
 
 from dataclasses import dataclass
@@ -16,6 +18,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
+from jaxmop.constants import BOLTZMANN
 from jaxmop.measure.blocks import Block
 from jaxmop.space.box import Box
 
@@ -66,6 +69,21 @@ def highest_layer(height: np.ndarray, spacing: float) -> np.ndarray:
     return np.asarray(height >= np.quantile(height, 0.99) - 0.35 * spacing)
 
 
+def warmth(layers: list[tuple[np.ndarray, np.ndarray]]) -> Block:
+    """From each layer's velocities and masses. Frozen atoms and anchors, which share their velocity
+    with others, are left out."""
+    heat, atoms = np.zeros((2, len(layers)))
+    for side, (velocity, mass) in enumerate(layers):
+        mixed = np.array([1, 0.7, 0.3]) @ velocity
+        order = np.argsort(mixed)
+        alike = np.diff(mixed[order]) <= 1e-9 * abs(velocity).max(initial=0) + 1e-10
+        free = order[~(np.r_[alike, False] | np.r_[False, alike])[: order.size]]
+        if free.size > max(0.2 * mass.size, 1):
+            own = velocity[:, free] - np.average(velocity[:, free], 1, mass[free])[:, None]
+            heat[side], atoms[side] = (mass[free] * own**2).sum() / (3 * BOLTZMANN), free.size - 1
+    return {"surface_heat": heat, "surface_atoms": atoms}
+
+
 def _covers(box: Box, axis: int, fluid: np.ndarray, walls: np.ndarray, spacing: float) -> bool:
     """Whether the wall atoms reach all along this axis."""
     low, high, _ = open_slab(box, axis, fluid, walls)
@@ -83,6 +101,7 @@ class Surfaces:
     middle: float  # of the fluid's slab; infinite on the side that has no wall
     layers: tuple[np.ndarray, np.ndarray]  # the innermost atoms, counted from the first wall atom
     above: np.ndarray  # for each wall atom
+    mass: np.ndarray | None = None  # likewise, if the walls' temperature is wanted
 
     @classmethod
     def find(cls, box: Box, fluid: np.ndarray, walls: np.ndarray) -> "Surfaces | None":
@@ -146,4 +165,8 @@ class Surfaces:
             "wall_normal": np.eye(3)[self.normal],
             "wall_height": heights,
             "wall_velocity": speeds,
-        }
+        } | (
+            {}
+            if self.mass is None
+            else warmth([(velocity[:, layer], self.mass[layer]) for layer in self.layers])
+        )

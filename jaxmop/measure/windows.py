@@ -22,7 +22,7 @@ from jaxmop.device import compiler_options
 from jaxmop.forces.configuration import Configuration
 from jaxmop.forces.field import ForceField
 from jaxmop.measure.blocks import Block
-from jaxmop.measure.follow import Frame, find_centre
+from jaxmop.measure.follow import Frame, drift, find_centre
 from jaxmop.measure.probe import Motion, Probe, Tally, fluid_atoms
 from jaxmop.measure.supercell import Supercell
 from jaxmop.mop import sharp
@@ -51,6 +51,7 @@ class Window(NamedTuple):
     flights: Any = None  # like `frames`: to each, if that is not the line from the one before
     forces: Any = None  # like `frames`: the integrator's, if there may be kicks
     velocity: Any = None  # `[3, atoms]` at the sample, if not the mean of its two flights
+    solid: Frame | None = None  # at the start, where the grid follows a solid
 
 
 class Outcome(NamedTuple):
@@ -146,9 +147,9 @@ def _measure(
             before = motion(number - 1).flight
             total = field.fluid_mass * (step.flight - before) / dt
             kick = _kick(field, step.start, total - window.forces[number + 1].T)
-            drift = 0 if tally.frame is None else tally.frame.velocity
-            power = sum(kick * ((before + step.flight) / 2 - drift))
-            rows = jnp.stack([*kick, power], axis=-1)
+            own = 0 if tally.frame is None else tally.frame.velocity
+            power = sum(kick * ((before + step.flight) / 2 - own))
+            rows = jnp.stack([*grid.components(tally.place, kick), power], axis=-1)
             kicks = add_at(kicks[0], grid.flatten(tally.place.cell), rows), kicks[1] + kick
         return unsampled.observe(tally, step, 1), kicks
 
@@ -210,13 +211,21 @@ class WindowAnalyser:
             self.layout = choose_layout(self.field, anchor.T, self._cutoffs + self._skin)
 
     def _frame(self, window: Window, step: int | None) -> Frame | None:
-        if self.probe.follow is None or step is None:
+        if (follow := self.probe.following) is None or step is None:
             return None
-        before, now = (
-            find_centre(self.field, self.probe.follow, x.T) for x in window.frames[step : step + 2]
-        )
-        velocity = self.field.box.shortest_on_host(now.shift - before.shift) / self.timestep
-        return Frame(now.shift.astype(self.dtype), velocity.astype(self.dtype))
+        box, (before, now) = self.field.box, (x.T for x in window.frames[step : step + 2])
+        if follow.what == "solid":
+            shift, velocity = window.solid or np.zeros((2, 3, 1))
+            shift = shift + step * self.timestep * velocity
+        else:
+            shift = find_centre(self.field, follow, now).shift
+            if follow.what == "void":
+                mass = np.asarray(self.field.masses)[self.field.atom_species]
+                moved = drift(follow, box.shortest_on_host(now - before), mass)
+            else:
+                moved = box.shortest_on_host(shift - find_centre(self.field, follow, before).shift)
+            velocity = moved / self.timestep
+        return Frame(shift.astype(self.dtype), velocity.astype(self.dtype))
 
     def flights_at_sample(self, window: Window) -> np.ndarray:
         """`[2, 3, atoms]`: to it, and from it."""
@@ -244,7 +253,7 @@ class WindowAnalyser:
         grids = self._frame(window, 0), self._frame(window, window.sample)
         arguments = jax.tree.map(
             lambda x: np.asarray(x, np.int32 if isinstance(x, int) else self.dtype),
-            (window, pair, grids, float(self.timestep)),
+            (window._replace(solid=None), pair, grids, float(self.timestep)),
         )
 
         def start() -> tuple[Layout, Outcome]:

@@ -13,13 +13,15 @@ from jaxmop.mop.segments import SPARE_ROWS
 
 
 class Continuum(NamedTuple):
+    """A fourth component, where there is one, is minus the flux of energy, and the power."""
+
     stress: Array  # [normal, x, y, z, component], tension positive
     places: list[Array]  # of the nodes along each axis
     spacing: tuple[float, ...]
-    force: Array  # [3, points]: what this stress stands for
+    force: Array  # [components, points]: what this stress stands for
 
 
-def _overlaps(axis: Axis, places: Array, spacing: float, on_faces: bool) -> Array:
+def overlaps(axis: Axis, places: Array, spacing: float, on_faces: bool) -> Array:
     """`[cells, nodes]`: the length of each node's box within each cell, or within half a cell of
     each face. The lengths add up to the whole, so the mean over the faces is that over the mesh."""
     if not axis.resolved:
@@ -34,18 +36,18 @@ def _overlaps(axis: Axis, places: Array, spacing: float, on_faces: bool) -> Arra
 def face_sums(grid: Grid, field: Continuum, shift: Any) -> list[Array]:
     """One table for each family of faces, like those of segments. `shift[3]` is the grid's."""
     tables = []
-    for normal in grid.normals:
+    for normal in grid.families:
         sums = field.stress[normal]
         for k, axis in enumerate(grid.axes):
             places = field.places[k] - jnp.asarray(shift[k], sums.dtype)
-            lengths = _overlaps(axis, places, field.spacing[k], k == normal)
+            lengths = overlaps(axis, places, field.spacing[k], k == normal)
             sums = jnp.moveaxis(dot("cn,n...->c...", lengths, jnp.moveaxis(sums, k, 0)), 0, k)
-        rows = -sums.reshape(grid.size, 3) / grid.axes[normal].spacing
-        tables.append(jnp.pad(rows, ((0, SPARE_ROWS), (0, 1))))
+        rows = -sums.reshape(grid.size, -1) / grid.axes[normal].spacing
+        tables.append(jnp.pad(rows, ((0, SPARE_ROWS), (0, 4 - rows.shape[1]))))
     return tables
 
 
-def _modes(axis: Axis) -> tuple[np.ndarray, np.ndarray]:
+def modes(axis: Axis) -> tuple[np.ndarray, np.ndarray]:
     """The eigenvalues and orthonormal vectors of minus the second difference along an axis.
     Nothing passes the ends of an open one."""
     n = np.arange(axis.cells)
@@ -70,7 +72,7 @@ def balanced(grid: Grid, tables: list[Array], net: Array) -> list[Array]:
 
     def transform(values: Array, back: bool) -> Array:
         for k in grid.normals:
-            vectors = jnp.asarray(_modes(grid.axes[k])[1], net.dtype)
+            vectors = jnp.asarray(modes(grid.axes[k])[1], net.dtype)
             moved = dot(
                 "cn,n...->c..." if back else "nc,n...->c...", vectors, jnp.moveaxis(values, k, 0)
             )
@@ -80,10 +82,11 @@ def balanced(grid: Grid, tables: list[Array], net: Array) -> list[Array]:
     opened = {
         k: along(k, np.arange(grid.shape[k]) >= (k in grid.open_normals)) for k in grid.normals
     }
-    faces = {k: shaped(table) * opened[k] for k, table in zip(grid.normals, tables, strict=True)}
+    faces = {k: shaped(table) * opened[k] for k, table in zip(grid.normals, tables, strict=False)}
     remainder = shaped(net) - sum(faces[k] - jnp.roll(faces[k], -1, k) for k in faces)
     weight = {k: math.pow(grid.axes[k].spacing, -2) for k in faces}
-    rates = np.asarray(sum(weight[k] * along(k, _modes(grid.axes[k])[0]) for k in faces))
+    rates = np.asarray(sum(weight[k] * along(k, modes(grid.axes[k])[0]) for k in faces))
     level = transform(transform(remainder, False) / np.where(rates > 0, rates, np.inf), True)
     whole = (faces[k] + opened[k] * weight[k] * (level - jnp.roll(level, 1, k)) for k in faces)
-    return [jnp.pad(sums.reshape(grid.size, -1), ((0, SPARE_ROWS), (0, 0))) for sums in whole]
+    closed = [jnp.pad(sums.reshape(grid.size, -1), ((0, SPARE_ROWS), (0, 0))) for sums in whole]
+    return closed + tables[len(closed) :]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from jaxmop.constants import AXES, BOLTZMANN, CHARGE, KG_PER_M3, M_PER_S, MPA, PASCAL
 from jaxmop.mop.grid import Grid
-from jaxmop.mop.sums import PARTS, Sums, carried_key, crossing_key, pair_key
+from jaxmop.mop.sums import PARTS, Sums, carried_key, crossing_key, noise_key, pair_key
 
 Fields = dict[str, dict[str, Any]]
 
@@ -93,8 +93,13 @@ def _electric(by_species: Any) -> dict[str, Any]:
     return {name: value.sum(0) for name, value in fields.items()} | each
 
 
+def _like(size: Any, sums: Sums) -> Any:
+    """Areas or volumes, which on shells are arrays, in the number format of the sums."""
+    return size if isinstance(size, float | int) else size.astype(sums["cells"].dtype)
+
+
 def _faces(sums: Sums, grid: Grid, k: int) -> dict[str, Any]:
-    area = grid.face_area(k)
+    area = _like(grid.face_area(k), sums)
     pair = _ratio(sums[pair_key(k)], area * sums["samples"], float("nan"))
     interaction = -pair[..., :3]
     parts = {
@@ -112,6 +117,8 @@ def _faces(sums: Sums, grid: Grid, k: int) -> dict[str, Any]:
     fields = _flow(by_species[..., :1], by_species[..., 1:4])
     velocity = _ratio(crossing[..., 1:4], crossing[..., :1], 0.0)
     advection = crossing[..., 1:4] * velocity[..., k : k + 1]
+    if noise_key(k) in sums:
+        advection = advection - crossing[..., :1] * sums[noise_key(k)]
     kinetic = advection - crossing[..., 4:7]
     stress = kinetic + interaction
     fields |= {
@@ -136,21 +143,22 @@ def _faces(sums: Sums, grid: Grid, k: int) -> dict[str, Any]:
 
 
 def _cells(sums: Sums, grid: Grid) -> dict[str, Any]:
-    by_species = _ratio(sums["cells"], grid.cell_volume * sums["samples"], float("nan"))
+    volume = _like(grid.cell_volume, sums)
+    by_species = _ratio(sums["cells"], volume * sums["samples"], float("nan"))
     cells = by_species.sum(0)
     fields = _flow(by_species[..., 1:2], by_species[..., 2:5])
     streaming = _ratio((cells[..., 2:5] ** 2).sum(-1), cells[..., 1], 0.0)
     heat = cells[..., 5] - streaming
+    if noise_key(None) in sums:
+        heat = heat + cells[..., 1] * sums[noise_key(None)].sum(-1)
     fields["temperature"] = _ratio(heat, 3 * BOLTZMANN * cells[..., 0], float("nan"))
     fields["external_force"] = cells[..., 6:9]
     if "charges" in sums:
-        fields |= _electric(
-            _ratio(sums["charges"], grid.cell_volume * sums["samples"], float("nan"))
-        )
+        fields |= _electric(_ratio(sums["charges"], volume * sums["samples"], float("nan")))
     if cells.shape[-1] > 9:
         fields |= {"external_power": cells[..., 9], "energy_density": cells[..., 10]}
     if "gain" in sums:
-        gain = _ratio(sums["gain"], grid.cell_volume * sums["time"], float("nan"))
+        gain = _ratio(sums["gain"], volume * sums["time"], float("nan"))
         fields |= {"mass_change": gain[..., 0], "momentum_change": gain[..., 1:4]}
         if gain.shape[-1] > 4:
             fields["energy_change"] = gain[..., 4]
@@ -159,7 +167,9 @@ def _cells(sums: Sums, grid: Grid) -> dict[str, Any]:
 
 def derive(sums: Sums, grid: Grid) -> Fields:
     """Every field of every group, shaped `[species?, x, y, z, component?]`."""
-    groups = {group_name(k): _faces(sums, grid, k) for k in grid.normals if pair_key(k) in sums}
+    groups = {
+        group_name(k): _faces(sums, grid, k) for k in sorted(grid.families) if pair_key(k) in sums
+    }
     groups["cells"] = _cells(sums, grid)
     return {
         group: {name: value * VARIABLES[name].scale for name, value in fields.items()}

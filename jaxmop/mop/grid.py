@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxmop.arrays import INT
+from jaxmop.constants import AXES
 from jaxmop.mop.segments import Crossed, spans
 
 
@@ -17,7 +18,8 @@ class Axis:
     """Cells `first` to `first + cells - 1`, where cell 0 starts at `origin`.
 
     Along an open (non-periodic) axis the two end cells are guards that must stay empty.
-    An axis that is not `resolved` is one cell of width `spacing` and has no faces.
+    An axis that is not `resolved` is one cell of width `spacing` and has no single faces.
+    If it is `averaged`, its sums are the mean over faces at every position.
     """
 
     origin: float
@@ -26,6 +28,7 @@ class Axis:
     periodic: bool
     resolved: bool = True
     first: int = 0
+    averaged: bool = False
 
     @property
     def faces(self) -> np.ndarray:
@@ -45,6 +48,8 @@ class Place(NamedTuple):
 
     cell: Array
     fraction: Array
+    # In periods along each averaged axis; or for shells, the vector from their centre.
+    point: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -55,6 +60,23 @@ class Grid:
     def normals(self) -> tuple[int, ...]:
         """The axes that have faces."""
         return tuple(k for k, axis in enumerate(self.axes) if axis.resolved)
+
+    @property
+    def averaged(self) -> tuple[int, ...]:
+        return tuple(k for k, axis in enumerate(self.axes) if axis.averaged)
+
+    @property
+    def families(self) -> tuple[int, ...]:
+        """The axes that have sums on faces, single or averaged."""
+        return self.normals + self.averaged
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return AXES
+
+    def cartesian(self, k: int) -> int:
+        """The axis of the box that a straight axis of the grid runs along."""
+        return k
 
     @property
     def open_normals(self) -> tuple[int, ...]:
@@ -69,14 +91,19 @@ class Grid:
         return math.prod(self.shape)
 
     @property
-    def cell_volume(self) -> float:
+    def volume(self) -> float:
+        return float(self.cell_volume * self.size)
+
+    @property
+    def cell_volume(self) -> Any:
+        """A number, or an array that broadcasts against `[x, y, z, columns]`."""
         return math.prod(axis.spacing for axis in self.axes)
 
-    def face_area(self, normal: int) -> float:
+    def face_area(self, normal: int) -> Any:
         return self.cell_volume / self.axes[normal].spacing
 
     def with_axis(self, k: int, axis: Axis) -> "Grid":
-        return Grid((*self.axes[:k], axis, *self.axes[k + 1 :]))
+        return replace(self, axes=(*self.axes[:k], axis, *self.axes[k + 1 :]))
 
     def locate(self, position: Array) -> Place:
         """The place of each point of `position[3, points]`. Guard cells take all beyond them."""
@@ -88,7 +115,16 @@ class Grid:
             cell = whole.astype(INT) - axis.first
             cells.append(cell % axis.cells if axis.periodic else jnp.clip(cell, 0, axis.cells - 1))
             fractions.append(scaled - whole)
-        return Place(jnp.stack(cells), jnp.stack(fractions))
+        turns = [position[k] * (1 / self.axes[k].spacing) for k in self._turning]
+        return Place(jnp.stack(cells), jnp.stack(fractions), jnp.stack(turns) if turns else None)
+
+    @property
+    def _turning(self) -> tuple[int, ...]:
+        return self.averaged
+
+    def components(self, place: Place, vectors: Array) -> Array:
+        """Of Cartesian `vectors[3, points]`, along the grid's own axes at their places."""
+        return vectors
 
     def crossed(self, start: Place, end: Place, live: Array) -> Crossed:
         """The faces that the shortest segments between these places cross, if they are `live`."""

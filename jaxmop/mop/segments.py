@@ -20,7 +20,7 @@ from jax import Array, lax
 from jaxmop.arrays import INT, add_at, iota
 
 if TYPE_CHECKING:
-    from jaxmop.mop.grid import Grid, Place
+    from jaxmop.mop.grid import Axis, Grid, Place
 
 # Unused slots are added to spare rows. Several rows, so that the additions do not queue.
 SPARE_ROWS = 64
@@ -35,19 +35,19 @@ class Span(NamedTuple):
     length: Array
 
 
+def span(axis: Axis, start: Place, end: Place, row: int, live: Array) -> Span:
+    fraction = start.fraction[row]
+    planes, rest = end.cell[row] - start.cell[row], end.fraction[row] - fraction
+    if axis.periodic:
+        planes -= axis.cells * jnp.round((planes + rest) * (1 / axis.cells)).astype(INT)
+    lead = jnp.where(planes > 0, 1 - fraction, fraction)
+    length = jnp.maximum(jnp.abs(planes + rest), 1e-30)
+    return Span(start.cell[row], jnp.where(live, planes, 0), lead, length)
+
+
 def spans(grid: Grid, start: Place, end: Place, live: Array) -> list[Span]:
     """The shortest segments from `start` to `end`. Those not `live` cross nothing."""
-    result = []
-    for row, k in enumerate(grid.normals):
-        axis = grid.axes[k]
-        fraction = start.fraction[row]
-        planes, rest = end.cell[row] - start.cell[row], end.fraction[row] - fraction
-        if axis.periodic:
-            planes -= axis.cells * jnp.round((planes + rest) * (1 / axis.cells)).astype(INT)
-        lead = jnp.where(planes > 0, 1 - fraction, fraction)
-        length = jnp.maximum(jnp.abs(planes + rest), 1e-30)
-        result.append(Span(start.cell[row], jnp.where(live, planes, 0), lead, length))
-    return result
+    return [span(grid.axes[k], start, end, row, live) for row, k in enumerate(grid.normals)]
 
 
 def _face(grid: Grid, segments: list[Span], row: int, number: Array) -> Array:
@@ -74,7 +74,7 @@ def _face(grid: Grid, segments: list[Span], row: int, number: Array) -> Array:
     return grid.flatten(cells)
 
 
-def _add(table: Array, face: Array, crossed: Array, weights: Array, drop: bool) -> Array:
+def add_where(table: Array, face: Array, crossed: Array, weights: Array, drop: bool) -> Array:
     if drop:
         return table.at[jnp.where(crossed, face, len(table))].add(weights, mode="drop")
     spare = table.shape[0] - 1 - (iota(face.size) & (SPARE_ROWS - 1))
@@ -107,7 +107,7 @@ def deposit(
 
     def plane(number: Array, table: Array) -> Array:
         face = base + _face(grid, segments, row, number)
-        return _add(table, face, number < count, weights, longest is not None)
+        return add_where(table, face, number < count, weights, longest is not None)
 
     if longest is None:
         return lax.fori_loop(INT(0), unvmap_max(count.max()), plane, table)
@@ -125,7 +125,7 @@ def deposit_on_boundary(
     size = grid.axes[grid.normals[row]].cells
     number = jnp.where(own.planes > 0, size - 1 - own.cell, own.cell)
     face = _face(grid, segments, row, number)
-    return _add(table, face, number < jnp.abs(own.planes), weights, drop)
+    return add_where(table, face, number < jnp.abs(own.planes), weights, drop)
 
 
 class Crossed(NamedTuple):

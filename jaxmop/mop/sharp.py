@@ -14,8 +14,10 @@ from equinox.internal import unvmap_max
 from jax import Array, lax
 
 from jaxmop.arrays import INT, add_at, compact, iota, parts, pick, stored
+from jaxmop.mop import layers, shells
 from jaxmop.mop.grid import Grid, Place
 from jaxmop.mop.segments import SPARE_ROWS
+from jaxmop.mop.shells import Shells
 from jaxmop.mop.sums import Atoms, crossing_columns
 
 T = TypeVar("T")
@@ -73,8 +75,19 @@ def add_crossings(
     atoms: Atoms,
     live: Any = True,
     longest: float | None = None,
+    interval: Any = None,
 ) -> list[Array]:
-    """Add the atoms that moved from `start` to `end` to one table for each family of faces."""
+    """Add the atoms that moved from `start` to `end` to one table for each family of faces.
+
+    Faces at every position need the `interval` that this took.
+    """
+    if isinstance(grid, Shells):
+        flights, base = shells.of_atoms(grid, atoms, interval), atoms.species * grid.size
+        return shells.deposit(grid, tables, start, end, live, flights, base, longest)[0]
+    tables, averaged = tables[: len(grid.normals)], tables[len(grid.normals) :]
+    if averaged:
+        fixed = longest is not None
+        averaged = layers.add_flights(averaged, grid, (start, end), atoms, interval, live, fixed)
 
     def work(index: Array, live: Array, tables: list[Array]) -> list[Array]:
         everything = (start, end, atoms)
@@ -93,7 +106,7 @@ def add_crossings(
         if grid.axes[k].cells == 1:  # an atom leaves such a cell only to enter it again
             moved |= jnp.abs(end.fraction[row] - start.fraction[row]) > 0.5
     batch = 32 * (1 + moved.size // 2048) if longest is None else None
-    return _over(moved & live, batch, work, tables)
+    return _over(moved & live, batch, work, tables) + averaged
 
 
 def cell_sums(
@@ -125,11 +138,12 @@ def segment_sums(
     """
     dtype, fixed = place.fraction.dtype, longest is not None
     derived = _last_row(grid) if spare_last else None
+    in_layers = bool(grid.averaged) and not isinstance(grid, Shells)
     Carry = tuple[list[Array], Array]
 
     def work(pairs: Pairs, slots: Array, live: Array, carry: Carry) -> Carry:
         i, j, force = pairs.fetch(slots)
-        crossed = grid.crossed(pick(place, i), pick(place, j), live)
+        start, end = pick(place, i), pick(place, j)
         power = jnp.zeros_like(force[0])
         if velocity is not None and pairs.power is not None:
             power = pairs.power(slots, velocity)
@@ -137,6 +151,13 @@ def segment_sums(
             power = (force * (pick(velocity, i) + pick(velocity, j))).sum(0) / 2
         columns = jnp.stack([*force, stored(power.astype(force.dtype))], axis=-1).astype(dtype)
         tables = list(carry[0])
+        if isinstance(grid, Shells):
+            forces = shells.of_forces(grid, force.astype(dtype), columns[:, 3])
+            tables, lengths = shells.deposit(grid, tables, start, end, live, forces, 0, longest)
+            return tables, jnp.maximum(carry[1], lengths.max()) if fixed else carry[1]
+        if in_layers:
+            tables[-1] = layers.add_segments(tables[-1], grid, start, end, live, columns, fixed)
+        crossed = grid.crossed(start, end, live)
         for row, k in enumerate(grid.normals):
             weights = columns * crossed.direction(row)[:, None]
             if row != derived:
@@ -150,14 +171,17 @@ def segment_sums(
         batch = None if fixed else min(_PAIR_BATCH, 256 * (1 + pairs.active.size // 2048))
         return _over(pairs.active, batch, partial(work, pairs), carry)
 
-    carry = [empty_table(grid, 4, dtype) for _ in grid.normals], jnp.float32(0)
-    if derived is None or len(grid.normals) > 1 or not grid.open_normals:
+    tables = [empty_table(grid, 4, dtype) for _ in (grid.normals if in_layers else grid.families)]
+    carry = tables + [layers.empty_table(grid, dtype)] * in_layers, jnp.float32(0)
+    if derived is None or len(grid.families) > 1 or not grid.open_normals:
         for source in sources:
             if source.pieces == 1:
                 carry = piece(source, 0, carry)
             else:
                 filled = INT(source.pieces) if source.filled is None else source.filled
                 carry = lax.fori_loop(INT(0), filled, partial(piece, source), carry)
+    if in_layers:
+        return carry[0][:-1] + layers.finished(grid, carry[0][-1]), carry[1]
     return carry
 
 

@@ -14,10 +14,11 @@ counters has the three grid dimensions, then one for its columns.
 | `cells` | species | freedoms/3, `m`, `m v`, `m v²`, external force; its power, `e` |
 | `gain` | | change in the cell's `m`, `m v`; `e` |
 
-The columns after a semicolon exist only when energy is measured.
+The columns after a semicolon exist only when energy is measured. On shells, `x`, `y` and `z`
+stand for the axial, hoop and radial directions.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -26,6 +27,7 @@ from jax import Array
 from jaxmop.constants import AXES
 
 Sums = Mapping[str, Any]
+Turn = Callable[[Array], Array]  # from Cartesian vectors to the grid's components
 PARTS = ("bonded", "constraint", "mesh")
 BY_SPECIES = ("crossing_", "carried_", "cells", "charges")
 
@@ -36,6 +38,12 @@ def crossing_key(normal: int) -> str:
 
 def carried_key(normal: int) -> str:
     return f"carried_{AXES[normal]}"
+
+
+def noise_key(normal: int | None) -> str:
+    """Of what an analysis may add to the sums: the part of `u_k u` that is noise, on a family of
+    faces; or of `u²`, in the cells."""
+    return "noise" if normal is None else f"noise_{AXES[normal]}"
 
 
 def pair_key(normal: int, part: str = "pair") -> str:
@@ -57,10 +65,16 @@ class Atoms(NamedTuple):
     charge: Array | None = None
 
 
-def crossing_columns(atoms: Atoms, slowness: Array, direction: Array) -> Array:
-    """Rows for `crossing_*` and then `carried_*`, given `1/|v_k|` and `sign(v_k)`."""
+def crossing_columns(
+    atoms: Atoms, slowness: Array, direction: Array, passed: Array | None = None
+) -> Array:
+    """Rows for `crossing_*` and then `carried_*`, given `1/|v_k|` and `sign(v_k)`.
+
+    `passed` is the velocity that passes, if that is not `v sign(v_k)`.
+    """
     momentum = atoms.mass * atoms.velocity
-    columns = [atoms.mass * slowness, *(momentum * slowness), *(momentum * direction)]
+    flux = momentum * direction if passed is None else atoms.mass * passed
+    columns = [atoms.mass * slowness, *(momentum * slowness), *flux]
     if atoms.energy is not None:
         columns += [atoms.energy * slowness, atoms.energy * direction]
     if atoms.charge is not None:
@@ -68,19 +82,19 @@ def crossing_columns(atoms: Atoms, slowness: Array, direction: Array) -> Array:
     return jnp.stack(columns, axis=-1)
 
 
-def cell_columns(atoms: Atoms, external: Array, freedoms: Array | None = None) -> Array:
+def cell_columns(atoms: Atoms, external: Array, freedoms: Array | None, turn: Turn) -> Array:
     """Rows for `cells`."""
     velocity = atoms.velocity
     momentum = atoms.mass * velocity
     count = jnp.ones_like(atoms.mass) if freedoms is None else freedoms / 3
-    columns = [count, atoms.mass, *momentum, sum(momentum * velocity)]
-    columns += list(external)
+    columns = [count, atoms.mass, *turn(momentum), sum(momentum * velocity)]
+    columns += list(turn(external))
     if atoms.energy is not None:
         columns += [sum(external * velocity), atoms.energy]
     return jnp.stack(columns, axis=-1)
 
 
-def content_columns(atoms: Atoms) -> Array:
+def content_columns(atoms: Atoms, turn: Turn) -> Array:
     """Rows for `gain`."""
     energy = [] if atoms.energy is None else [atoms.energy]
-    return jnp.stack([atoms.mass, *(atoms.mass * atoms.velocity), *energy], axis=-1)
+    return jnp.stack([atoms.mass, *turn(atoms.mass * atoms.velocity), *energy], axis=-1)

@@ -51,7 +51,7 @@ def _draw(bridge: Bridge, shown: list[tuple[Any, str, str, Normalize]]) -> tuple
     return figure, axes
 
 
-def maps(bridge: Bridge) -> Plate:
+def maps(bridge: Bridge, is_the_papers: bool) -> Plate:
     along, _, across = bridge.plane.names
     plane, grid = replace(bridge.plane, names=AXES), bridge.plane.grid
     assert plane.channel is not None
@@ -150,7 +150,9 @@ def maps(bridge: Bridge) -> Plate:
         )
 
     caption = (
-        "The liquid bridge (the paper's figure 4), with tension positive. Black lines are the "
+        "The liquid bridge"
+        + " (the paper's figure 4)" * is_the_papers
+        + ", with tension positive. Black lines are the "
         "interfaces; green boxes are the control volumes. "
         f"The standard error of the stress on one face in the liquid is {noise:.2g} MPa."
     )

@@ -116,6 +116,9 @@ def history(data: xr.Dataset) -> Plate:
         ("wall shear stress (MPa)", {"wall_shear_stress": None}),
     ]
     layout = [(title, curves) for title, curves in layout if next(iter(curves)) in data]
+    layout = [
+        row for row in layout if row[0] != "gap (nm)" or np.ptp(data["gap"].values) > 1e-5
+    ] or layout
     figure, axes = panels(len(layout), 1, 1.2 + 1.4 * len(layout), sharex=True)
     # Rows are merged to about equal lengths, or the short ones that open a stage would look wild.
     end = data.duration.cumsum().values

@@ -32,8 +32,12 @@ def write_page(
     plates: Iterable[Plate],
     doubts: Sequence[str],
     about: Mapping[str, Any],
+    answers: Sequence[str] = (),
 ) -> None:
-    """`plates` is consumed here, so that a generator builds its figures in the house style."""
+    """`plates` is consumed here, so that a generator builds its figures in the house style.
+
+    The first one follows the `answers`, if there are any.
+    """
     images = []
     with style(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
@@ -50,6 +54,6 @@ def write_page(
         undefined=jinja2.StrictUndefined,
     )
     page = environment.get_template("page.html").render(
-        title=title, tables=tables, images=images, doubts=doubts, about=about
+        title=title, tables=tables, images=images, doubts=doubts, about=about, answers=answers
     )
     write_atomically(folder / "report.html", page)

@@ -1,6 +1,6 @@
-"""Profiles along one axis: the paper's figures 1 to 3, and those for heat, species and films."""
+"""Profiles along one straight axis, among them the paper's figures 1 to 3."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import xarray as xr
 from jaxmop.analysis.dataset import fields_tree
 from jaxmop.analysis.flow import central_half
 from jaxmop.analysis.measurement import Measurement
+from jaxmop.analysis.shapes.pore import reservoirs
 from jaxmop.measure.blocks import Block
 from jaxmop.mop.fields import derive, group_name
 from jaxmop.report.style import (
@@ -42,12 +43,13 @@ _PARTS = {
 class Profiles:
     """Of an upright measurement. `x` is the name of the flow's axis, and `z` of the normal."""
 
-    def __init__(self, measurement: Measurement) -> None:
+    def __init__(self, measurement: Measurement, is_the_papers: bool = True) -> None:
+        self.is_the_papers, self.flows = is_the_papers, is_the_papers or measurement.drive != "none"
         self.axis = measurement.grid.normals[-1]
         self.measurement = measurement.keeping(self.axis)
         self.tree: Any = fields_tree(self.measurement, [self.axis])
         self.x, self.y, self.z = measurement.names
-        self.normals = [measurement.names[k] for k in measurement.grid.normals]
+        self.normals = [measurement.names[k] for k in sorted(measurement.grid.families)]
         self.complete = "stress" in self.tree[f"{self.normals[0]}_faces"]
 
     def _curve(self, normal: str, name: str, component: str | None = None) -> tuple[Any, Any]:
@@ -70,12 +72,16 @@ class Profiles:
 
     def flow(self) -> Plate:
         normal, x = self.normals[0], self.x
-        faces = group_name(self.measurement.grid.normals[0])
-        compared = self.complete and len(self.normals) > 1
-        figure, axes = panels(1 + compared, 2, 3.2 + 2.4 * compared, sharex=True)
+        faces = group_name(min(self.measurement.grid.families))
+        compared = self.is_the_papers and self.complete and len(self.normals) > 1
+        figure, axes = panels(1 + compared, 1 + self.flows, 3.2 + 2.4 * compared, sharex=True)
         rows = [("density", None, r"\rho", "kg/m³"), ("velocity", x, f"u_{x}", "m/s")]
-        for k, (name, component, symbol, units) in enumerate(rows):
+        for k, (name, component, symbol, units) in enumerate(rows[: 1 + self.flows]):
             volume = self._curve("cells", name, component)
+            axes[k].set_ylabel(f"${symbol}$ ({units})")
+            if not self.is_the_papers:
+                band(axes[k], volume, None, (BLUE, ORANGE)[k])
+                continue
             if self.complete:
                 band(
                     axes[k],
@@ -84,7 +90,6 @@ class Profiles:
                     (BLUE, ORANGE)[k],
                 )
             band(axes[k], volume, "volume average", INK, dashed=True)
-            axes[k].set_ylabel(f"${symbol}$ ({units})")
             legend(axes[k])
             if compared:
                 index = (..., 0) if component else ...
@@ -98,13 +103,50 @@ class Profiles:
                 axes[2 + k].set_ylabel(f"face − volume ${symbol}$ ({units})")
                 axes[k].set_xlabel("")
                 limit_to_bulk(axes[2 + k], difference[0])
-        return Plate(
-            "density_velocity",
-            "Density and velocity, on faces and as volume averages (the paper's figure 1).",
-            figure,
-        )
+        caption = "Density and velocity" if self.flows else "Density"
+        caption += ", on faces and as volume averages (the paper's figure 1)" * self.is_the_papers
+        return Plate("density_velocity", f"{caption}.", figure)
 
     def stress(self) -> Plate:
+        """Normal stresses, the same enlarged where walls set the scale, and any shear."""
+        name = "stress" if self.complete else "stress_interaction"
+        x, y, z = self.measurement.names
+        normal = {k + k: self._curve(k, name, k) for k in self.normals}
+        shear = {k + m: self._curve(k, name, m) for k, m in ((z, x), (x, z)) if k in self.normals}
+        colours = {x + x: ORANGE, y + y: YELLOW, z + z: BLUE, z + x: GREEN, x + z: PINK}
+        shown = {"normal": normal} | ({"enlarged": normal} if self.measurement.confined else {})
+        shown |= {"shear": shear} if self.flows and shear else {}
+        figure, axes = panels(1, len(shown), 3.4, sharex=True)
+        for ax, (title, curves) in zip(axes, shown.items(), strict=True):
+            for k, curve in curves.items():
+                band(ax, curve, rf"$\tau_{{{k}}}$", colours[k], dashed=k == x + z)
+            ax.set_ylabel(f"{title} {name.replace('_', ' of ')} (MPa)")
+            if title == "enlarged":
+                limit_to_bulk(ax, *(value for value, _ in normal.values()))
+            legend(ax, 3)
+        return Plate("stress", "Stress, with tension positive and advection removed.", figure)
+
+    def pore(self) -> Plate:
+        value, error = self._curve(self.z, "stress", self.z)
+        figure, axes = panels(1, 2, 3.4, sharex=True)
+        band(axes[0], (-value, error), None, BLUE)
+        band(axes[1], self._curve("cells", "density"), None, BLUE)
+        axes[0].set_ylabel(rf"pressure $-\tau_{{{self.z * 2}}}$ (MPa)")
+        axes[1].set_ylabel(r"$\rho$ (kg/m³)")
+        axis, (low, high) = self.measurement.grid.axes[2], self.measurement.membrane
+        period = axis.spacing * axis.cells * axis.periodic or np.inf
+        beyond = (value[self.z] - low + self.measurement.layered) % period
+        bulk = value.where((beyond > high - low + 2 * self.measurement.layered) & (value != 0))
+        limit_to_bulk(axes[0], np.repeat(-bulk.quantile([0.1, 0.9]).values, 3))
+        for ax in axes:
+            for layer in self.measurement.centres(2)[np.concatenate(reservoirs(self.measurement))]:
+                ax.axvspan(
+                    *layer + axis.spacing * np.array([-0.5, 0.5]), color=YELLOW, alpha=0.2, lw=0
+                )
+        caption = "Means over whole planes. The pressure drop is between the shaded reservoirs."
+        return Plate("pore", caption, figure)
+
+    def stress_as_in_the_paper(self) -> Plate:
         name = "stress" if self.complete else "stress_interaction"
         figure, axes = panels(2, 2, 6.2, sharex=True)
         x, y, z = self.measurement.names
@@ -164,7 +206,7 @@ class Profiles:
         )
 
     def heat(self) -> Plate:
-        faces = self.tree[f"{self.normals[-1]}_faces"]
+        faces = self.tree[f"{self.measurement.names[self.axis]}_faces"]
         extras = [
             name
             for name, present in (
@@ -181,7 +223,9 @@ class Profiles:
         for ax, extra in zip(axes[1:], extras, strict=True):
             if extra == "energy":
                 for name, colour in zip(
-                    ("heat_flux", "stress_work", "energy_advection"), COLOURS, strict=False
+                    ("heat_flux", "stress_work", "energy_advection")[: 1 + 2 * self.flows],
+                    COLOURS,
+                    strict=False,
                 ):
                     band(ax, pick(faces, name), name.replace("_", " "), colour)
             for k, name in enumerate(self.measurement.species if extra == "species" else ()):
@@ -249,19 +293,27 @@ class Profiles:
         figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=7)
         return Plate("charge", "Charge and current density, as volume averages.", figure)
 
-    def plates(self) -> Iterator[Plate]:
-        yield self.flow()
-        yield self.stress()
+    def plates(self, summary: Mapping[str, Any]) -> Iterator[Plate]:
+        """The one that shows the answers comes first."""
+        main = [self.flow, self.stress_as_in_the_paper if self.is_the_papers else self.stress]
+        main = main if self.flows else main[::-1]
+        conducts = any("kapitza" in name or "conductivity" in name for name in summary)
+        if "pressure_drop" in summary:
+            main = [self.pore, self.stress]
+        elif conducts:
+            main.insert(self.flows, self.heat)
+        yield from (plate() for plate in main)
         if any(name in self.tree[f"{self.normals[0]}_faces"] for name in list(_PARTS)[2:]):
             yield self.parts()
-        if self.complete and len(self.normals) > 1:
+        if self.is_the_papers and self.complete and len(self.normals) > 1:
             yield self.families()
         forced = self.measurement.drive in ("force", "field") and self.axis == 2
         if forced and self.complete and self._feels_its_drive():
             yield self.balance()
         if "charge_density" in self.tree["cells"]:
             yield self.charge()
-        yield self.heat()
+        if self.heat not in main:
+            yield self.heat()
 
     def _feels_its_drive(self) -> bool:
         """A dump holds no body force, so its external force is that of the walls alone."""

@@ -25,6 +25,9 @@ _UNITS = {
     "MW m-2": "MW/m²",
     "C m-3": "C/m³",
     "A m-2": "A/m²",
+    "m2 K/GW": "m² K/GW",
+    "nm3/ns": "nm³/ns",
+    "1/ns": "per ns",
     "degree": "°",
 }
 

@@ -18,6 +18,7 @@ from jaxmop.md.system import State
 from jaxmop.md.walls import Walls
 from jaxmop.measure import regrid
 from jaxmop.measure.blocks import ERROR_BLOCKS, total
+from jaxmop.measure.impulses import impulse_sums
 from jaxmop.run import cadence, engine, stages
 from jaxmop.run.engine import Task
 from jaxmop.run.plan import Plan, Stage
@@ -186,10 +187,14 @@ class Driver:
     def _program(self, progress: Progress) -> Program:
         stage, sampling = self.plan.stages[progress.stage], self.plan.sampling
         probe = sampling.probe(progress.grid) if sampling and progress.grid else None
+        program, steps = Program(progress.layout, probe), self.longest_chunk(stage)
+        if probe is not None and stage.system.has_walls:
+            every = self.plan.shortest_block
+            program = replace(program, momentum_every=every, momentum_slots=steps // every + 2)
         if not stage.record_every:
-            return Program(progress.layout, probe)
-        slots = self.longest_chunk(stage) // stage.record_every + 2
-        return Program(progress.layout, probe, stage.record_every, slots)
+            return program
+        slots = steps // stage.record_every + 2
+        return replace(program, record_every=stage.record_every, record_slots=slots)
 
     def _review(self, progress: Progress) -> Progress:
         """Trim lists that have proved too large, at ever longer intervals."""
@@ -270,11 +275,20 @@ class Driver:
         for k, outcome in outcomes.items():
             member = members[k]
             history = member.history[-1].add(outcome.signals)
+            sums, momenta = outcome.signals | outcome.sums, None
+            if outcome.momenta is not None:
+                every, system = self.plan.shortest_block, self.plans[k].stages[-1].system
+                records = outcome.momenta[: -(-steps // every)]
+                more, momenta = impulse_sums(
+                    member.momenta, records, every * float(system.timestep)
+                )
+                sums |= more
             members[k] = Member(
                 outcome.state,
                 (*member.history[:-1], history),
-                member.sums and member.sums.add(outcome.signals | outcome.sums),
+                member.sums and member.sums.add(sums),
                 outcome.frame,
+                momenta=momenta,
             )
         needs = [np.asarray(outcome.health.need) for outcome in outcomes.values()]
         peak = reduce(

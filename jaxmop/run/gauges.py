@@ -64,7 +64,11 @@ def finish(readings: Readings, system: System, steps: Array, device: Device) -> 
         freedoms = 3 * jnp.maximum(walls.per_wall(walls.mobile.astype(mass.dtype)), 1)
         shaking = walls.per_wall(weight * readings["shaking"].sum(0))
         power = jnp.zeros_like(weight).at[walls.bath].set(readings["heat"]) / system.timestep
+        surface = (jnp.abs(walls.site[2]) < 0.2 * walls.bond_length) & walls.mobile
         sums |= {
+            "surface_heat": walls.per_wall(surface * weight * readings["shaking"].sum(0))
+            / (3 * BOLTZMANN),
+            "surface_atoms": steps * walls.per_wall(surface.astype(mass.dtype)),
             "gap": readings["gap"] + steps * readings["first_gap"],
             "wall_force": walls.per_wall(readings["load"]),
             "wall_temperature": shaking / (BOLTZMANN * freedoms),

@@ -47,10 +47,9 @@ class Plan:
 def grid_around(sampling: Sampling, box: Box, states: Sequence[State]) -> Grid:
     """One grid that holds the fluid and the gap of all these states."""
     heights = np.array([s.walls.origin[2] for s in states if s.walls is not None])
-    if not heights.size:
-        return sampling.grid(box)
-    grid = sampling.grid(box, np.array([heights.min(), heights.max()]))
-    if not grid.open_normals:
-        return grid
-    z = np.array([state.position[2] for state in states])
-    return grid.with_axis(2, grid.axes[2].covering(z.min(), z.max(), SPARE_CELLS))
+    surfaces = np.array([heights.min(), heights.max()]) if heights.size else None
+    grid = sampling.grid(box, surfaces, np.asarray(states[0].position))
+    for k in grid.open_normals if heights.size else ():
+        z = np.array([state.position[grid.cartesian(k)] for state in states])
+        grid = grid.with_axis(k, grid.axes[k].covering(z.min(), z.max(), SPARE_CELLS))
+    return grid

@@ -23,6 +23,7 @@ class Member:
     frame: Frame | None = None
     settled_gap: float | None = None  # from the piston stage just ended
     failure: str | None = None
+    momenta: np.ndarray | None = None  # the latest records of the fluid's whole momentum
 
 
 class Trajectory(NamedTuple):

@@ -30,19 +30,21 @@ def enter(plans: Sequence[Plan], progress: Progress, keeps: Callable[[int], bool
         member = replace(member, history=history, settled_gap=None)
         if stages[k].measure and keeps(k):
             member = replace(member, sums=Blocks(shortest, ERROR_BLOCKS))
-        if stages[k].measure and sampling and sampling.follow is not None:
-            try:
-                member = replace(
-                    member, frame=find_centre(system, sampling.follow, member.state.position)
-                )
-            except RunError as error:
-                member = replace(member, failure=str(error))
         members[k] = member
     progress = replace(progress, members=tuple(members))
     if not (stages[0].measure and sampling and progress.alive):
         return progress
-    states = [members[k].state for k in progress.alive]
-    grid = grid_around(sampling, stages[0].system.box, states)
+    grid = grid_around(sampling, stages[0].system.box, [members[k].state for k in progress.alive])
+    if (follow := sampling.probe(grid).following) is not None:
+        for k in progress.alive:
+            try:
+                frame = find_centre(stages[k].system, follow, members[k].state.position)
+                members[k] = replace(members[k], frame=frame)
+            except RunError as error:
+                members[k] = replace(members[k], failure=str(error))
+    progress = replace(progress, members=tuple(members))
+    if not progress.alive:
+        return progress
     return replace(progress, grid=grid, layout=cadence.bounded(progress.layout, grid))
 
 

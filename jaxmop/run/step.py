@@ -29,6 +29,8 @@ class Program:
     probe: Probe | None = None
     record_every: int = 0  # steps between trajectory frames
     record_slots: int = 0
+    momentum_every: int = 0  # steps between records of the fluid's whole momentum
+    momentum_slots: int = 0
 
 
 class Outcome(NamedTuple):
@@ -38,6 +40,7 @@ class Outcome(NamedTuple):
     signals: dict[str, Leaf]
     sums: dict[str, Leaf]
     recording: Leaf | None  # [slots, position or velocity, 3, all atoms]
+    momenta: Leaf | None = None  # [slots, 3]
 
 
 class Carry(NamedTuple):
@@ -46,6 +49,7 @@ class Carry(NamedTuple):
     readings: gauges.Readings
     tally: Tally | None
     recording: Array | None
+    momenta: Array | None
 
 
 def begin(program: Program, system: System, state: State, frame: Frame | None) -> Carry:
@@ -53,7 +57,9 @@ def begin(program: Program, system: System, state: State, frame: Frame | None) -
     tally = program.probe.start(system, state.position, frame, device) if program.probe else None
     shape = (program.record_slots, 2, 3, system.species[-1].stop)
     recording = jnp.zeros(shape, state.position.dtype) if program.record_every else None
-    return Carry(state, INT(0), gauges.start(system, state, device), tally, recording)
+    slots = program.momentum_slots
+    momenta = jnp.zeros((slots, 3), state.position.dtype) if slots else None
+    return Carry(state, INT(0), gauges.start(system, state, device), tally, recording, momenta)
 
 
 def snapshot(system: System, now: State, ahead: State) -> Array:
@@ -99,6 +105,21 @@ def _content(
     return probe.content(state.position, atoms, frame)
 
 
+def _momenta(program: Program, system: System, carry: Carry, number: int | None) -> Array | None:
+    """With the momentum before this step, if a record of it may be due."""
+    if carry.momenta is None or number:
+        return carry.momenta
+    every = program.momentum_every
+
+    def record(momenta: Array) -> Array:
+        whole = (system.fluid_mass * carry.state.velocity).sum(1)
+        return lax.dynamic_update_index_in_dim(momenta, whole, (carry.done + every - 1) // every, 0)
+
+    if number == 0:
+        return record(carry.momenta)
+    return lax.cond(carry.done % every == 0, record, lambda same: same, carry.momenta)  # type: ignore[no-any-return]
+
+
 def take_step(
     program: Program,
     system: System,
@@ -123,7 +144,7 @@ def take_step(
         recording = lax.dynamic_update_index_in_dim(recording, frame, slot, 0)
     readings = gauges.observe(carry.readings, step)
     after = chosen(live, (step.after, carry.done + 1, readings), carry[:3])
-    return Carry(*after, tally, recording)
+    return Carry(*after, tally, recording, _momenta(program, system, carry, number))
 
 
 def end(program: Program, system: System, carry: Carry, health: Health) -> Outcome:
@@ -133,7 +154,9 @@ def end(program: Program, system: System, carry: Carry, health: Health) -> Outco
     if program.probe is None or carry.tally is None:
         return Outcome(carry.state, None, health, signals, {}, carry.recording)
     sums = program.probe.finish(carry.tally, system, carry.done, system.timestep, device)
-    return Outcome(carry.state, carry.tally.frame, health, signals, sums, carry.recording)
+    return Outcome(
+        carry.state, carry.tally.frame, health, signals, sums, carry.recording, carry.momenta
+    )
 
 
 def rebuild(

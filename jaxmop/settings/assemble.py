@@ -9,7 +9,7 @@ from jaxmop.constants import AXES
 from jaxmop.md.system import State, System
 from jaxmop.md.thermostat import Langevin
 from jaxmop.md.walls import Walls
-from jaxmop.measure.sampling import Sampling
+from jaxmop.measure.sampling import EVERYWHERE, Curvature, Sampling
 from jaxmop.run.plan import Plan, Stage
 from jaxmop.settings import rules, water
 from jaxmop.settings import schema as config
@@ -97,13 +97,27 @@ def build_start(settings: Settings) -> tuple[Structure, State]:
     return with_hydrogens(*start, names, bond.length, bend.angle or 0, settings.seed)
 
 
+def _faces_of_run(settings: Settings) -> dict[str, Any]:
+    """For what the engine builds: a profile, or a map that follows a bridge."""
+    fluid = spelt_out(settings).fluid
+    if fluid and fluid.width and settings.walls:
+        return {"x": 0.2, "z": 0.1, "follow": "x"}
+    layers = {"x": EVERYWHERE, "y": EVERYWHERE, "z": 0.1}
+    return layers | {"follow": "z"} if fluid and fluid.width else layers
+
+
 def sampling(settings: Settings) -> Sampling | None:
     grid = settings.grid
-    if grid is None:
+    if grid is None and not any(stage.measure for stage in settings.active_stages):
         return None
-    divisions = tuple(float(d) if isinstance(d, float) else d for d in grid.divisions)
-    follow = AXES.index(grid.follow) if grid.follow else None
-    return Sampling(divisions, grid.interaction_every, grid.energy, follow)
+    if not (grid := grid or config.Grid()).is_chosen:
+        grid = grid.model_copy(update=_faces_of_run(settings) | grid.model_dump(exclude_none=True))
+    *divisions, r = (float(d) if isinstance(d, float) else d for d in (*grid.divisions, grid.r))
+    follow, curvature = AXES.index(grid.follow) if grid.follow else None, None
+    if r is not None and not isinstance(r, str):
+        around = None if grid.around == "centre" else AXES.index(grid.around)
+        curvature = Curvature(r, around, grid.centre and tuple(map(float, grid.centre)))
+    return Sampling(tuple(divisions), grid.interaction_every, grid.energy, follow, curvature)
 
 
 class Assembler:

@@ -61,6 +61,10 @@ def _division(value: object) -> Quantity | int:
     return value
 
 
+def _faces(value: object) -> Quantity | int | str:
+    return "all" if _keyword(value) == "all" else _division(value)
+
+
 def _not_boolean(value: object) -> object:
     if isinstance(value, bool):
         raise ValueError("expected a whole number, got true or false")
@@ -119,6 +123,8 @@ Temperature = Annotated[float, measured(units.TEMPERATURE, "zero or more"), Writ
 Stiffness = Annotated[float, measured(units.STIFFNESS), Written]
 Rate = Annotated[float, measured(units.RATE, "zero or more"), Written]
 Division = Annotated[float | int, PlainValidator(_division), Written]
+Faces = Annotated[float | int | str, PlainValidator(_faces), Written]
+Place = Annotated[float, measured(units.LENGTH, "any"), Written]
 Angle = Annotated[float, measured(units.ANGLE, "any"), Written]
 Energies = Annotated[tuple[Annotated[float, measured(units.ENERGY, "any"), Written], ...], Listed]
 

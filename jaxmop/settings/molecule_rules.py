@@ -56,11 +56,6 @@ def check_molecules(settings: Settings) -> None:
         charged == (settings.coulomb is not None),
         "coulomb: give [coulomb] if, and only if, a species of the fluid has a charge",
     )
-    require(
-        not (charged and settings.grid and settings.grid.energy),
-        "grid.energy: the heat flux of a charged fluid cannot be measured, since the power of the "
-        "mesh's forces has no path through the faces. Remove grid.energy.",
-    )
     for stage in settings.stage:
         require(
             charged or stage.electric_field is None,

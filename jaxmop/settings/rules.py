@@ -10,7 +10,7 @@ from jaxmop.constants import AXES
 from jaxmop.errors import InputError
 from jaxmop.settings.checks import nearest, require, takes
 from jaxmop.settings.molecule_rules import BONDED, check_molecules
-from jaxmop.settings.schema import MAX_ATOMS, MAX_STEPS, Settings
+from jaxmop.settings.schema import MAX_ATOMS, MAX_STEPS, Grid, Settings
 from jaxmop.settings.water import spelt_out
 
 if TYPE_CHECKING:  # settings are checked without importing JAX
@@ -50,8 +50,32 @@ def check_common(settings: Settings) -> None:
         for number, count in Counter(t for entry in entries for t in entry.lammps_type).items():
             require(count == 1, f"{table}: lammps_type {number} is given {count} times")
     if settings.grid is not None:
-        require(any(settings.grid.divisions), "grid: give at least one of x, y and z")
+        _check_faces(settings.grid)
     require(any(map(settings.is_fluid, settings.species)), "species: at least one must be a fluid")
+
+
+def _check_faces(grid: Grid) -> None:
+    given = {name: each for name, each in zip(AXES, grid.divisions, strict=True) if each}
+    if grid.r is None and grid.around is None:
+        require(grid.centre is None, "grid.centre: only for curved faces, with grid.r")
+        require(
+            "all" not in given.values() or sum(each != "all" for each in given.values()) == 1,
+            'grid: faces at "all" positions lie along a profile, so exactly one other axis needs '
+            "a spacing or a number of cells",
+        )
+        return
+    require(grid.r, 'grid.r: missing; curved faces need a spacing such as "0.1 nm"')
+    require(grid.around, 'grid.around: missing; expected "x", "y" or "z", or "centre" for spheres')
+    for name in given:
+        require(
+            name == grid.around,
+            f"grid.{name}: curved faces go only with plane ones along the axis of cylinders",
+        )
+    require(
+        not (grid.follow or grid.symmetric),
+        "grid.follow and grid.symmetric are only for plane faces. Curved ones follow their centre "
+        "unless grid.centre is given.",
+    )
 
 
 def _check_pairs(settings: Settings) -> None:
@@ -196,7 +220,6 @@ def _check_stages(settings: Settings) -> None:
             not stage.measure or stage is stages[-1],
             f"{key}.measure: only the last stage can measure. To go on afterwards, use start_from.",
         )
-        require(not stage.measure or settings.grid, f"{key}.measure: needs a [grid]")
         require(
             stage.until is None or (stage.until == "steady") != stage.measure,
             f'{key}.until: "steady" suits a stage that does not measure, and errors one that does',
@@ -237,10 +260,9 @@ def check_lammps(settings: Settings) -> None:
 
 def check_for_analysis(settings: Settings) -> None:
     require(not settings.water, "water: only for runs; for a dump of water, give its script")
-    require(settings.grid, "grid: missing; give [grid] with at least one of x, y and z")
-    assert settings.grid is not None
-    require(not settings.grid.follow, "grid.follow: only for runs; centre the frames beforehand")
-    require(not settings.grid.symmetric, "grid.symmetric: only for runs")
+    grid = settings.grid or Grid()
+    require(not grid.follow, "grid.follow: only for runs; centre the frames beforehand")
+    require(not grid.symmetric, "grid.symmetric: only for runs")
     require(
         not settings.bond or settings.data, "bond: give [data] with the file that lists the bonds"
     )

@@ -17,11 +17,13 @@ from jaxmop.settings.kinds import (
     Duration,
     Energies,
     Energy,
+    Faces,
     Keyword,
     Length,
     Listed,
     Mass,
     Name,
+    Place,
     Rate,
     Stiffness,
     Table,
@@ -175,17 +177,25 @@ class Stage(Table):
 
 
 class Grid(Table):
-    x: Division | None = None
-    y: Division | None = None
-    z: Division | None = None
+    x: Faces | None = None
+    y: Faces | None = None
+    z: Faces | None = None
+    r: Division | None = None
+    around: Annotated[Literal["x", "y", "z", "centre"], Keyword] | None = None
+    centre: tuple[Place, Place, Place] | None = None
     interaction_every: Annotated[Count, Field(le=100_000)] = 20
     energy: StrictBool = False
     follow: Annotated[Literal["x", "y", "z"], Keyword] | None = None
     symmetric: StrictBool = False
 
     @property
-    def divisions(self) -> tuple[float | int | None, ...]:
+    def divisions(self) -> tuple[float | int | str | None, ...]:
         return self.x, self.y, self.z
+
+    @property
+    def is_chosen(self) -> bool:
+        """Or else the faces follow from the fluid's shape."""
+        return any((*self.divisions, self.r, self.around))
 
 
 class ReducedUnits(Table):

@@ -80,10 +80,12 @@ def resolve_reduced(document: dict[str, Any]) -> None:
     """With `lammps_units = "lj"`, fill in `[lj_units]` and give bare numbers their units."""
     if str(document.get("lammps_units")).strip().lower() != "lj":
         return
-    lengths = ("sigma", "cutoff", "length", "skin", "x", "y", "z")
+    lengths = ("sigma", "cutoff", "length", "skin", "x", "y", "z", "r")
     keys = (*lengths, "epsilon", "mass", "timestep", "stiffness")
-    entries = [(t, key) for t in _tables(document) for key in keys if key in t]
-    entries = [(t, key) for t, key in entries if not (key in "xyz" and isinstance(t[key], int))]
+    entries: list[Any] = [(t, key) for t in _tables(document) for key in keys if key in t]
+    entries = [(t, key) for t, key in entries if not (key in "xyzr" and isinstance(t[key], int))]
+    if isinstance(grid := document.get("grid"), dict) and isinstance(grid.get("centre"), list):
+        entries += [(grid["centre"], k) for k in range(len(grid["centre"]))]
     bare = [(t, key) for t, key in entries if type(t[key]) in (int, float)]
     if "lj_units" not in document:
         if 0 < len(bare) < len(entries):
@@ -106,5 +108,5 @@ def resolve_reduced(document: dict[str, Any]) -> None:
         "stiffness": (epsilon / sigma**2, units.STIFFNESS),
     }
     for table, key in bare:
-        size, kind = scales[key]
+        size, kind = scales.get(key, scales["x"])
         table[key] = f"{table[key] * size:.15g} {kind.unit}"

@@ -28,7 +28,7 @@ from jaxmop.run.progress import Progress, Saved
 from jaxmop.store.encoding import Arrays, decode, encode
 from jaxmop.store.files import write_atomically
 
-FORMAT_VERSION = 2  # it adds fields to version 1, whose files take their defaults
+FORMAT_VERSION = 3  # each adds fields to the one before, whose files take their defaults
 KEPT = 3
 
 

@@ -14,6 +14,7 @@ from jaxmop.md.walls import WallState
 from jaxmop.measure.blocks import Blocks
 from jaxmop.measure.follow import Frame
 from jaxmop.mop.grid import Axis, Grid
+from jaxmop.mop.shells import Shells
 from jaxmop.run.progress import Member, Progress, Saved, Trajectory
 from jaxmop.space.box import Box
 from jaxmop.space.layout import Layout
@@ -25,12 +26,13 @@ Arrays = dict[str, np.ndarray]
 _SCHEMA: dict[str, tuple[type, str]] = {
     "Saved": (Saved, "settings structure progress notes"),
     "Progress": (Progress, "members layout stage step peak grid trajectory rewind spared steady"),
-    "Member": (Member, "state history sums frame settled_gap failure"),
+    "Member": (Member, "state history sums frame settled_gap failure momenta"),
     "Trajectory": (Trajectory, "size bounds"),
     "Blocks": (Blocks, "size limit full filling"),
     "Frame": (Frame, "shift velocity"),
     "Grid": (Grid, "axes"),
-    "Axis": (Axis, "origin spacing cells periodic resolved first"),
+    "Axis": (Axis, "origin spacing cells periodic resolved first averaged"),
+    "Shells": (Shells, "axes around centre period box_volume follows"),
     "Layout": (Layout, "columns reach tiles rows device cadence longest"),
     "Device": (Device, "accelerator shards"),
     "State": (State, "position velocity remainder walls step"),

@@ -57,8 +57,17 @@ KINDS = [
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_shape_is_told_from_the_others(kind):
     rng = np.random.default_rng(KINDS.index(kind))
-    found = [recognise(*made(kind, rng)).name for _ in range(6)]
-    assert found == [kind.split()[0].rstrip(":")] * 6
+    systems = [made(kind, rng) for _ in range(6)]
+    found = [recognise(*system) for system in systems]
+    assert [shape.name for shape in found] == [kind.split()[0].rstrip(":")] * 6
+    for (box, fluid, solid), shape in zip(systems, found, strict=True):
+        # The axis of a cylinder is the one along which it is even; a membrane's normal is not.
+        turns = (solid if kind == "pore" else fluid) / np.array(box.length)[:, None]
+        uneven = abs(np.exp(2j * np.pi * turns).mean(1))
+        if shape.name in ("tube", "thread", "pore"):
+            assert shape.axis == (uneven.argmax() if kind == "pore" else uneven.argmin())
+        else:
+            assert shape.axis is None
 
 
 @pytest.mark.parametrize(

@@ -331,7 +331,6 @@ def test_the_gradient_in_a_charge_equals_a_central_difference(x64):
     ("changes", "message"),
     [
         ({"water.sodium": 5}, r"add up to \+1 e, of which the walls have -2 e"),
-        ({"grid.energy": True}, "heat flux of a charged fluid"),
         ({"water.model": "TIP5P"}, "water.model: expected 'spc/e'"),
         ({"coulomb.cutoff": "0.9 nm"}, "the minimum is 1.8 nm"),
         ({"stage.sample.electric_field": "1 V"}, "an electric field"),

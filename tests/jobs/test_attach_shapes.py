@@ -1,6 +1,8 @@
-"""No shape gets the numbers of another."""
+"""Each shape gets its own numbers, and none of another."""
 
+import numpy as np
 import pytest
+from helpers import KG_M3, assert_within
 from scripts import DROPLET, copied
 
 import jaxmop
@@ -8,20 +10,92 @@ import jaxmop
 pytestmark = [pytest.mark.slow, pytest.mark.ci]
 
 
-@pytest.mark.parametrize(
-    ("name", "run", "shape"),
-    [
-        ("tube", "run 1000", "tube"),
-        ("free-drop", "run 5000", "drop"),
-        ("pore", "run 5000", "pore"),
-        ("low-droplet", "run 2000", "sessile"),
-    ],
-)
-def test_what_is_not_flat_has_fields_and_no_flat_summary(name, run, shape, tmp_path):
-    result = jaxmop.attach(copied(name, tmp_path, run, "run 500"), out=tmp_path / "out", run=1)
-    assert result.shape == result.fields.attrs["shape"] == shape
+def reference(folder, name):
+    return float((folder / f"{name}.ref").read_text().split()[-1])
+
+
+def test_a_tube_gets_shells_and_the_density_of_its_liquid(tmp_path):
+    result = jaxmop.attach(copied("tube", tmp_path), "inner", out=tmp_path / "out", sample=1000)
+    assert result.shape == result.fields.attrs["shape"] == "tube"
+    assert list(result.fields["r_faces"].component) == ["r", "hoop", "z"]
+    assert result.summary["density"].value == pytest.approx(0.8 * KG_M3, rel=0.05)
+    mass = result.fields["cells"]["density"] * result.fields["cells"].r * 2 * np.pi * 0.125
+    assert mass.sum() * 4 * (4 / 0.81) ** (1 / 3) == pytest.approx(356 * KG_M3)
+    assert "four errors" in result.withheld["viscosity"] and "gap" not in result.summary
+    page = (tmp_path / "out" / "report.html").read_text()
+    assert "The liquid fills a tube." in page and "paper's" not in page.replace("&#39;", "'")
+
+
+def test_a_drop_has_the_same_answers_on_its_own_shells_and_on_a_users_grid(tmp_path):
+    """A flat film of this liquid has 0.79 σ⁻³ (Vrabec and others, 2006)."""
+    script = copied("free-drop", tmp_path, "run 5000", "run 1500")
+    grid = {f"grid.{axis}": 24 for axis in "xyz"}
+    own, users = (
+        jaxmop.attach(script, "all", out=tmp_path / str(bool(faces)), sample=2000, set=faces)
+        for faces in ({}, grid)
+    )
+    assert own.shape == users.shape == "drop" and "r_faces" not in users.fields.children
+    assert own.summary["density"].value == pytest.approx(0.8 * KG_M3, rel=0.04)
+    for name in ("density", "radius", "temperature"):
+        assert users.summary[name].value == pytest.approx(own.summary[name].value, rel=0.03)
+    ours, theirs = (result.summary["laplace_pressure"] for result in (own, users))
+    assert_within(theirs.value, ours.value, np.hypot(ours.error, theirs.error), 3)
+
+
+def test_the_pressure_drop_across_a_pore_bears_the_force_that_drives_the_flow(tmp_path):
+    script = copied("pore", tmp_path, "run 5000", "run 1500")
+    result = jaxmop.attach(script, "liquid", out=tmp_path / "out", sample=3500)
+    drop = result.summary["pressure_drop"]
+    assert result.shape == "pore" and drop.error < 0.1 and "gap" not in result.summary
+    assert_within(drop.value, reference(tmp_path, "pore"), drop.error)
+    atoms = result.summary["flow_rate"].value * result.summary["density"].value / KG_M3
+    assert result.summary["flow_of_1"].value == pytest.approx(atoms)
+
+
+def test_a_low_drop_gets_an_angle_and_the_density_of_its_liquid(tmp_path):
+    result = jaxmop.attach(copied("low-droplet", tmp_path), "cap", out=tmp_path / "out", sample=2000)
+    assert result.shape == "sessile" and 60 < result.summary["contact_angle"].value < 110
+    assert_within(result.summary["density"].value, 1370, result.summary["density"].error)
+    assert result.summary["vapour_density"].value >= 0
+
+
+@pytest.mark.parametrize("charged", [0, 1])
+def test_the_heat_flux_between_two_baths_is_their_power(charged, tmp_path):
+    """A smaller box than the script's own, which is sooner steady."""
+    smaller = "0 5 0 5 0 12", "0 5 0 5 0 8", "INF 0 2", "INF 0 1", "INF 6 8", "INF 4 5"
+    script = copied("rigid-heat", tmp_path, *smaller, "run 5000", "run 2000")
+    changes = {"grid.z": 16, "grid.energy": True, "grid.interaction_every": 5}
+    result = jaxmop.attach(
+        script, "all", out=tmp_path / "out", sample=2500, set=changes, variables={"q": charged}
+    )
+    flux, faces = result.summary["heat_flux"], result.fields["z_faces"]["heat_flux"]
+    assert flux.error < 4000 and faces.sel(z=slice(0.5, 1.3)).min() > 0 > faces.sel(z=slice(2, 2.7)).max()
+    assert_within(flux.value, 32165, flux.error)
+    assert 0.1 < result.summary["thermal_conductivity"].value < 2
+
+
+def test_the_tensions_of_a_film_on_a_wall_add_up_to_its_virial_even_on_fine_faces(tmp_path):
+    script = copied("solid-liquid", tmp_path, "run 5000", "run 2000")
+    changes = {"grid.z": "0.1 nm", "grid.x": 4, "grid.y": 4}
+    result = jaxmop.attach(script, "liquid", out=tmp_path / "out", sample=6000, set=changes)
+
+    def tensions(result):
+        stress = [result.fields[f"{k}_faces"]["stress"].sel(component=k) for k in "xyz"]
+        sums = [part.mean([d for d in part.dims if d != "z"]).sum() * 0.1 for part in stress]
+        both = (result.summary[f"{k}_tension"].value for k in ("surface", "bottom_solid_liquid"))
+        return {"fields": (sums[0] + sums[1]) / 2 - sums[2], "summary": sum(both)}
+
+    found = result.estimate(tensions)
+    for name in ("fields", "summary"):
+        assert found[f"{name}_error"] < 0.6
+        assert_within(found[name], reference(tmp_path, "solid-liquid"), found[f"{name}_error"], 2.5)
+
+
+def test_a_fluid_of_no_known_shape_gets_fields_and_a_reason(tmp_path):
+    script = copied("tube", tmp_path, "run 1000", "run 40")
+    result = jaxmop.attach(script, "inner", out=tmp_path / "out", shape="other")
     assert not result.summary and any("no summary" in warning for warning in result.warnings)
-    assert f"Shape: {shape}" in (tmp_path / "out" / "report.html").read_text()
+    assert result.fields["cells"]["density"].sum() > 0
 
 
 def test_a_stated_shape_is_taken(tmp_path):

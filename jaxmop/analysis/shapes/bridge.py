@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxmop.analysis.interface import LAYERED, circle_angle, core_of, first_layer, liquid_mask
+from jaxmop.analysis.layers import Withheld
 from jaxmop.analysis.measurement import Measurement
 from jaxmop.analysis.shapes.channel import between_walls
 from jaxmop.measure.blocks import Block
@@ -90,7 +91,7 @@ def _crossing(outward: np.ndarray, level: float) -> float:
     return float(np.interp(-level, -falling, np.arange(falling.size)))
 
 
-def assess(upright: Measurement) -> list[Assessment[str]]:
+def assess(upright: Measurement, withheld: Withheld) -> list[Assessment[str]]:
     bridge = Bridge.find(upright)
     assert bridge is not None
     profile = bridge.column()

@@ -2,20 +2,25 @@
 
 import numpy as np
 
-from jaxmop.analysis.layers import Numbers, means, virial_pressures
+from jaxmop.analysis import conduction
+from jaxmop.analysis.layers import Numbers, Withheld, means, virial_pressures
 from jaxmop.analysis.measurement import Measurement
 from jaxmop.measure.blocks import Block
 from jaxmop.mop.fields import derive
 from jaxmop.statistics.errors import THERMAL, Assessment
 
 
-def assess(upright: Measurement) -> list[Assessment[str]]:
+def assess(upright: Measurement, withheld: Withheld) -> list[Assessment[str]]:
     profile = upright.keeping(2)
     everywhere = np.ones(profile.grid.axes[2].cells, bool)
     spanned = [name != "z" or upright.dimensions == 3 for name in upright.names]
+    heat = None
+    if conduction.can_tell(profile, withheld, "thermal_conductivity"):
+        heat = conduction.fitted(profile, conduction.between_baths(profile), {}, withheld)
 
     def numbers(sums: Block) -> Numbers:
         found = means(derive(sums, profile.grid), everywhere, everywhere)
+        found |= heat(sums) if heat else {}
         return found | {"virial_pressure": virial_pressures(sums, profile.grid)[spanned].mean()}
 
     return [profile.assess(numbers, THERMAL)]

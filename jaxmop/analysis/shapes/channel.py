@@ -1,29 +1,39 @@
 """A channel between flat walls, or a layer of liquid on one wall."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from jaxmop.analysis import conduction, friction
+from jaxmop.analysis.conduction import Conduction, Wall
 from jaxmop.analysis.flow import Flow, central_half, liquid_span, mark_ratios
 from jaxmop.analysis.history import signals
 from jaxmop.analysis.interface import LAYERED
-from jaxmop.analysis.layers import Numbers, anisotropy, means
+from jaxmop.analysis.layers import Numbers, Withheld, anisotropy, means
 from jaxmop.analysis.measurement import Measurement
 from jaxmop.measure.blocks import Block
 from jaxmop.mop.fields import derive
 from jaxmop.statistics.errors import FREE_THERMAL, THERMAL, Assessment
 
+Function = Callable[[Block], Numbers]
+_SIDES = ("bottom", "top")
 
-def between_walls(profile: Measurement, area: float, whole: bool) -> Callable[[Block], Numbers]:
+
+def _outward(profile: Measurement) -> int:
+    """A film on one wall has its free surface on the side where the fluid reaches further."""
+    low, width, _ = liquid_span(profile)
+    visited = profile.centres(2)[profile.mass_along(2) > 0]
+    return 1 if visited[-1] - low - width > low - visited[0] else -1
+
+
+def between_walls(profile: Measurement, area: float, whole: bool) -> Function:
     """Over the central half of the gap, or of the liquid if it does not fill a known gap."""
     axis, z = profile.grid.axes[2], profile.centres(2)
     chosen, on_faces = central_half(profile)
     flow = Flow(profile) if axis.resolved and whole else None
     low, width, free = liquid_span(profile)
-    # A film on one wall has its one free surface on the side where the fluid reaches further.
-    visited = z[profile.mass_along(2) > 0]
-    outward = 1 if visited[-1] - low - width > low - visited[0] else -1
-    surface = outward * (z - low - width / 2) > 0
+    surface = _outward(profile) * (z - low - width / 2) > 0
     if profile.channel is not None:
         surface &= np.abs(z - profile.channel.floor - profile.gap / 2) < profile.gap / 2 - LAYERED
 
@@ -41,6 +51,124 @@ def between_walls(profile: Measurement, area: float, whole: bool) -> Callable[[B
     return numbers
 
 
+class Walls:
+    """Those that the liquid of a profile touches. A `side` is 0 below it, and 1 above."""
+
+    def __init__(self, profile: Measurement) -> None:
+        self.profile, self.axis, self.z = profile, profile.grid.axes[2], profile.centres(2)
+        self.low, self.width, free = liquid_span(profile)
+        self.middle = self.low + self.width / 2
+        self.chosen, self.on_faces = central_half(profile)
+        self.sides = [int(_outward(profile) < 0)] if free else [0, 1]
+        heights = profile.total.get("wall_height", np.full(2, np.nan)) / profile.total["samples"]
+        if profile.channel is not None:
+            heights = profile.channel.floor + np.array([0, profile.gap])
+        elif self.axis.periodic:
+            period = self.axis.spacing * self.axis.cells
+            heights += period * np.round((self.middle - heights) / period)
+        ends = self.low + np.array([0, self.width])
+        self.heights = {
+            k: heights[k] for k in self.sides if abs(heights[k] - ends[k]) < profile.layered
+        }
+        if free and not self.heights:
+            self.sides = [k for k in (0, 1) if abs(heights[k] - ends[k]) < profile.layered]
+            self.heights = {k: heights[k] for k in self.sides}
+        self.has_bulk = self.width > 2 * profile.layered + profile.size
+
+    def _half(self, side: int) -> np.ndarray:
+        return np.asarray((self.z > self.middle) == side)
+
+    def _mass(self, sums: Block) -> np.ndarray:
+        return np.asarray(sums["cells"][:, 0, 0, :, 1].sum(0))
+
+    def _sliding(self, sums: Block) -> dict[str, Any]:
+        """Where a liquid of the central density would end, if it had each half's mass."""
+        profile, fields, mass = self.profile, derive(sums, self.profile.grid), self._mass(sums)
+        degree, fit = 1 + (profile.drive == "force"), np.polynomial.Polynomial.fit
+        velocity = fit(
+            self.z[self.chosen], fields["cells"]["velocity"][0, 0, self.chosen, 0], degree
+        )
+        shear = fields["z_faces"]["stress"][0, 0, self.on_faces, 0]
+        stress, found = fit(self.axis.faces[self.on_faces], shear, degree - 1), {}
+        parting = self.axis.faces[self._half(1)][0]
+        for side in self.heights:
+            way = 2 * side - 1
+            end = (
+                parting
+                + way * mass[self._half(side)].sum() / mass[self.chosen].mean() * self.axis.spacing
+            )
+            wall = profile.channel.speed_of(side) if profile.channel else 0
+            found[f"{_SIDES[side]}_"] = -way * stress(end), velocity(end) - wall
+        return found
+
+    def friction(self, withheld: Withheld) -> Function | None:
+        profile = self.profile
+        if not self.heights:
+            withheld[friction.NAME] = "It needs walls of atoms."
+        elif profile.drive == "none":
+            along = [k for k in (0, 1) if profile.dimensions == 3 or profile.names[k] != "z"]
+            area = profile.area * len(self.heights)
+            return friction.at_rest(profile, along, lambda _: area, withheld)
+        elif profile.drive == "field":
+            withheld[friction.NAME] = "An electric field pulls on the liquid at the wall itself."
+        elif "crossing_z" not in profile.total or min(self.chosen.sum(), self.on_faces.sum()) < 3:
+            withheld[friction.NAME] = "It needs the stress on more faces across the gap."
+        elif profile.mass_along(2)[self.chosen].all():
+            return friction.in_flow(profile, self._sliding, withheld)
+        return None
+
+    def heat(self, withheld: Withheld) -> Function | None:
+        profile, names = self.profile, [f"{_SIDES[k]}_kapitza_resistance" for k in self.sides]
+        if not conduction.can_tell(profile, withheld, "thermal_conductivity", *names):
+            return None
+        known = self.heights if "surface_heat" in profile.total else {}
+        withheld |= {
+            n: "It needs a wall of atoms."
+            for n, k in zip(names, self.sides, strict=True)
+            if k not in known
+        }
+        skin, high = min(profile.layered, 0.25 * self.width), self.low + self.width
+        reach = max(0.38 * self.width, skin + 2 * self.axis.spacing)
+        zones = [(self.low + skin, self.low + reach), (high - reach, high - skin)]
+        # A bath in the middle sends heat both ways. So does a flow, but from everywhere.
+        halves = Conduction(profile, zones, {})
+        seen = halves.evidence() if halves.is_resolved and profile.drive == "none" else {}
+        if seen.get("flux 0", 0) * seen.get("flux 1", 0) >= 0:
+            zones = [(self.low + skin, high - skin)]
+        walls = {
+            f"{_SIDES[k]}_kapitza_resistance": Wall(height, 1 - 2 * k, k, k * (len(zones) - 1))
+            for k, height in known.items()
+        }
+        return conduction.fitted(profile, zones, walls, withheld)
+
+    def _tensions(self, sums: Block) -> Numbers:
+        fields, mass, found = derive(sums, self.profile.grid), self._mass(sums), {}
+        normal = fields["z_faces"]["stress"][0, 0, :, 2]
+        bulk, spacing = normal[self.on_faces].mean(), self.axis.spacing
+        for side in self.sides:
+            half, name = self._half(side), _SIDES[side]
+            found[f"{name}_solid_liquid_tension"] = anisotropy(fields, half) * spacing
+            # From where the liquid begins: a hundredth of a layer lies nearer to the wall.
+            inward = mass[half][:: 1 - 2 * side] / mass[self.chosen].mean() * spacing
+            passed = np.r_[0, inward.cumsum()]
+            empty = np.interp(0.01 * self.profile.size, passed, np.arange(passed.size))
+            whole = anisotropy(fields, half) + normal[half].sum() - bulk * (half.sum() - empty)
+            found[f"{name}_adhesion_tension"] = -whole * spacing
+        return found
+
+    def tension(self, withheld: Withheld, is_heated: bool) -> Function | None:
+        profile, reason = self.profile, ""
+        if profile.drive != "none" or is_heated:
+            reason = "It is defined at equilibrium, with no flow of liquid or heat."
+        elif len(profile.grid.families) < 2 or "crossing_z" not in profile.total:
+            reason = 'It needs the stress along the walls. Set no grid, or "all" for those axes.'
+        elif not self.has_bulk or self.axis.spacing > 0.5 * profile.size:
+            reason = "It needs bulk liquid beyond the layers, and faces that resolve the layers."
+        if reason:
+            withheld |= {f"{_SIDES[k]}_solid_liquid_tension": reason for k in self.sides}
+        return None if reason else self._tensions
+
+
 def fits(upright: Measurement) -> bool:
     """Whether a flat fluid ends along its normal, at walls or in an open box."""
     return upright.confined or not upright.grid.axes[2].periodic
@@ -53,9 +181,24 @@ def name_of(upright: Measurement) -> str:
     return "channel" if upright.channel or upright.shape != "film" else "film"
 
 
-def assess(upright: Measurement) -> list[Assessment[str]]:
+def assess(upright: Measurement, withheld: Withheld) -> list[Assessment[str]]:
     profile = upright.keeping(2)
     thermal = FREE_THERMAL if liquid_span(profile)[2] else THERMAL
-    found = profile.assess(between_walls(profile, upright.area, whole=True), thermal)
+    parts: list[Any] = [between_walls(profile, upright.area, whole=True)]
+    if profile.drive == "none":
+        still = "No flow along the walls stands four errors above zero."
+        withheld |= dict.fromkeys(("viscosity", "slip_length"), still)
+    if profile.grid.axes[2].cells > 4 and (walls := Walls(profile)).sides:
+        heat: Any = walls.heat(withheld)
+        parts += [
+            walls.friction(withheld),
+            heat,
+            walls.tension(withheld, bool(heat and heat.names)),
+        ]
+
+    def numbers(sums: Block) -> Numbers:
+        return {name: v for part in filter(None, parts) for name, v in part(sums).items()}
+
+    found = profile.assess(numbers, thermal)
     mark_ratios(found)
     return [found]

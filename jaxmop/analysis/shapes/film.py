@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxmop.analysis.interface import core_of, liquid_mask
-from jaxmop.analysis.layers import Numbers, anisotropy, means, virial_pressures
+from jaxmop.analysis.layers import Numbers, Withheld, anisotropy, means, virial_pressures
 from jaxmop.analysis.measurement import Measurement
 from jaxmop.measure.blocks import Block
 from jaxmop.mop.fields import derive
@@ -15,12 +15,14 @@ def liquid_of(upright: Measurement) -> np.ndarray | None:
     return liquid_mask(upright.mass_along(2), upright.grid.axes[2].spacing)
 
 
-def assess(upright: Measurement) -> list[Assessment[str]]:
+def assess(upright: Measurement, withheld: Withheld) -> list[Assessment[str]]:
     profile, liquid = upright.keeping(2), liquid_of(upright)
     grid, axis = profile.grid, profile.grid.axes[2]
     assert liquid is not None
     core, vapour = core_of(liquid), core_of(~liquid)
-    tangents = [k for k in grid.normals if k != 2] or [0, 1][: upright.dimensions - 1]
+    tangents = [k for k in grid.families if k != 2] or [0, 1][: upright.dimensions - 1]
+    if len(grid.families) < 2:
+        withheld["surface_tension"] = 'It needs the stress along the film. Set no grid, or "all".'
 
     def numbers(sums: Block) -> Numbers:
         fields, pressure = derive(sums, grid), virial_pressures(sums, grid)

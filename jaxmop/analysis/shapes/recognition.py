@@ -9,16 +9,18 @@ from jaxmop.space.box import Box
 
 FLAT = ("bulk", "film", "channel")
 ON_WALLS = ("bridge", "sessile")
-CURVED = ("tube", "thread", "drop", "bubble", "particle", "pore")
-SHAPES = (*FLAT, *ON_WALLS, *CURVED, "other")
+ROUND = ("tube", "thread", "drop", "bubble", "particle")
+SHAPES = (*FLAT, *ON_WALLS, *ROUND, "pore", "other")
 _FEWEST = 60  # atoms, below which a fluid has no shape of its own
 _VOID = 5  # atoms that would fit in a void, besides the skin of the liquid around it
-_ROUND = 0.6
+_ROUNDNESS = 0.6
 
 
 class Shape(NamedTuple):
     name: str
     ends: tuple[int, ...] = ()  # the axes along which the liquid does not go on for ever
+    axis: int | None = None  # of a cylinder, or normal to a membrane; None for a sphere
+    membrane: tuple[float, ...] = ()  # where its two faces lie along that axis
 
 
 def _between_planes(matter: Matter, body: Region, normal: int, sides: tuple[bool, bool]) -> str:
@@ -42,7 +44,7 @@ def _touched_sides(matter: Matter, body: Region, normal: int) -> tuple[bool, boo
 
 def _free(matter: Matter, body: Region, is_held: bool) -> str:
     """A liquid that ends along two or three axes, and touches no plane."""
-    if matter.roundness(body) < _ROUND:
+    if matter.roundness(body) < _ROUNDNESS:
         return "other"
     if body.spans:
         return "tube" if is_held else "thread"
@@ -55,16 +57,8 @@ def _with_solids(matter: Matter, body: Region, voids: list[Region]) -> str:
     sheets = [axes - r.spans for r in solids if len(r.spans) == len(axes) - 1]
     ends = axes - body.spans
     for normal in (k for k in axes if {k} in sheets):
-        across = tuple(axes - {normal})
-        # A hole leaves columns without solid, and the liquid passes through them.
-        layers = np.flatnonzero(matter.solid.mean(across) > 0.5)
-        passes = normal not in ends or (
-            layers.size and body.mask.take(layers, normal).any(across).all()
-        )
-        if passes:
-            return (
-                "pore" if len(ends) <= 1 and len(sheets) == 1 and not ends - {normal} else "other"
-            )
+        if normal not in ends:  # through holes, but not in one membrane
+            return "other"
         if not voids:
             return "channel" if ends == {normal} else "other"
         if ends == {normal}:
@@ -74,7 +68,7 @@ def _with_solids(matter: Matter, body: Region, voids: list[Region]) -> str:
         sides = _touched_sides(matter, body, normal)
         return _between_planes(matter, body, normal, sides) or _free(matter, body, False)
     if not ends and not voids and len(solids) == 1 and len(solids[0].spans) < len(axes) - 1:
-        return "particle" if matter.roundness(solids[0]) > _ROUND else "other"
+        return "particle" if matter.roundness(solids[0]) > _ROUNDNESS else "other"
     if len(ends) == 1 and not voids:
         return "channel" if any(r.spans >= body.spans for r in solids) else "other"
     if len(body.spans) == 1 and not any(v.spans < body.spans for v in voids):
@@ -82,16 +76,8 @@ def _with_solids(matter: Matter, body: Region, voids: list[Region]) -> str:
     return "other"
 
 
-def recognise(
-    box: Box, fluid: np.ndarray, solid: np.ndarray, dimensions: int = 3, fixes: tuple[str, ...] = ()
-) -> Shape | None:
-    """From positions `[3, atoms]`. `fixes` are the styles of LAMMPS's walls that have no atoms.
-
-    None if the fluid has too few atoms to tell.
-    """
-    if fluid.shape[1] < _FEWEST or not np.isfinite(fluid).all():
-        return None
-    matter = Matter(box, fluid[:dimensions], solid[:dimensions])
+def _named(box: Box, matter: Matter, fixes: tuple[str, ...]) -> Shape | None:
+    dimensions = matter.solid.ndim
     bodies = regions(matter.liquid, matter.periodic)
     if not bodies:
         return None
@@ -112,7 +98,7 @@ def recognise(
         return shape._replace(name=_with_solids(matter, body, voids))
     if not ends:
         is_one = len(voids) == 1 and len(voids[0].spans) < dimensions - 1
-        is_bubble = is_one and matter.roundness(voids[0]) > _ROUND
+        is_bubble = is_one and matter.roundness(voids[0]) > _ROUNDNESS
         return shape._replace(name="bubble" if is_bubble else "other" if voids else "bulk")
     if len(ends) == 1:
         if not all(void.spans >= body.spans for void in voids):
@@ -129,3 +115,53 @@ def recognise(
         if name := _between_planes(matter, body, normal, sides):
             return shape._replace(name=name)
     return shape._replace(name=_free(matter, body, "wall/region" in fixes))
+
+
+def _pore(matter: Matter) -> Shape | None:
+    """If one sheet of solid has a hole, and liquid on both sides. Others may be pistons."""
+    axes, found = set(range(matter.solid.ndim)), []
+    for sheet in regions(matter.solid, matter.periodic):
+        if len(sheet.spans) == len(axes) - 1:
+            (normal,) = axes - sheet.spans
+            faces = matter.faces_of(sheet, normal)
+            covered = [
+                matter.cover(normal, z + way * matter.reach)
+                for z, way in zip(faces, (-1.5, 1.5), strict=True)
+            ]
+            if min(covered) > 0.3 and matter.has_hole(sheet, normal):
+                corner = matter.corner[normal]
+                found.append(Shape("pore", (), normal, tuple(float(corner + z) for z in faces)))
+    return found[0] if len(found) == 1 else None
+
+
+def _with_axis(shape: Shape, matter: Matter) -> Shape:
+    """That of a round shape: the one along which it, or its void or solid, goes on for ever."""
+    if shape.name not in ROUND or matter.solid.ndim == 2:
+        return shape._replace(axis=2 if shape.name in ROUND else shape.axis)
+    inner = {"bubble": matter.vapour, "particle": matter.solid}.get(shape.name, matter.liquid)
+    spans = next((region.spans for region in regions(inner, matter.periodic)), frozenset())
+    if shape.name in ("tube", "thread") and len(spans) != 1:  # as stated by a user
+        across = [tuple(n for n in range(3) if n != k) for k in range(3)]
+        return shape._replace(axis=int(np.argmin([matter.liquid.mean(a).std() for a in across])))
+    return shape._replace(axis=min(spans) if len(spans) == 1 else None)
+
+
+def recognise(
+    box: Box,
+    fluid: np.ndarray,
+    solid: np.ndarray,
+    dimensions: int = 3,
+    fixes: tuple[str, ...] = (),
+    stated: str | None = None,
+) -> Shape | None:
+    """From positions `[3, atoms]`. `fixes` are the styles of LAMMPS's walls that have no atoms.
+
+    None if the fluid has too few atoms to tell, and no shape is `stated`.
+    """
+    if fluid.shape[1] < (_FEWEST if stated is None else 2) or not np.isfinite(fluid).all():
+        return None
+    matter = Matter(box, fluid[:dimensions], solid[:dimensions])
+    found = _pore(matter) or _named(box, matter, fixes)
+    if stated is not None and (found is None or found.name != stated):
+        found = Shape(stated, found.ends if found else ())
+    return found and _with_axis(found, matter)

@@ -78,7 +78,8 @@ class Matter:
         )
         width = max(0.45 * reach, (length.prod() / _MOST_VOXELS) ** (1 / dimensions))
         shape = np.maximum(np.round(length / width), 1).astype(int)
-        self.step = length / shape
+        self.step, self.corner = length / shape, box.lower[:dimensions]
+        self._length, self._solids = length, solids
         self.modes = ["wrap" if periodic else "constant" for periodic in self.periodic]
         where = tuple(((atoms.data - self.low) // self.step).astype(int).clip(0, shape - 1).T)
         counts = np.zeros(shape)
@@ -110,6 +111,39 @@ class Matter:
     def large(self, mask: np.ndarray, atoms: float) -> list[Region]:
         """Its regions that would hold at least so many of the liquid's atoms."""
         return [r for r in regions(mask, self.periodic) if r.size >= atoms * self.per_atom]
+
+    def _atoms_of(self, sheet: Region) -> np.ndarray:
+        """`[atoms, dimensions]`, from the box's corner."""
+        assert self._solids is not None
+        voxel = ((self._solids.data - self.low) // self.step).astype(int)
+        inside = sheet.mask[tuple(voxel.clip(0, np.array(sheet.mask.shape) - 1).T)]
+        return np.asarray(self._solids.data[inside])
+
+    def faces_of(self, sheet: Region, normal: int) -> tuple[float, float]:
+        """Where a sheet's atoms begin and end along its normal, from the box's corner."""
+        z = np.sort(self._atoms_of(sheet)[:, normal])
+        if not self.periodic[normal] or z.size < 2:
+            return (z[0], z[-1]) if z.size else (np.nan, np.nan)
+        period = self._length[normal]
+        first = (np.diff(z, append=z[0] + period).argmax() + 1) % z.size
+        return z[first], z[first - 1] + period * (first > 0)
+
+    def cover(self, normal: int, height: float) -> float:
+        """The share of a plane that is liquid."""
+        layer, count = (height - self.low[normal]) // self.step[normal], self.solid.shape[normal]
+        if not (np.isfinite(layer) and (self.periodic[normal] or 0 <= layer < count)):
+            return 0.0
+        return float(self.liquid.take(int(layer) % count, normal).mean())
+
+    def has_hole(self, sheet: Region, normal: int) -> bool:
+        """Whether a line along the normal passes it with room for an atom of the fluid."""
+        assert self._solids is not None
+        across = [k for k in range(self.solid.ndim) if k != normal]
+        length, seen = self._length[across], self._atoms_of(sheet)[:, across]
+        counts = np.minimum(np.ceil(4 * length / self.reach), 400).astype(int)
+        lines = (np.indices(tuple(counts)).reshape(len(across), -1).T + 0.5) * length / counts
+        widest = KDTree(seen, boxsize=length).query(lines)[0].max()
+        return bool(widest > max(1.15 * _reach(self._solids, 2), 0.6 * self.reach))
 
     def roundness(self, region: Region) -> float:
         """Its shortest principal axis over its longest, across the axes that it does not span."""

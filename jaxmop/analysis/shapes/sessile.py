@@ -15,6 +15,7 @@ from scipy.optimize import least_squares
 
 from jaxmop.analysis.columns import is_on_grid
 from jaxmop.analysis.interface import LAYERED, first_layer
+from jaxmop.analysis.layers import Withheld
 from jaxmop.analysis.measurement import Measurement
 from jaxmop.constants import KG_PER_M3
 from jaxmop.measure.blocks import Block
@@ -80,18 +81,26 @@ class Droplet:
 
     @classmethod
     def find(cls, measurement: Measurement) -> "Droplet | None":
+        """A droplet that is too low to leave out all of the layers is fitted through more."""
+        found = cls._beyond(measurement, LAYERED)
+        if found is None and measurement.shape == "sessile":
+            return cls._beyond(measurement, min(LAYERED / 2, 1.4 * measurement.size))
+        return found
+
+    @classmethod
+    def _beyond(cls, measurement: Measurement, margin: float) -> "Droplet | None":
         grid = measurement.grid
         walled = measurement.confined or not grid.axes[2].periodic
         if not (walled and grid.shape[2] > 8 and max(grid.shape[:2]) > 4):
             return None
         z, ends = measurement.centres(2), _surfaces(measurement)
-        rows = (z > ends[0] + LAYERED) & (z < ends[1] - LAYERED)
+        rows = (z > ends[0] + margin) & (z < ends[1] - margin)
         liquid = _lump(measurement, rows) if rows.sum() >= 4 else None
         if liquid is None:
             return None
         curved = tuple(k for k in (0, 1) if not liquid.any((1 - k, 2)).all())
         if curved == (1,):
-            return cls.find(replace(measurement, order=(1, 0, 2)).upright())
+            return cls._beyond(replace(measurement, order=(1, 0, 2)).upright(), margin)
         section = liquid.sum((0, 1))[rows]
         sits, hangs = section[[0, -1]] > 0
         # A droplet with no vapour and no wall above it is itself the end of the fluid.
@@ -102,7 +111,7 @@ class Droplet:
             return None
         up, surface = (1, ends[0]) if sits else (-1, ends[1])
         if measurement.channel is None:
-            rows = up * (z - surface) > LAYERED
+            rows = up * (z - surface) > margin
             rows &= (z > ends[0] - LAYERED) & (z < ends[1] + LAYERED)
 
         def centre(block: Block) -> Block:
@@ -164,7 +173,7 @@ class Droplet:
         density = self._density(self.centred.total)
         liquid = (size * density**2).sum() / (size * density).sum()
         top, reach = (np.quantile(part[density > 0.6 * liquid], 0.98) for part in (h, r))
-        radius = (reach**2 + (top - LAYERED) ** 2) / (2 * max(top - LAYERED, 0.1))
+        radius = (reach**2 + (top - h.min()) ** 2) / (2 * max(top - h.min(), 0.1))
         return self._fit(self.centred.total, np.array([top - radius, radius, 0.4, liquid, 0]))
 
     def cap(self, sums: Block) -> np.ndarray:
@@ -200,11 +209,11 @@ class Droplet:
         cap, fields = self.cap(sums), derive(sums, self.centred.grid)
         found = {
             "density": cap[3] * KG_PER_M3,
-            "vapour_density": cap[4] * KG_PER_M3,
             "droplet_radius": cap[1],
             "contact_angle": self._angle(cap),
         }
-        cells, liquid = fields["cells"], self._phases[None][0]
+        cells, (liquid, vapour) = fields["cells"], self._phases[None]
+        found["vapour_density"] = cells["density"][vapour].mean() if vapour.any() else np.nan
         liquid = liquid & (cells["density"] > 0)
         if liquid.any():
             weights = cells["density"][liquid]
@@ -234,7 +243,7 @@ class Droplet:
         return self.section().merged(0, near <= max(self._best[1] / 4, near.min()))
 
 
-def assess(upright: Measurement) -> list[Assessment[str]]:
+def assess(upright: Measurement, withheld: Withheld) -> list[Assessment[str]]:
     droplet = Droplet.find(upright)
     assert droplet is not None
     return [droplet.centred.assess(droplet.numbers, FREE_THERMAL)] if droplet.is_resolved else []

@@ -2,18 +2,15 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmop.analysis.shapes.recognition import ON_WALLS, recognise
 from jaxmop.constants import AXES, MPA
 from jaxmop.errors import InputError
 from jaxmop.forces.field import ForceField
 from jaxmop.lammps.force_field import terms
-from jaxmop.lammps.force_field.atoms import AtomTable
 from jaxmop.lammps.force_field.fluid import Fluid, examine
 from jaxmop.lammps.force_field.reference import Reference
 from jaxmop.lammps.force_field.solver import Solver
@@ -22,7 +19,7 @@ from jaxmop.lammps.instance.copies import Copy
 from jaxmop.lammps.instance.setup import Setup
 from jaxmop.measure.blocks import Block
 from jaxmop.measure.supercell import Supercell
-from jaxmop.measure.surfaces import Surfaces
+from jaxmop.settings.arrangement import Arrangement
 from jaxmop.settings.load import load_settings
 from jaxmop.settings.rules import nearest, require
 from jaxmop.settings.schema import Settings
@@ -31,8 +28,6 @@ from jaxmop.systems.structure import Structure, number_species
 
 _KEYS = ("grid", "precision", "checkpoint_every", "lj_units")
 _REDUCED = {"sigma": "1 nm", "epsilon": "1 u nm^2 / ps^2", "mass": "1 u"}
-_SPACING, _REDUCED_SPACING = 0.1, 0.25  # of the planes, if no grid is given: nm, and σ
-_MOST_CELLS = 50_000  # of a grid that the user has not set
 _MOST_MASSES = 16  # within one type of the fluid
 _ROUGH_SOLVER = 0.01  # of the forces
 
@@ -49,51 +44,12 @@ def bare_settings(units: str, changes: Mapping[str, Any], **tables: Any) -> Sett
     document |= {"species": {"fluid": {"mass": "1 u"}}} | tables
     if units == "lj":
         document["lj_units"] = _REDUCED
-    axes = any(f"grid.{axis}" in changes for axis in AXES) or "grid" in changes
-    document["grid"] = {} if axes else tables.get("grid", {"z": 1})
+    document.setdefault("grid", {})
     settings = load_settings(document, changes)
     assert settings.grid is not None
     require(not settings.grid.symmetric, "grid.symmetric: only for jaxmop's own runs")
     require(units == "lj" or not settings.lj_units, 'lj_units: only for a script in "units lj"')
     return settings
-
-
-def _surfaces(atoms: AtomTable, order: np.ndarray, dimensions: int) -> Surfaces | None:
-    box, (fluid, walls) = atoms.box, np.hsplit(atoms.position[:, order], [atoms.fluid.sum()])
-    if dimensions == 2:  # walls then reach all along z, however deep the box is
-        box = replace(box, length=(*box.length[:2], 1e-6 * box.length[0]))
-    found = Surfaces.find(box, fluid, walls)
-    if found is None and box.periodic.count(False) == 1:  # walls that are fixes, or a free film
-        axis = box.periodic.index(False)
-        return Surfaces.without_atoms(box, axis, float(fluid[axis].mean()))
-    return found
-
-
-def _most_uneven_axis(atoms: AtomTable, dimensions: int) -> int:
-    """Normal to an interface; the last axis unless another is clearly less even."""
-    box, position = atoms.box, atoms.position[:, atoms.fluid]
-    turns = (position / np.array(box.length)[:, None])[:dimensions]
-    waves = sum(abs(np.exp(2j * np.pi * n * turns).mean(1)) for n in (1, 2))
-    return int(np.argmax(waves + 0.1 * np.eye(dimensions)[-1]))
-
-
-def _default_grid(
-    atoms: AtomTable, setup: Setup, surfaces: Surfaces | None, spacing: float
-) -> dict[str, str]:
-    """Whole planes; and for a drop or a bridge on walls, faces along them where it ends."""
-    normal = surfaces.normal if surfaces else _most_uneven_axis(atoms, setup.dimensions)
-    spacings = {normal: spacing}
-    fluid, solid = atoms.position[:, atoms.fluid], atoms.position[:, ~atoms.fluid]
-    shape = recognise(atoms.box, fluid, solid, setup.dimensions, setup.walls) if surfaces else None
-    if shape is not None and shape.name in (*ON_WALLS, "drop", "thread"):
-        along = [k for k in shape.ends if k != normal]
-        spacings[normal] = spacing * len(along) or spacing
-        area = math.prod(atoms.box.length[k] for k in along)
-        cells = _MOST_CELLS * spacings[normal] / atoms.box.length[normal]
-        spacings |= dict.fromkeys(
-            along, max(2 * spacing, (area / cells) ** (1 / max(len(along), 1)))
-        )
-    return {AXES[k]: f"{value:.12g} nm" for k, value in spacings.items()}
 
 
 def _species(fluid: Fluid) -> tuple[dict[str, dict[str, Any]], np.ndarray]:
@@ -126,10 +82,6 @@ def _check_grid(settings: Settings, fluid: Fluid, setup: Setup) -> None:
     grid = settings.grid
     assert grid is not None
     require(
-        not (grid.energy and fluid.coulomb is not None),
-        "grid.energy: the heat flux of a charged fluid cannot be measured",
-    )
-    require(
         not grid.follow or fluid.atoms.box.periodic[AXES.index(grid.follow)],
         "grid.follow: the axis must be periodic",
     )
@@ -137,13 +89,17 @@ def _check_grid(settings: Settings, fluid: Fluid, setup: Setup) -> None:
         setup.dimensions == 3 or (grid.z is None and grid.follow != "z"),
         "grid.z: this simulation has two dimensions, x and y",
     )
+    require(
+        setup.dimensions == 3 or grid.around in (None, "z"),
+        'grid.around: in two dimensions, circles are around "z"',
+    )
 
 
 class FluidSystem(NamedTuple):
     settings: Settings
     structure: Structure  # of all atoms
     field: ForceField  # of the fluid alone
-    surfaces: Surfaces | None
+    arrangement: Arrangement
     setup: Setup
     scale: Scale
     position: np.ndarray  # of all atoms, when they were examined
@@ -158,30 +114,42 @@ class FluidSystem(NamedTuple):
 
     @classmethod
     def read(
-        cls, copy: Copy, setup: Setup, changes: Mapping[str, Any]
+        cls, copy: Copy, setup: Setup, changes: Mapping[str, Any], shape: str | None = None
     ) -> "tuple[FluidSystem, Reference]":
         """With LAMMPS's forces, to prove ours."""
         fluid = copy.ask(
             partial(examine, setup=setup, scale=scale_of(bare_settings(setup.units, changes)))
         )
-        return cls.of(fluid, setup, changes), fluid.reference
+        return cls.of(fluid, setup, changes, shape), fluid.reference
 
     @classmethod
-    def of(cls, fluid: Fluid, setup: Setup, changes: Mapping[str, Any]) -> "FluidSystem":
+    def of(
+        cls, fluid: Fluid, setup: Setup, changes: Mapping[str, Any], shape: str | None = None
+    ) -> "FluidSystem":
         atoms, (species, order) = fluid.atoms, _species(fluid)
         counts = {name: entry.pop("atoms") for name, entry in species.items()}
         ranges = number_species(counts, {name for name in species if species[name]["fluid"]})
         structure = Structure(atoms.box, ranges, atoms.ids[order], {}, None)
-        surfaces = _surfaces(atoms, order, setup.dimensions)
+        inside, outside = np.split(order, [structure.fluid_atoms])
+        where = atoms.position[:, inside], atoms.position[:, outside], atoms.mass[outside]
+        arrangement = Arrangement.of(atoms.box, *where, setup.dimensions, setup.walls, shape)
         scale = scale_of(bare_settings(setup.units, changes))
-        spacing = _REDUCED_SPACING * scale.length if setup.units == "lj" else _SPACING
         settings = bare_settings(
             setup.units,
             changes,
             timestep=f"{setup.timestep * scale.time:.12g} ps",
             species=species,
-            grid=_default_grid(atoms, setup, surfaces, spacing),
         )
+        assert settings.grid is not None
+        if setup.conducts and not (settings.grid.is_chosen or "grid.energy" in changes):
+            settings = load_settings(settings, {"grid.energy": True})
+        longest = int(
+            np.argmax(
+                atoms.box.length[: setup.dimensions] * np.array([1, 1.1, 1.2])[: setup.dimensions]
+            )
+        )
+        likely = longest if setup.conducts and setup.gradient is None else setup.gradient
+        settings = arrangement.with_faces(settings, likely)
         _check_grid(settings, fluid, setup)
         held, inner = np.searchsorted(atoms.ids, setup.held), tuple(s for s in ranges if s.fluid)
         build = partial(terms.force_field, setup=setup, precision=settings.precision)
@@ -196,6 +164,11 @@ class FluidSystem(NamedTuple):
                 not follow or cell.counts[AXES.index(follow)] == 1,
                 "grid.follow: the box is shorter than two cutoffs along that axis",
             )
+            across = [n for k, n in enumerate(cell.counts) if AXES[k] != settings.grid.around]
+            require(
+                not settings.grid.around or max(across) == 1,
+                "grid.r: across the shells, the periodic box must be two cutoffs wide",
+            )
             inner = tuple(
                 s._replace(start=s.start * cell.copies, stop=s.stop * cell.copies) for s in inner
             )
@@ -203,7 +176,7 @@ class FluidSystem(NamedTuple):
             wide = build(more, held=cell.indices(held), species=inner, order=order_of_all), cell
         own = order[: field.fluid_atoms]
         return cls(
-            *(settings, structure, field, surfaces, setup, scale, atoms.position[:, order]),
+            *(settings, structure, field, arrangement, setup, scale, atoms.position[:, order]),
             *(atoms.types[own], atoms.charge[own], atoms.links, atoms.dielectric),
             *(fluid.solver, fluid.reach, fluid.tail, wide),
         )

@@ -66,6 +66,8 @@ class Setup(NamedTuple):
     off: Terms  # of all atoms: the terms for which LAMMPS computes no force
     held: np.ndarray  # [2, n]: the distances that SHAKE, RATTLE or a rigid body fixes
     shaken: np.ndarray  # for each: whether SHAKE or RATTLE does
+    conducts: bool = False  # whether the fixes are seen to drive heat
+    gradient: int | None = None  # the axis along which a fix swaps heat or momentum
 
     def acting(self, pattern: str) -> list[Fix]:
         return [fix for fix in self.fixes if fix.on_fluid and re.search(pattern, fix.style)]
@@ -73,6 +75,11 @@ class Setup(NamedTuple):
     @property
     def thermostat(self) -> bool:
         return bool(self.acting("nvt|nvk|langevin|temp/|gjf|gl[de]|ffl"))
+
+    @property
+    def drags(self) -> bool:
+        """Whether a fix other than a wall may change the fluid's whole momentum."""
+        return bool(self.acting("langevin|gjf|gl[de]|ffl|csld|momentum|viscous|force|spring|gauss"))
 
     @property
     def walls(self) -> tuple[str, ...]:
@@ -152,6 +159,25 @@ def _adapts_only_walls(words: Sequence[str], types: np.ndarray) -> bool:
     return bool(pairs) and not others and not any(all(map(reaches, pair)) for pair in pairs)
 
 
+def _transport(fixes: Sequence[Fix], commands: dict[str, list[str]]) -> tuple[bool, int | None]:
+    """Whether heat is pumped, or thermostats have different targets; and along which axis."""
+    targets, gradient = set(), None
+    for words in commands.values():
+        style, first = words[3], 4 + (words[3] == "temp/rescale")
+        if re.match("n[vp]t|rigid", style):
+            first = next((k + 1 for k, w in enumerate(words) if w in ("temp", "langevin")), 0)
+        if first and re.match("n[vp]t|rigid|langevin|gjf|temp/", style):
+            targets.add(
+                words[first + 1].rstrip("0").rstrip(".")
+                if "." in words[first + 1]
+                else words[first + 1]
+            )
+        if style in ("thermal/conductivity", "viscosity"):
+            gradient = "xyz".index(words[5 + (style == "viscosity")])
+    pumped = any(re.fullmatch("heat|ehex|thermal/conductivity", fix.style) for fix in fixes)
+    return pumped or len(targets) > 1, gradient
+
+
 def read_setup(
     lmp: Lammps, fluid: Choice, record: Sequence[str] = (), shaken: Terms | None = None
 ) -> Setup:
@@ -204,4 +230,5 @@ def read_setup(
         off,
         ends[:, within[0]],
         by_shake[within[0]],
+        *_transport(fixes, commands),
     )

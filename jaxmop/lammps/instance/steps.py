@@ -246,7 +246,7 @@ class StepReader:
                 held[part.slots] = part.held
             force, virial = held[:, :3].T, held[:, 3:].T if self._by_virial else None
         velocities = None if velocities is None else velocities * scale.speed
-        return Steps(frames, len(steps) - 2, sample, force, virial, velocities, forces)
+        return Steps(frames, len(steps) - 2, sample, force, virial, velocities, forces, first)
 
     def standing(self, position: np.ndarray) -> Steps:
         """A sampled window like those that are delivered, of the fluid at rest at `[3, atoms]`."""

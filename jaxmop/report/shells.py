@@ -1,0 +1,106 @@
+"""Profiles along the radius of a tube, a drop, a bubble or a particle."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from matplotlib.axes import Axes
+
+from jaxmop.analysis.dataset import fields_tree
+from jaxmop.analysis.measurement import Measurement
+from jaxmop.mop.shells import RADIAL
+from jaxmop.report.style import (
+    BLUE,
+    COLOURS,
+    GREEN,
+    GREY,
+    ORANGE,
+    YELLOW,
+    Plate,
+    band,
+    legend,
+    literal,
+    panels,
+    pick,
+)
+from jaxmop.statistics.errors import Estimate
+
+
+class Radial:
+    def __init__(self, measurement: Measurement, summary: Mapping[str, Estimate]) -> None:
+        self.tree: Any = fields_tree(measurement, [RADIAL])
+        self.summary, self.axial = summary, measurement.names[0]
+        self.species, density = measurement.species, self.tree["cells"]["density"]
+        self.dense = density > 0.01 * density.max()
+        self.stress = "stress" if "stress" in self.tree["r_faces"] else "stress_interaction"
+
+    def _curve(self, group: str, name: str, **where: str) -> tuple[Any, Any]:
+        """Without the innermost shells, if they hold so little that they would set the scale."""
+        value, error = pick(self.tree[group], name, **where)
+        calm = (value.r > 0.25 * value.r.max()) | ~(error > 4 * error.quantile(0.8))
+        if name in ("velocity", "temperature"):
+            calm &= self.dense
+        return value.where(calm), error
+
+    def _density(self, ax: Axes) -> None:
+        band(ax, self._curve("cells", "density"), None, BLUE)
+        ax.set_ylabel(r"$\rho$ (kg/m³)")
+
+    def _normal_stress(self, ax: Axes) -> None:
+        for name, label, colour in (
+            ("r", "radial", BLUE),
+            ("hoop", "hoop", ORANGE),
+            (self.axial, "axial", YELLOW),
+        ):
+            if (group := f"{name}_faces") in self.tree.children:
+                band(ax, self._curve(group, self.stress, component=name), label, colour)
+        ax.set_ylabel(f"{self.stress.replace('_', ' of ')} (MPa)")
+        legend(ax, 3)
+
+    def _velocity(self, ax: Axes) -> None:
+        band(ax, self._curve("cells", "velocity", component=self.axial), None, ORANGE)
+        ax.set_ylabel(f"$u_{self.axial}$ (m/s)")
+
+    def _shear_stress(self, ax: Axes) -> None:
+        band(ax, self._curve("r_faces", self.stress, component=self.axial), None, GREEN)
+        ax.set_ylabel(rf"$\tau_{{r{self.axial}}}$ (MPa)")
+
+    def _temperature(self, ax: Axes) -> None:
+        band(ax, self._curve("cells", "temperature"), None, ORANGE)
+        ax.set_ylabel("$T$ (K)")
+
+    def _heat_flux(self, ax: Axes) -> None:
+        band(ax, self._curve("r_faces", "heat_flux"), None, BLUE)
+        ax.set_ylabel("outward heat flux (MW/m²)")
+
+    def _species(self, ax: Axes) -> None:
+        for k, name in enumerate(self.species):
+            curve = self._curve("cells", "species_density", species=name)
+            band(ax, curve, literal(name), COLOURS[k % 6])
+        ax.set_ylabel(r"$\rho$ (kg/m³)")
+        legend(ax, 4)
+
+    def _plate(self, name: str, caption: str, *draws: Any) -> Plate:
+        figure, axes = panels(1, len(draws), 3.4, sharex=True)
+        for ax, draw in zip(axes, draws, strict=True):
+            draw(ax)
+            ax.set_xlim(left=0)
+            if "radius" in self.summary:
+                ax.axvline(self.summary["radius"].value, color=GREY, linewidth=0.8, linestyle=":")
+        dotted = " The dotted line is the summary's radius." * ("radius" in self.summary)
+        return Plate(name, caption + dotted, figure)
+
+    def plates(self) -> Iterator[Plate]:
+        """The one that shows the answers comes first."""
+        conducts = bool({"thermal_conductivity", "kapitza_resistance"} & self.summary.keys())
+        if "flow_rate" in self.summary:
+            caption = "Velocity along the tube, and the shear stress on the shells."
+            yield self._plate("flow", caption, self._velocity, self._shear_stress)
+        if conducts:
+            caption = "Temperature, and the heat flux through the shells."
+            yield self._plate("heat", caption, self._temperature, self._heat_flux)
+        caption = "Density and normal stresses against the radius. Tension is positive."
+        yield self._plate("stress", caption, self._density, self._normal_stress)
+        rest = {"temperature": self._temperature} if not conducts else {}
+        rest |= {"the density of each species": self._species} if len(self.species) > 1 else {}
+        if rest:
+            yield self._plate("temperature", f"{', and '.join(rest).capitalize()}.", *rest.values())

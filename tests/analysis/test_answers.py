@@ -1,0 +1,221 @@
+"""Each answer, from sums that are made up to have it."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import KB, KG_M3
+from made_up import measured, sums_of, walls
+
+from jaxmop.analysis import geometry
+from jaxmop.analysis.measurement import Measurement
+from jaxmop.analysis.summary import summarise
+from jaxmop.measure.impulses import impulse_sums
+from jaxmop.measure.sampling import Curvature, Sampling
+from jaxmop.space.box import Box
+
+BOX = Box((0.0, 0.0, 0.0), (10.0, 10.0, 10.0), (True,) * 3)
+RHO = 800.0  # u/nm³, of atoms of 40 u
+HEAT = KG_M3 * 1e3  # MW/m² in the internal unit
+
+
+def grid_of(around="planes", step=0.1):
+    if around == "planes":
+        return Sampling(("all", None, step), 1).grid(BOX)
+    return Sampling((None,) * 3, 1, curvature=Curvature(step, around, (5, 5, 5))).grid(BOX)
+
+
+def profile(grid, density, velocity=0, temperature=90, stress=(0, 0, 0), heat=None, **more):
+    """From functions of the last coordinate, in internal units. The flow is along the first axis."""
+
+    def at(function, shift):
+        r = grid.axes[2].faces + shift * grid.axes[2].spacing
+        return function(r) if callable(function) else np.full(r.size, function)
+
+    volume, area = (np.ravel(size) for size in (grid.cell_volume, grid.face_area(2)))
+    mass, speed = at(density, 0.5) * volume, at(velocity, 0.5)
+    sums = {"steps": np.ones(()), "time": np.ones(()), "samples": np.ones(())}
+    sums["cells"] = np.zeros((1, *grid.shape, 9))
+    square = speed**2 + 3 * KB * at(temperature, 0.5) / 40
+    sums["cells"][0, 0, 0][:, [0, 1, 2, 5]] = np.c_[mass / 40, mass, mass * speed, mass * square]
+    for k in grid.families:
+        sums[f"crossing_{'xyz'[k]}"] = np.zeros((1, *grid.shape, 7 + 2 * (heat is not None)))
+        sums[f"pair_{'xyz'[k]}"] = np.zeros((*grid.shape, 4))
+    columns = [*(-at(part, 0) for part in stress), at(heat or 0, 0)]
+    sums["pair_z"][0, 0] = np.transpose(columns) * area[:, None]
+    return sums | {key: np.asarray(value, float) for key, value in more.items()}
+
+
+def answers(grid, sums, **more):
+    found = measured(grid, sums, names=grid.names, **more)
+    return summarise(geometry.describe(found))
+
+
+def values(summary, *names):
+    return [summary.values[name].value for name in names]
+
+
+def between(low, high, inside, outside=0.0):
+    return lambda r: np.where((r > low) & (r < high), inside, outside)
+
+
+def test_a_tube_has_the_viscosity_slip_and_friction_of_its_parabola():
+    """u = f (R² + 2 b R − r²)/4η and τ = −f r/2, in a liquid that ends at R = 3."""
+    force, eta, slip, grid = 0.4, 100.0, 2.0, grid_of(1, 0.05)
+    sums = profile(
+        grid,
+        between(0, 3, RHO),
+        lambda r: force * (9 + 6 * slip - r**2) / (4 * eta),
+        stress=(lambda r: -force * r / 2, 0, -2.0),
+        round_wall_radius=3.25,
+    )
+    found = answers(grid, sums, shape="tube", shape_axis=1)
+    mean = force * (9 + 6 * slip - 4.5) / (4 * eta) * 1e3
+    expected = {
+        "density": RHO * KG_M3,
+        "liquid_radius": 3,
+        "pressure": 2 * KG_M3,
+        "viscosity": eta * KG_M3 / 1e3,
+        "slip_length": (9 + 6 * slip - 3.25**2) / 6.5,
+        "friction_coefficient": eta / slip * KG_M3 * 1e3,
+        "wall_shear_stress": force * 1.5 * KG_M3,
+        "flow_rate": mean * np.pi * 9,
+    }
+    np.testing.assert_allclose(values(found, *expected), list(expected.values()), rtol=2e-3)
+
+
+@pytest.mark.parametrize(("shape", "around"), [("drop", None), ("thread", 0), ("bubble", None)])
+def test_a_round_interface_has_the_tension_of_laplaces_law(shape, around):
+    """The density steps at 2.5 nm, and the pressure at 2.25."""
+    grid, jump = grid_of(around), 6.0
+    inside, outside = (10, RHO) if shape == "bubble" else (RHO, 10)
+    sums = profile(
+        grid,
+        lambda r: outside + (inside - outside) * (1 - np.tanh((r - 2.5) / 0.15)) / 2,
+        stress=(0, 0, between(-1, 2.25, -1 - jump, -1)),
+    )
+    found = answers(grid, sums, shape=shape, shape_axis=around)
+    tension = jump * KG_M3 * 2.25 / (2 if around is None else 1)
+    names = "density", "radius", "tension_radius", "laplace_pressure", "surface_tension"
+    np.testing.assert_allclose(values(found, *names), [RHO * KG_M3, 2.5, 2.25, jump * KG_M3, tension], rtol=5e-3)
+
+
+def test_a_particle_has_the_resistance_of_the_jump_at_its_surface():
+    """T = 100 + Q/(λ r) and q = Q/r², around a sphere of radius 1 at 180 K."""
+    grid, flow, conductivity = grid_of(None), 0.5, 0.01
+    sums = profile(
+        grid,
+        between(1.2, 9, RHO),
+        temperature=lambda r: 100 + flow / conductivity / r,
+        heat=lambda r: flow / np.maximum(r, 0.1) ** 2,
+        round_wall_radius=1,
+        surface_heat=[180 * 50],
+        surface_atoms=[50],
+    )
+    found = answers(grid, sums, shape="particle")
+    expected = conductivity * HEAT / 1e3, 30 / (flow * HEAT) * 1e3
+    np.testing.assert_allclose(values(found, "thermal_conductivity", "kapitza_resistance"), expected, rtol=1e-3)
+
+
+def channel(**fields):
+    known = walls(2, (1, 9), {0: fields.pop("speeds", (0, 0))})
+    return profile(grid_of(), between(1.2, 8.8, RHO), **fields, **known)
+
+
+@pytest.mark.parametrize("middle_bath", [False, True])
+def test_each_wall_of_a_channel_has_its_own_kapitza_resistance(middle_bath):
+    flux, slope = 0.2, 4.0
+    way = (lambda z: np.sign(5 - z)) if middle_bath else (lambda z: 1 + 0 * z)
+    top = 116 + 30 if middle_bath else 84 - 30
+    sums = channel(
+        temperature=lambda z: 100 + slope * way(z) * (5 - z),
+        heat=lambda z: flux * way(z),
+        surface_heat=[126 * 9, top * 9],
+        surface_atoms=[9, 9],
+    )
+    found = answers(grid_of(), sums)
+    names = "heat_flux", "thermal_conductivity", "bottom_kapitza_resistance", "top_kapitza_resistance"
+    expected = flux * HEAT, flux / slope * HEAT / 1e3, 1e4 / (flux * HEAT), 3e4 / (flux * HEAT)
+    np.testing.assert_allclose(values(found, *names), expected, rtol=1e-6)
+    assert "equilibrium" in found.withheld["top_solid_liquid_tension"]
+
+
+def test_two_baths_in_a_periodic_box_give_one_flux_and_a_conductivity():
+    def height(z):
+        return abs((z - 7.05) % 10 - 5)
+
+    sums = profile(
+        grid_of(),
+        RHO,
+        temperature=lambda z: 100 + 4 * height(z),
+        heat=lambda z: -0.2 * np.sign(height(z + 0.01) - height(z)),
+    )
+    found = answers(grid_of(), sums)
+    np.testing.assert_allclose(values(found, "heat_flux", "thermal_conductivity"), [0.2 * HEAT, 0.05 * HEAT / 1e3])
+
+
+def test_frozen_walls_have_no_resistance_and_a_wall_that_grips_has_no_friction():
+    """The liquid ends 0.2 nm from each wall. It slips by 12 m/s below, and not at all above."""
+    sums = channel(
+        speeds=(-0.05, 0.038),
+        velocity=lambda z: 0.01 * (z - 5),
+        stress=(1.5, 0, 0),
+        heat=0.2,
+        surface_heat=[0, 0],
+        surface_atoms=[0, 0],
+    )
+    found = summarise(geometry.describe(measured(grid_of(), sums, noise=1e-6)))
+    assert values(found, "bottom_friction_coefficient") == [pytest.approx(1.5 * KG_M3 / 12e-6, rel=1e-3)]
+    assert not {"friction_coefficient", "top_friction_coefficient"} & found.values.keys()
+    assert "not seen to slip" in found.withheld["top_friction_coefficient"]
+    assert "do not shake" in found.withheld["top_kapitza_resistance"]
+
+
+def test_friction_at_rest_is_that_of_a_langevin_plug():
+    """Its momentum relaxes at 2 λ A / M, under a force with a memory of 0.1 ps."""
+    rng, dt, friction, memory = np.random.default_rng(0), 0.01, 60.0, 0.1
+    mass = RHO * 7.6 * 100
+    state, series = np.zeros((2, 3)), []
+    push = np.sqrt(2 * 200 * friction * KB * 90 * dt) / memory
+    for kick in push * rng.normal(size=(120_000, 3)):
+        state[1] += kick - dt * (state[1] + 200 * friction * state[0] / mass) / memory
+        state[0] += dt * state[1]
+        series.append(state[0].copy())
+    blocks, earlier = [], None
+    for part in np.split(np.array(series)[::4], 20):
+        sums, earlier = impulse_sums(earlier, part, 4 * dt)
+        blocks.append(channel() | sums)
+    found = geometry.describe(Measurement(blocks, grid_of(), ("argon",)))
+    value, error, _ = summarise(found).values["friction_coefficient"]
+    assert error < 0.05 * value and abs(value - friction * KG_M3 * 1e3) < 3 * error
+    assert "thermostat" in summarise(replace(found, is_dragged=True)).withheld["friction_coefficient"]
+
+
+def test_a_pore_has_the_pressure_drop_and_the_flow_of_each_species():
+    grid = grid_of()
+    sums = profile(grid, between(4.7, 5.3, 50, RHO), stress=(0, 0, between(0.5, 5, -3.0, -1.0)))
+    sums = {k: np.vstack([v, v]) / 2 if k.startswith(("cells", "cross")) else v for k, v in sums.items()}
+    sums["crossing_z"][..., 3] = np.array([8.0, -1.0])[:, None, None, None]
+    found = Measurement([sums] * 12, grid, ("water", "salt"), masses=(40.0, 20.0), shape="pore")
+    found = summarise(geometry.describe(replace(found, shape_axis=2, membrane=(4.8, 5.2))))
+    names = "pressure_drop", "flow_of_water", "flow_of_salt", "flow_rate"
+    np.testing.assert_allclose(values(found, *names), [2 * KG_M3, 200, -50, 7e3 / RHO])
+
+
+@pytest.mark.parametrize("drift", [0.0, 2.0])
+def test_noise_adds_nothing_to_advection_or_takes_it_from_the_temperature(drift):
+    """An ideal gas with three atoms on each face in all. Squared means would take a third."""
+    grid, rng = Sampling((40, 40, 10), 1).grid(BOX), np.random.default_rng(1)
+    blocks = [sums_of(grid, lambda x, y, z: 0 * x) for _ in range(20)]
+    for sums in blocks:
+        where = tuple(rng.integers(0, n, grid.size * 3 // 20) for n in grid.shape)
+        v, one = rng.normal([drift, 0, 0], 1, (where[0].size, 3)), np.ones((where[0].size, 1))
+        np.add.at(sums["cells"][0, ..., :6], where, np.c_[one, one, v, (v**2).sum(1)])
+        v[:, 2] = rng.rayleigh(1, len(v)) * rng.choice([-1, 1], len(v))
+        np.add.at(sums["crossing_z"][0], where, np.c_[one, v, v * v[:, 2:]] / abs(v[:, 2:]))
+    found = Measurement(blocks, grid, ("gas",))
+    for fields, low, high in ((found.fields, -0.02, 0.02), (replace(found, is_debiased=False).fields, 0.15, 0.4)):
+        faces, cells = fields["z_faces"], fields["cells"]
+        share = faces["advection"][..., 2].sum() / (faces["advection"] - faces["stress"])[..., 2].sum()
+        heat = np.nansum(cells["temperature"] * cells["density"]) / cells["density"].sum() * KB
+        assert low < share < high and low < 1 - heat < high
