@@ -75,7 +75,7 @@ def ball(folder: Path, radius: float, duration: str) -> jaxmop.Settings:
         "boundary": "p p p",
         "species.argon.lammps_type": 1,
         "data.file": str(path),
-        "stage.equilibrate.duration": "150 ps",
+        "stage.equilibrate.duration": "60 ps",
         "stage.sample.duration": duration,
         "grid": {"r": "0.1 nm", "around": "centre", "interaction_every": 40},
     }
@@ -90,10 +90,10 @@ def drops() -> tuple[dict[str, Any], dict[str, Any]]:
         summed = np.cumsum(hoop.values * np.diff(np.r_[0, radial.r**2])) / radial.r**2
         return {"radial": radial, "from_hoop": summed, "difference": radial - summed}
 
-    film = jaxmop.simulate(replicas.film(), set={"grid": None, "stage.sample.duration": "3 ns", "fluid.count": 1200, "box.size": ["4.2 nm", "4.2 nm", "7.5 nm"]})
+    film = jaxmop.simulate(replicas.film(), set={"grid": None, "stage.sample.duration": "1.2 ns", "fluid.count": 1200, "box.size": ["4.2 nm", "4.2 nm", "7.5 nm"]})
     summary, (figure, axes) = {"film": numbers(film)}, panels(1, 2, 3.3)
     with tempfile.TemporaryDirectory() as folder:
-        for radius, duration in ((1.8, "1.5 ns"), (2.6, "1 ns"), (3.8, "0.6 ns")):
+        for radius, duration in ((1.8, "1 ns"), (2.6, "0.5 ns"), (3.8, "0.3 ns")):
             result = jaxmop.simulate(ball(Path(folder), radius, duration))
             found = result.estimate(equilibrium).sel(r=slice(0.5, None))
             misfit = np.sqrt((found["difference"] ** 2).mean() / (found["difference_error"] ** 2).mean())
@@ -113,13 +113,20 @@ def drops() -> tuple[dict[str, Any], dict[str, Any]]:
 def slit(speed: str | None = None, top: str | None = None, **more: Any) -> jaxmop.Settings:
     """A small channel of a dense liquid, whose walls it slips on."""
     changes = {
-        "fluid.count": 330,
+        "fluid.count": 176,
+        "walls.cells": [4, 4],
+        "walls.layers": 3,
+        "pair.fluid.cutoff": "0.78 nm",
+        "pair.wall.cutoff": "0.78 nm",
+        "stage.equilibrate.duration": "15 ps",
+        "stage.relax.duration": "50 ps",
+        "stage.sample.duration": "300 ps",
         "pair.wall.epsilon": "0.5e-21 J",
-        "walls.gap": "4.7 nm",
+        "walls.gap": "4.1 nm",
         "stage.equilibrate.temperature": "100 K",
         "stage.relax.wall_speed": speed,
         "stage.sample.wall_speed": speed,
-        "grid": {"energy": bool(top)},
+        "grid": {"energy": bool(top), "interaction_every": 10 if top else 20},
     }
     return jaxmop.load_settings(
         replicas.channel(), changes | ({"walls.top_temperature": top} if top else {}) | more
@@ -185,7 +192,7 @@ def swept(settings: jaxmop.Settings) -> tuple[dict[str, Any], dict[str, Any]]:
 
 def of_drop() -> tuple[dict[str, Any], dict[str, Any]]:
     with tempfile.TemporaryDirectory() as folder:
-        return swept(ball(Path(folder), 1.8, "200 ps"))
+        return swept(ball(Path(folder), 1.7, "150 ps"))
 
 
 def of_scripts(system: Callable[[int], str], steps: int, **grid: Any) -> Callable[[], Any]:
@@ -198,12 +205,12 @@ PARTS: dict[str, Callable[[], tuple[dict[str, Any], dict[str, Any]]]] = {
     "water-heat": water_heat,
     "scatter-rest": lambda: swept(slit()),
     "scatter-shear": lambda: swept(slit("50 m/s")),
-    "scatter-heat": lambda: swept(slit(top="150 K", **{"walls.temperature": "70 K", "pair.wall.epsilon": "1.5e-21 J"})),
+    "scatter-heat": lambda: swept(slit(top="150 K", **{"walls.temperature": "70 K", "pair.wall.epsilon": "1.5e-21 J", "stage.sample.duration": "160 ps"})),
     "scatter-drop": of_drop,
     "scatter-tube": of_scripts(round_systems.tube, 10_000, interaction_every=40),
     "scatter-pore": of_scripts(round_systems.pore, 8_000, interaction_every=40),
-    "scatter-particle": of_scripts(round_systems.particle, 4_000, energy=True),
-    "scatter-low-drop": of_scripts(round_systems.low_drop, 12_000, interaction_every=40),
+    "scatter-particle": of_scripts(round_systems.particle, 2_500, energy=True),
+    "scatter-low-drop": of_scripts(round_systems.low_drop, 10_000, interaction_every=40),
 }
 
 if __name__ == "__main__":

@@ -87,19 +87,19 @@ def particle(seed: int) -> str:
     """A hot crystal of tethered atoms, and a cold bath in the box's corners."""
     return f"""
     lattice fcc 0.75
-    region box block -3.5 3.5 -3.5 3.5 -3.5 3.5
+    region box block -3 3 -3 3 -3 3
     create_box 2 box
     create_atoms 1 box
-    region core sphere 0 0 0 1.25
+    region core sphere 0 0 0 1.01
     set region core type 2
     {_PAIRS}
     fix move all nve
     fix tether solid spring/self 60
-    fix hot solid langevin 2.5 2.5 0.3 {seed}
-    region far sphere 0 0 0 5.5 side out units box
+    fix hot solid langevin 3 3 0.3 {seed}
+    region far sphere 0 0 0 5 side out units box
     group far dynamic liquid region far every 5
     fix cold far langevin 1 1 0.5 {seed} zero yes
-    run 1500
+    run 1000
     """.replace("{seed}", str(seed))
 
 
@@ -127,5 +127,5 @@ def low_drop(seed: int) -> str:
     velocity liquid create 330 {seed} mom yes
     fix move liquid nvt temp 330 330 400
     fix lid liquid wall/reflect zhi EDGE
-    run 5000
+    run 3000
     """

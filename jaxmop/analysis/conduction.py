@@ -4,8 +4,8 @@ Fourier's law is fitted in its integrated form, `T = T₀ − ∫q dz / λ`, wit
 Noise in a differenced temperature would bias λ low.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +21,9 @@ from jaxmop.mop.shells import Shells
 Zone = tuple[float, float]
 _NO_ENERGY = "It needs a flow of heat, and grid.energy = true."
 _NO_FLUX = "No heat flux stands four errors above zero. Drive more heat, or sample for longer."
+_NO_SLOPE = "The temperature's slope is within four errors of zero. Sample for longer."
+_STORED = 0.3  # of the baths' power: the most that a steady fluid keeps or carries along
+_COARSE = "Too few faces lie in the liquid between its layers and baths. Use a finer grid."
 
 
 class Wall(NamedTuple):
@@ -109,8 +112,7 @@ class Conduction:
         if flows and seen["resistivity"] > 0:
             given.append("thermal_conductivity")
         else:
-            flat = "The temperature's slope is within four errors of zero. Sample for longer."
-            withheld["thermal_conductivity"] = flat if flows else _NO_FLUX
+            withheld["thermal_conductivity"] = _NO_SLOPE if flows else _NO_FLUX
         for name, wall in self.walls.items():
             if not self.profile.total["surface_atoms"][wall.side]:
                 withheld[name] = "The wall's atoms do not shake, so it has no temperature."
@@ -144,13 +146,64 @@ class Answers:
         return [name for name in self.names if name in self.conduction.walls]
 
 
-def between_baths(profile: Measurement) -> list[Zone]:
-    """In a periodic box: the middle half of each way from one bath to the other."""
-    axis, flux = profile.grid.axes[2], profile.fields["z_faces"]["heat_flux"][0, 0]
-    passed, length = np.cumsum(flux - flux.mean()), axis.spacing * axis.cells
-    hot, cold = profile.centres(2)[[passed.argmin(), passed.argmax()]]
-    up = (cold - hot) % length
-    return [(a + way / 4, a + 3 * way / 4) for a, way in ((hot, up), (cold, length - up))]
+class Baths:
+    """A hot and a cold bath in a periodic box. Each way between them is fitted in its middle half.
+
+    Only the difference of the two fluxes counts. In a steady state the baths' power gives that too,
+    and in water with far less noise than the faces do. The route with the smaller errors is taken.
+    """
+
+    def __init__(self, profile: Measurement) -> None:
+        self.profile, axis = profile, profile.grid.axes[2]
+        whole = replace(profile, omitted=None)
+        routes = whole.assess(lambda sums: dict(enumerate(self._fluxes(sums))))
+        is_steady = routes.values[2].std() < _STORED * routes.values[1].std()
+        self.route = int(is_steady and routes.plain[1].mean() < routes.plain[0].mean())
+        # What the fluid has kept is too slow to show in the blocks, so it is added to the errors.
+        power, lost = routes.values[1], routes.values[2]
+        self.doubt = float(abs(lost @ power) / (power @ power)) if self.route else 0.0
+        passed, length = np.cumsum(routes.values[self.route]), axis.spacing * axis.cells
+        hot, cold = profile.centres(2)[[passed.argmin(), passed.argmax()]]
+        up = (cold - hot) % length
+        zones = [(a + way / 4, a + 3 * way / 4) for a, way in ((hot, up), (cold, length - up))]
+        self.conduction = Conduction(profile, zones, {})
+
+    def _fluxes(self, sums: Block) -> list[np.ndarray]:
+        """Through the faces; from the baths; what of that is not conducted. Less their means."""
+        fields, spacing = derive(sums, self.profile.grid), self.profile.grid.axes[2].spacing
+        faces, cells = fields["z_faces"], fields["cells"]
+
+        def passed(power: np.ndarray) -> np.ndarray:
+            power = (power[0, 0] - power.mean()) * spacing * 1e-15
+            return np.asarray(power.cumsum() - power)
+
+        lost = passed(cells["energy_change"]) + (faces["energy_flux"] - faces["heat_flux"])[0, 0]
+        return [q - q.mean() for q in (faces["heat_flux"][0, 0], passed(cells["external_power"]), lost)]
+
+    def _fit(self, sums: Block) -> Numbers:
+        flux, profile, found = self._fluxes(sums)[self.route], self.profile, np.zeros(2)
+        heat = derive(sums, profile.grid)["cells"]["temperature"][0, 0]
+        for way, zone in zip((1, -1), self.conduction.zones, strict=True):
+            faces = self.conduction._within(zone, profile.grid.axes[2].faces)[0]
+            cells, z = self.conduction._within(zone, profile.centres(2))
+            slope = (z - z.mean()) @ heat[cells] / (z.size * z.var())
+            found += way / 2 * np.array([flux[faces].mean(), -slope])
+        return dict(zip(("heat_flux", "fall"), found, strict=True))
+
+    def answers(self, withheld: Withheld) -> Callable[[Block], Numbers] | None:
+        seen = self.profile.signs(self._fit) if self.conduction.is_resolved else {}
+        if seen.get("heat_flux", 0) <= 0:
+            withheld["thermal_conductivity"] = _NO_FLUX if seen else _COARSE
+            return None
+        if seen["fall"] <= 0:
+            withheld["thermal_conductivity"] = _NO_SLOPE
+
+        def numbers(sums: Block) -> Numbers:
+            flux, fall = self._fit(sums).values()
+            known = {"thermal_conductivity": 1e-3 * flux / fall} if seen["fall"] > 0 else {}
+            return {"heat_flux": flux} | known
+
+        return numbers
 
 
 def fitted(
@@ -159,8 +212,7 @@ def fitted(
     """With a source of heat in the zones, if one is seen."""
     plain, heated = (Conduction(profile, zones, walls, degree) for degree in (0, 1))
     if not plain.is_resolved:
-        coarse = "Too few faces lie in the liquid between its layers and baths. Use a finer grid."
-        withheld |= dict.fromkeys(("thermal_conductivity", *walls), coarse)
+        withheld |= dict.fromkeys(("thermal_conductivity", *walls), _COARSE)
         return None
     seen = heated.evidence() if heated.is_resolved else {}
     has_source = any(sign for name, sign in seen.items() if name.startswith("source"))

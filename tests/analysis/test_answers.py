@@ -140,7 +140,10 @@ def test_each_wall_of_a_channel_has_its_own_kapitza_resistance(middle_bath):
     assert "equilibrium" in found.withheld["top_solid_liquid_tension"]
 
 
-def test_two_baths_in_a_periodic_box_give_one_flux_and_a_conductivity():
+@pytest.mark.parametrize("noisy", ["pair_z", "cells"])
+def test_two_baths_in_a_periodic_box_give_one_flux_and_a_conductivity(noisy):
+    """From the faces or from the baths' power, whichever is the less noisy."""
+
     def height(z):
         return abs((z - 7.05) % 10 - 5)
 
@@ -150,7 +153,11 @@ def test_two_baths_in_a_periodic_box_give_one_flux_and_a_conductivity():
         temperature=lambda z: 100 + 4 * height(z),
         heat=lambda z: -0.2 * np.sign(height(z + 0.01) - height(z)),
     )
-    found = answers(grid_of(), sums)
+    sums["gain"], sums["cells"] = np.zeros((1, 1, 100, 5)), np.pad(sums["cells"], [(0, 0)] * 4 + [(0, 2)])
+    sums["cells"][0, 0, 0, [20, 70], 9] = -40, 40
+    rng, power = np.random.default_rng(0), np.eye(sums[noisy].shape[-1])[3 if noisy == "pair_z" else 9]
+    blocks = [sums | {noisy: sums[noisy] + power * rng.normal(size=(100, 1))} for _ in range(12)]
+    found = summarise(Measurement(blocks, grid_of(), ("argon",)))
     np.testing.assert_allclose(values(found, "heat_flux", "thermal_conductivity"), [0.2 * HEAT, 0.05 * HEAT / 1e3])
 
 

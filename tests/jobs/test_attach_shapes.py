@@ -68,9 +68,15 @@ def test_the_heat_flux_between_two_baths_is_their_power(charged, tmp_path):
     result = jaxmop.attach(
         script, "all", out=tmp_path / "out", sample=2500, set=changes, variables={"q": charged}
     )
-    flux, faces = result.summary["heat_flux"], result.fields["z_faces"]["heat_flux"]
-    assert flux.error < 4000 and faces.sel(z=slice(0.5, 1.3)).min() > 0 > faces.sel(z=slice(2, 2.7)).max()
+
+    def on_faces(result):
+        flux = result.fields["z_faces"]["heat_flux"]
+        return {"flux": (flux.sel(z=slice(0.5, 1.3)).mean() - flux.sel(z=slice(1.9, 2.8)).mean()) / 2}
+
+    flux, faces = result.summary["heat_flux"], result.estimate(on_faces)
+    assert flux.error < 4000 and faces["flux_error"] < 25_000
     assert_within(flux.value, 32165, flux.error)
+    assert_within(faces["flux"], 32165, faces["flux_error"])
     assert 0.1 < result.summary["thermal_conductivity"].value < 2
 
 

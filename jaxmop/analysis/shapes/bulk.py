@@ -14,13 +14,17 @@ def assess(upright: Measurement, withheld: Withheld) -> list[Assessment[str]]:
     profile = upright.keeping(2)
     everywhere = np.ones(profile.grid.axes[2].cells, bool)
     spanned = [name != "z" or upright.dimensions == 3 for name in upright.names]
-    heat = None
+    heat, doubt = None, 0.0
     if conduction.can_tell(profile, withheld, "thermal_conductivity"):
-        heat = conduction.fitted(profile, conduction.between_baths(profile), {}, withheld)
+        baths = conduction.Baths(profile)
+        heat, doubt = baths.answers(withheld), baths.doubt
 
     def numbers(sums: Block) -> Numbers:
         found = means(derive(sums, profile.grid), everywhere, everywhere)
         found |= heat(sums) if heat else {}
         return found | {"virial_pressure": virial_pressures(sums, profile.grid)[spanned].mean()}
 
-    return [profile.assess(numbers, THERMAL)]
+    found = profile.assess(numbers, THERMAL)
+    for name in {"heat_flux", "thermal_conductivity"} & found.values.keys() if heat else ():
+        found.errors[name] = np.hypot(found.errors[name], doubt * found.values[name])
+    return [found]
