@@ -40,13 +40,19 @@ def tube() -> tuple[dict[str, Any], dict[str, Any]]:
     """A face at radius r bears the force on all the atoms within it."""
     force, every = 0.02, {"interaction_every": 50}
     round_one = attached(round_systems.tube(1, 9.0, force), 50_000, **every)
-    flat = attached(round_systems.channel(1, round_one.summary["density"].value / MPA), 60_000, **every)
+    flat = attached(
+        round_systems.channel(1, round_one.summary["density"].value / MPA), 60_000, **every
+    )
 
     def balance(result: jaxmop.Result) -> dict[str, Any]:
         stress = result.fields["r_faces"]["stress"].sel(component="z", r=slice(0, 6.6))
         density = result.fields["cells"]["density"].values[: stress.size]
         borne = -force * np.cumsum(density * np.diff(np.r_[0, stress.r**2])) / (2 * stress.r)
-        return {"stress": stress, "borne": borne, "ratio": (stress * borne).sum() / (borne**2).sum()}
+        return {
+            "stress": stress,
+            "borne": borne,
+            "ratio": (stress * borne).sum() / (borne**2).sum(),
+        }
 
     found, (figure, axes) = round_one.estimate(balance), panels(1, 2, 3.3)
     cells = round_one.fields["cells"].to_dataset().sel(component="z", r=slice(0, 8.3))
@@ -55,14 +61,18 @@ def tube() -> tuple[dict[str, Any], dict[str, Any]]:
     axes[1].plot(found.r, found["borne"], "k--", label="force on the atoms within")
     axes[0].set_ylabel("$u_z$ (m/s)"), axes[1].set_ylabel(r"$\tau_{rz}$ (MPa)"), legend(axes[1])
     ratio = {"value": found["ratio"].item(), "error": found["ratio_error"].item()}
-    return {"tube": numbers(round_one), "channel": numbers(flat), "balance": ratio}, {"tube": figure}
+    return {"tube": numbers(round_one), "channel": numbers(flat), "balance": ratio}, {
+        "tube": figure
+    }
 
 
 def ball(folder: Path, radius: float, duration: str) -> jaxmop.Settings:
     """A drop of the film's liquid, in our own engine."""
     side, lattice = 2 * radius + 3.6, 0.555
     corners = np.indices((30,) * 3).reshape(3, -1).T - 15
-    points = (corners[:, None] + (1 - np.eye(4, 3)) % 1.5 * np.c_[[0.5, 0.5, 0.5, 0]]).reshape(-1, 3)
+    points = (corners[:, None] + (1 - np.eye(4, 3)) % 1.5 * np.c_[[0.5, 0.5, 0.5, 0]]).reshape(
+        -1, 3
+    )
     points = points[np.linalg.norm(points, axis=1) * lattice < radius] * lattice + side / 2
     text = f"drop\n\n{len(points)} atoms\n1 atom types\n"
     text += "".join(f"0 {10 * side} {k}lo {k}hi\n" for k in "xyz") + "\nAtoms # atomic\n\n"
@@ -90,21 +100,36 @@ def drops() -> tuple[dict[str, Any], dict[str, Any]]:
         summed = np.cumsum(hoop.values * np.diff(np.r_[0, radial.r**2])) / radial.r**2
         return {"radial": radial, "from_hoop": summed, "difference": radial - summed}
 
-    film = jaxmop.simulate(replicas.film(), set={"grid": None, "stage.sample.duration": "1.2 ns", "fluid.count": 1200, "box.size": ["4.2 nm", "4.2 nm", "7.5 nm"]})
+    film = jaxmop.simulate(
+        replicas.film(),
+        set={
+            "grid": None,
+            "stage.sample.duration": "1.2 ns",
+            "fluid.count": 1200,
+            "box.size": ["4.2 nm", "4.2 nm", "7.5 nm"],
+        },
+    )
     summary, (figure, axes) = {"film": numbers(film)}, panels(1, 2, 3.3)
     with tempfile.TemporaryDirectory() as folder:
         for radius, duration in ((1.8, "1 ns"), (2.6, "0.5 ns"), (3.8, "0.3 ns")):
             result = jaxmop.simulate(ball(Path(folder), radius, duration))
             found = result.estimate(equilibrium).sel(r=slice(0.5, None))
-            misfit = np.sqrt((found["difference"] ** 2).mean() / (found["difference_error"] ** 2).mean())
+            misfit = np.sqrt(
+                (found["difference"] ** 2).mean() / (found["difference_error"] ** 2).mean()
+            )
             rms = np.sqrt((found["difference"] ** 2).mean())
-            summary[f"{radius} nm"] = numbers(result) | {"misfit": float(rms), "in errors": float(misfit)}
+            summary[f"{radius} nm"] = numbers(result) | {
+                "misfit": float(rms),
+                "in errors": float(misfit),
+            }
             size, tension = (result.summary[name] for name in ("radius", "surface_tension"))
             axes[1].errorbar(1 / size.value, tension.value, tension.error, fmt="o", color="C0")
     hoop = result.fields["hoop_faces"].to_dataset().squeeze().sel(r=slice(0.5, None))
     drawn(axes[0], found, "radial", "radial"), drawn(axes[0], hoop, "stress", "hoop")
     axes[0].plot(found.r, found["from_hoop"], "k--", label="radial, from the hoop stress")
-    axes[1].errorbar(0, *film.summary["surface_tension"][:2], fmt="s", color="C1", label="flat film")
+    axes[1].errorbar(
+        0, *film.summary["surface_tension"][:2], fmt="s", color="C1", label="flat film"
+    )
     axes[0].set_ylabel("stress (MPa)"), legend(axes[0], 3), legend(axes[1])
     axes[1].set(xlabel="1 / radius (1/nm)", ylabel="surface tension (mN/m)")
     return summary, {"drops": figure}
@@ -158,7 +183,9 @@ def water_heat() -> tuple[dict[str, Any], dict[str, Any]]:
 
     def fluxes(result: jaxmop.Result) -> dict[str, Any]:
         flux = result.fields["z_faces"]["heat_flux"].sel(z=slice(0.55, 1.9))
-        baths = (result.summary["bottom_heat_input"].value - result.summary["top_heat_input"].value) / 2
+        baths = (
+            result.summary["bottom_heat_input"].value - result.summary["top_heat_input"].value
+        ) / 2
         found = {"flux": flux.mean(), "baths": baths, "difference": flux.mean() - baths}
         return found | {"slope": np.polyfit(flux.z, flux, 1)[0], "scatter": flux.std()}
 
@@ -205,7 +232,16 @@ PARTS: dict[str, Callable[[], tuple[dict[str, Any], dict[str, Any]]]] = {
     "water-heat": water_heat,
     "scatter-rest": lambda: swept(slit()),
     "scatter-shear": lambda: swept(slit("50 m/s")),
-    "scatter-heat": lambda: swept(slit(top="150 K", **{"walls.temperature": "70 K", "pair.wall.epsilon": "1.5e-21 J", "stage.sample.duration": "160 ps"})),
+    "scatter-heat": lambda: swept(
+        slit(
+            top="150 K",
+            **{
+                "walls.temperature": "70 K",
+                "pair.wall.epsilon": "1.5e-21 J",
+                "stage.sample.duration": "160 ps",
+            },
+        )
+    ),
     "scatter-drop": of_drop,
     "scatter-tube": of_scripts(round_systems.tube, 10_000, interaction_every=40),
     "scatter-pore": of_scripts(round_systems.pore, 8_000, interaction_every=40),

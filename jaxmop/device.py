@@ -57,6 +57,7 @@ class Device:
 
     accelerator: bool = False
     shards: int = 1
+    part: int | None = None  # where processes are the shards: this one's. They add up on the host.
 
     @classmethod
     def default(cls) -> "Device":
@@ -84,7 +85,18 @@ class Device:
 
     @property
     def index(self) -> Any:
+        if self.part is not None:
+            return self.part
         return lax.axis_index(SHARDS).astype(INT) if self.shards > 1 else 0
+
+    @property
+    def _exchanges(self) -> bool:
+        return self.shards > 1 and self.part is None
+
+    @property
+    def for_sums(self) -> "Device":
+        """For work that needs a total before it can go on. One process does all of that."""
+        return self if self.part is None else Device(self.accelerator)
 
     def share(self, size: int) -> Share:
         length = -(-size // self.shards)
@@ -94,11 +106,11 @@ class Device:
         return Share(size, length, start, start + iota(length) >= self.index * length)
 
     def total(self, values: T) -> T:
-        return lax.psum(values, SHARDS) if self.shards > 1 else values
+        return lax.psum(values, SHARDS) if self._exchanges else values
 
     def totals(self, *parts: Array) -> list[Array]:
         """Of several arrays with one dtype, in one exchange."""
-        if self.shards == 1:
+        if not self._exchanges:
             return list(parts)
         whole, found = self.total(jnp.concatenate([part.ravel() for part in parts])), []
         for part in parts:
@@ -107,7 +119,7 @@ class Device:
         return found
 
     def largest(self, values: T) -> T:
-        return lax.pmax(values, SHARDS) if self.shards > 1 else values
+        return lax.pmax(values, SHARDS) if self._exchanges else values
 
 
 @cache

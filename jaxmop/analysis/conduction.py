@@ -35,7 +35,8 @@ class Wall(NamedTuple):
 
 def can_tell(profile: Measurement, withheld: Withheld, *names: str) -> bool:
     """Whether the heat flux was measured."""
-    if not (known := "heat_flux" in profile.fields.get("z_faces", {})):
+    flux = profile.fields.get("z_faces", {}).get("heat_flux", np.nan)
+    if not (known := bool(np.isfinite(flux).any())):
         withheld |= dict.fromkeys(names, _NO_ENERGY)
     return known
 
@@ -178,7 +179,9 @@ class Baths:
             return np.asarray(power.cumsum() - power)
 
         lost = passed(cells["energy_change"]) + (faces["energy_flux"] - faces["heat_flux"])[0, 0]
-        return [q - q.mean() for q in (faces["heat_flux"][0, 0], passed(cells["external_power"]), lost)]
+        return [
+            q - q.mean() for q in (faces["heat_flux"][0, 0], passed(cells["external_power"]), lost)
+        ]
 
     def _fit(self, sums: Block) -> Numbers:
         flux, profile, found = self._fluxes(sums)[self.route], self.profile, np.zeros(2)

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from jaxmop.analysis.measurement import Measurement
+from jaxmop.analysis.shapes.sheet import Sheet
 from jaxmop.measure.blocks import Block
 from jaxmop.mop.fields import VARIABLES, derive, group_name
 from jaxmop.mop.shells import AXIAL, HOOP, RADIAL, Shells
@@ -63,6 +64,18 @@ def labelled(found: Assessment[str], models: Mapping[str, Any], sampled: float) 
         pair = with_error(name, dims, found.values[name], found.errors[name], name, units)
         parts.append(xr.Dataset(mark(pair, name, found.shortfalls[name], sampled), coords))
     return xr.merge(parts, join="outer", compat="no_conflicts")
+
+
+def across_sheet(sheet: Sheet) -> xr.Dataset:
+    profile = sheet.profile
+    variables: dict[str, Any] = {}
+    height, name = sheet.heights(profile.total), profile.names[2]
+    values, errors = profile.estimate(
+        lambda sums: dict(zip(("lateral", "normal"), sheet.pressures(sums), strict=True))
+    )
+    for key in values:
+        variables |= with_error(key, [name], values[key], errors[key], f"{key} pressure", "MPa")
+    return xr.Dataset(variables, {name: (name, height, {"units": "nm"})}).sortby(name)
 
 
 def fields_tree(

@@ -25,7 +25,11 @@ def normal_axis(measurement: Measurement) -> int:
         axis, mass = grid.axes[k], measurement.mass_along(k)
         solid = measurement.confined and not mass.all()
         layered = liquid_mask(mass, axis.spacing) is not None
-        return not axis.periodic, not axis.periodic and axis.resolved, solid, layered
+        # The one axis with faces, where the answers need its profile.
+        alone = grid.normals == (k,) and bool(
+            grid.averaged or measurement.total["cells"].shape[-1] > 9
+        )
+        return not axis.periodic, not axis.periodic and axis.resolved, solid, layered, alone
 
     return max(reversed(range(measurement.dimensions)), key=evidence)
 
@@ -118,6 +122,9 @@ def describe(measurement: Measurement, electric: bool = False) -> Measurement:
         return orient(measurement, measurement.shape_axis)
     found = _with_walls(orient(measurement, normal_axis(measurement)))
     flow, across, normal = found.order
+    if (shear := found.total.get("box_shear", np.zeros((3, 3)))[[flow, across], normal]).any():
+        found = orient(found, normal, (flow, across)[int(abs(shear).argmax())])
+        flow, across, normal = found.order
     if found.grid.axes[normal].periodic and not found.confined:
         return found
     seen = _signs_of_flow(found.keeping(normal).upright())

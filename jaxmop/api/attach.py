@@ -47,11 +47,13 @@ class Attached:
         changes: Mapping[str, Any],
         out: PathLike | None,
         commands: str,
+        forces: str | None = None,
     ) -> None:
         require_recent(lmp)
         self._lmp, self._fluid, self._changes, self._ranks = lmp, fluid, changes, Ranks(lmp)
         self._directory = None if out is None else Directory(Path(out))
         self._commands = [line.strip() for line in commands.splitlines() if line.strip()]
+        self._forces = forces
         self._result: Result | None = None
         self._stack = ExitStack()
 
@@ -71,12 +73,14 @@ class Attached:
             self._ranks.on_leader(lambda: directory.require_free(None))
         rules.require(not callbacks.has(LAST), "jaxmop is already attached to this instance")
         fluid, how = choose_fluid(callbacks, self._fluid, (), 0, _TRIAL_SECONDS)
-        if not can_fork(lmp):
+        if not can_fork(lmp) and self._forces != "atoms":
             self._check_force_field()
         with ExitStack() as stack:
             callbacks.add(LAST)
             stack.callback(lambda: callbacks.remove(LAST) if lmp.lmp else None)  # it may be closed
-            attachment = Attachment(callbacks, fluid, self._changes, self._commands)
+            attachment = Attachment(
+                callbacks, fluid, self._changes, self._commands, forces=self._forces
+            )
             stack.enter_context(closing(attachment))
             stack.callback(lambda: attachment.detach() if lmp.lmp else None)
             attachment.doubts += [how] * ("not certain" in how)
@@ -147,6 +151,7 @@ def attach(  # type: ignore[overload-overlap]
     sample: str | int | None = None,
     run: int | None = None,
     shape: str | None = None,
+    forces: str | None = None,
     set: Mapping[str, Any] | None = None,
     variables: Mapping[str, Any] | None = None,
     skip_runs: bool = False,
@@ -165,6 +170,7 @@ def attach(
     out: PathLike | None = None,
     set: Mapping[str, Any] | None = None,
     force_field: str = "",
+    forces: str | None = None,
 ) -> Attached: ...
 
 
@@ -184,6 +190,7 @@ def attach(
     max_walltime: str | float | None = None,
     progress: bool = False,
     force_field: str = "",
+    forces: str | None = None,
 ) -> Result | Attached:
     """Measure the fluid of a LAMMPS simulation, whatever its walls and thermostats.
 
@@ -204,6 +211,8 @@ def attach(
             `"1 ns"` or a number of steps.
         run: for a script: measure this one of its runs instead, counted from 1.
         shape: for a script: the fluid's shape, in place of the one that is recognised.
+        forces: `"segments"`, which reads and proves the force field, or `"atoms"`, which takes each
+            atom's force and virial from LAMMPS. By default the first, where it can be proved.
         variables: for a script, as LAMMPS's `-var`.
         skip_runs: skip the script's minimisations, and its runs that are not measured.
         relax: before sampling, go on until the fluid is steady, for at most this long.
@@ -221,12 +230,12 @@ def attach(
             not any(
                 (sample, run, shape, variables, skip_runs, relax, until, max_walltime, progress)
             ),
-            "attach: an instance takes only fluid, out, set and force_field",
+            "attach: an instance takes only fluid, out, set, forces and force_field",
         )
-        return Attached(simulation, joined(fluid), set or {}, out, force_field)
+        return Attached(simulation, joined(fluid), set or {}, out, force_field, forces)
     if out is None or force_field:
         raise InputError("attach: a script needs out, and has its own force_field")
     values = {name: str(value) for name, value in (variables or {}).items()}
     given = joined(fluid), sample, dict(set or {}), values, skip_runs, relax, dict(until or {})
-    request = Request(str(simulation), *given, run=run, shape=shape)
+    request = Request(str(simulation), *given, run=run, shape=shape, forces=forces)
     return go_on(Directory(Path(out)), request, None, Stopper(seconds(max_walltime)), progress)

@@ -17,6 +17,7 @@ from jaxmop.analysis.doubts import doubts, no_summary
 from jaxmop.analysis.measurement import Measurement, pool
 from jaxmop.analysis.shapes.bridge import Bridge
 from jaxmop.analysis.shapes.sessile import Droplet
+from jaxmop.analysis.shapes.sheet import Sheet
 from jaxmop.analysis.summary import Summary, find_body, shape_of, summarise
 from jaxmop.api.model import Model, make_model
 from jaxmop.errors import InputError
@@ -109,6 +110,7 @@ class Result:
             "sampled_time_units": "ns",
             "finished": int(self.finished),
             "shape": self.shape,
+            "forces": self.forces,
         }
 
     @cached_property
@@ -191,6 +193,11 @@ class Result:
         return dict(self._summary.values)
 
     @property
+    def forces(self) -> str:
+        """How the forces reached the faces: as `"segments"`, or from LAMMPS's `"atoms"`."""
+        return str(self._saved.notes.get("forces", "segments"))
+
+    @property
     def withheld(self) -> dict[str, str]:
         """For each answer of this shape that the summary lacks: why, and what would give it."""
         return {name: reason for name, reason in self._summary.withheld.items() if name}
@@ -250,6 +257,18 @@ class Result:
         Bounds are in nm and move to the nearest faces. An axis left out is taken whole.
         """
         return budget.budget(self._measured, {"x": x, "y": y, "z": z, "r": r}, self.sampled_time)
+
+    def lateral_pressure(self) -> xr.Dataset:
+        """The `lateral` and `normal` pressure of a film or membrane, against the height from its
+        centre."""
+        profile = self._measured.upright().keeping(2)
+        is_free = self.shape in ("film", "bulk") and profile.grid.axes[2].periodic
+        sheet = (
+            Sheet.find(profile, self.shape == "film") if is_free and not profile.confined else None
+        )
+        if sheet is None:
+            raise InputError("There is no free film or membrane here, or no stress along it")
+        return dataset.across_sheet(sheet)
 
     def _body(self) -> tuple[Bridge | Droplet, Measurement]:
         body = find_body(self._measured.upright())

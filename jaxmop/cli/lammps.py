@@ -51,6 +51,12 @@ def attach(
     shape: Annotated[
         str | None, typer.Option(help="Such as channel or film, in place of the one recognised.")
     ] = None,
+    forces: Annotated[
+        str | None,
+        typer.Option(
+            metavar="segments|atoms", help="By default segments, where they can be proved."
+        ),
+    ] = None,
     sample: Annotated[
         str | None,
         typer.Option(metavar="TIME", help='Measure one more run instead: "1 ns", or steps.'),
@@ -84,12 +90,13 @@ def attach(
         from jaxmop.jobs.request import Request
 
         given = names, sample, _changes(changes), values, skip_runs, relax, targets
-        return try_script(Request(str(script), *given, run=run, shape=shape))
+        return try_script(Request(str(script), *given, run=run, shape=shape, forces=forces))
     result = jaxmop.attach(
         script,
         names,
         run=run,
         shape=shape,
+        forces=forces,
         sample=sample,
         out=out,
         set=_changes(changes),

@@ -36,6 +36,10 @@ class ForceField(eqx.Module):
     sites: Sites | None = eqx.field(default=None, kw_only=True)
     constraints: Constraints | None = eqx.field(default=None, kw_only=True)
     dimensions: int = eqx.field(default=3, kw_only=True, static=True)  # 2 if z stays zero
+    # Where the box is tilted or changes: the matrix from a vector in `box` to the real one.
+    strain: Leaf | None = eqx.field(default=None, kw_only=True)
+    # Of each fluid atom, where rigid bodies that are not constraints take some.
+    freedoms: Leaf | None = eqx.field(default=None, kw_only=True)
 
     @property
     def fluids(self) -> tuple[Species, ...]:
@@ -81,6 +85,13 @@ class ForceField(eqx.Module):
         found = {term.part for term in self.terms if term.internal} - {"pair"}
         held = self.sites is not None or self.constraints is not None
         return sorted(found | ({"constraint"} if held else set()))
+
+    def real(self, vectors: Array) -> Array:
+        """From `[3, ...]` vectors in `box`. The strain is an upper triangle."""
+        if self.strain is None:
+            return vectors
+        strain = jnp.asarray(self.strain, vectors.dtype)
+        return jnp.stack([sum(strain[k, m] * vectors[m] for m in range(k, 3)) for k in range(3)])
 
     def points(self, where: Coordinates) -> Coordinates:
         """The atoms; and with sites, then the places of their charges."""

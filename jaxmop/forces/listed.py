@@ -52,7 +52,9 @@ class Listed(Term):
         coarse, fine = ([pick(part, row) for row in atoms] for part in at.points())
         links = [
             stored(
-                (at.field.box.shortest(*coarse[k : k + 2]) + (fine[k + 1] - fine[k])).astype(dtype)
+                at.field.real(
+                    at.field.box.shortest(*coarse[k : k + 2]) + (fine[k + 1] - fine[k])
+                ).astype(dtype)
             )
             for k in range(len(atoms) - 1)
         ]

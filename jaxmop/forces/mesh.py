@@ -36,6 +36,19 @@ class _Cloud(NamedTuple):
     moments: Array  # Σ q, Σ q z, Σ q z²
 
 
+def _swelling(strain: Any, dtype: Any) -> Any:
+    """The real volume over that of the reference box."""
+    return 1.0 if strain is None else jnp.diagonal(strain).prod().astype(dtype)
+
+
+def _across(strain: Array, slopes: list[Any]) -> list[Any]:
+    """Real gradients, from those in the reference box."""
+    found: list[Any] = []
+    for k, slope in enumerate(slopes):
+        found.append((slope - sum(strain[m, k] * found[m] for m in range(k))) / strain[k, k])
+    return found
+
+
 class Mesh(Term):
     """Between the charges of `first`, which are fluid, and those of `second`."""
 
@@ -79,7 +92,7 @@ class Mesh(Term):
     def _spread(self, at: Configuration, atoms: Species) -> _Cloud:
         assert at.charges is not None
         share, dtype, rows = (
-            at.device.share(atoms.atoms),
+            at.device.for_sums.share(atoms.atoms),
             at.moved.dtype,
             slice(atoms.start, atoms.stop),
         )
@@ -94,20 +107,33 @@ class Mesh(Term):
         mesh, moments = at.device.totals(mesh, moments)
         return _Cloud(share, charge, z, stencil, mesh, moments)
 
-    def _filter(self, dtype: Any) -> np.ndarray:
+    def _waves(self, dtype: Any, strain: Any) -> list[Any]:
+        k = [wave.astype(dtype) for wave in mesh_size.wave_numbers(self.shape, self.length)]
+        return k if strain is None else _across(strain.astype(dtype), k)
+
+    def _filter(self, dtype: Any, strain: Any) -> Any:
         """From the transform of the mesh's charges to that of the potential, in Gaussian units."""
         best = mesh_size.influence(self.shape, self.length, self.alpha, self.order)
-        return (best * math.prod(self.shape) / self._volume).astype(dtype)
+        best = (best * math.prod(self.shape) / self._volume).astype(dtype)
+        if strain is None:
+            return best
+        old, new = (sum(k**2 for k in self._waves(dtype, each)) for each in (None, strain))
+        change = jnp.exp(jnp.minimum((old - new) / (4 * self.alpha**2), 60)) / _swelling(
+            strain, dtype
+        )
+        return best * change * old / jnp.where(new > 0, new, 1)
 
-    def _felt(self, target: _Cloud, source: _Cloud) -> tuple[Array, Array]:
+    def _felt(self, target: _Cloud, source: _Cloud, strain: Any) -> tuple[Array, Array]:
         """The energy of each charge of `target` in the field of `source`, and the force on it."""
-        spectrum = jnp.fft.rfftn(source.mesh) * self._filter(source.mesh.dtype)
+        spectrum = jnp.fft.rfftn(source.mesh) * self._filter(source.mesh.dtype, strain)
         *slopes, potential = target.stencil.gather(jnp.fft.irfftn(spectrum, self.shape))
         field = [
             -slope * (n / side)
             for slope, n, side in zip(slopes, self.shape, self.length, strict=True)
         ]
-        (total, dipole, spread), z, rate = source.moments, target.z, 2 * math.pi / self._volume
+        field = field if strain is None else _across(strain.astype(potential.dtype), field)
+        (total, dipole, spread), z = source.moments, target.z
+        rate = 2 * math.pi / self._volume / _swelling(strain, potential.dtype)
         if self.height is None:  # a net charge has a uniform background
             potential -= rate * total / (2 * self.alpha**2)
         else:
@@ -121,7 +147,11 @@ class Mesh(Term):
         clouds = {atoms: self._spread(at, atoms) for atoms in (self.first, self.second)}
         for target, source in {self.first: self.second, self.second: self.first}.items():
             cloud = clouds[target]
-            yield slice(target.start, target.stop), cloud, *self._felt(cloud, clouds[source])
+            yield (
+                slice(target.start, target.stop),
+                cloud,
+                *self._felt(cloud, clouds[source], at.field.strain),
+            )
 
     def add_forces(self, at: Configuration, force: Array) -> Array:
         for rows, cloud, _, own in self._each(at):
@@ -160,11 +190,12 @@ class Mesh(Term):
     def _stress(self, at: Configuration) -> Continuum:
         """The Maxwell stress of Gaussian clouds of variance `s²`, plus `s² q ∂E` at the charges."""
         cloud, points = self._spread(at, self.first), at.moved.shape[1]
-        dtype, node = cloud.mesh.dtype, self._volume / math.prod(self.shape)
-        k = [wave.astype(dtype) for wave in mesh_size.wave_numbers(self.shape, self.length)]
+        dtype, strain = cloud.mesh.dtype, at.field.strain
+        volume, xp = self._volume * _swelling(strain, dtype), np if strain is None else jnp
+        node, k = volume / math.prod(self.shape), self._waves(dtype, strain)
         square = k[0] ** 2 + k[1] ** 2 + k[2] ** 2
-        spectrum, whole = jnp.fft.rfftn(cloud.mesh), self._filter(dtype)
-        half = np.sqrt(whole * 4 * np.pi / (node * np.where(square > 0, square, np.inf))).astype(
+        spectrum, whole = jnp.fft.rfftn(cloud.mesh), self._filter(dtype, strain)
+        half = xp.sqrt(whole * 4 * np.pi / (node * xp.where(square > 0, square, np.inf))).astype(
             dtype
         )
         field = [jnp.fft.irfftn(spectrum * half * (-1j * wave), self.shape) for wave in k]
@@ -172,9 +203,9 @@ class Mesh(Term):
             jnp.asarray(lower + np.arange(n) * side / n, dtype)
             for lower, n, side in zip(at.field.box.lower, self.shape, self.length, strict=True)
         ]
-        (total, dipole, _), rate = cloud.moments, 4 * math.pi / self._volume
+        (total, dipole, _), rate = cloud.moments, 4 * math.pi / volume
         steepening, far = 0.0, 0.0
-        uniform: Any = rate * total**2 / (8 * self.alpha**2 * self._volume)
+        uniform: Any = rate * total**2 / (8 * self.alpha**2 * volume)
         if self.height is not None:
             z = at.coordinates.coarse[2, : at.field.fluid_atoms]
             middle = ((z.min() + z.max()) / 2).astype(dtype)
@@ -195,16 +226,20 @@ class Mesh(Term):
                     / (4 * self.alpha**2 * node)
                 )
                 value = maxwell / (4 * math.pi) + local + (a == b) * uniform
-                stress[a, b] = stress[b, a] = COULOMB * value / at.device.shards
+                stress[a, b] = stress[b, a] = COULOMB * value / at.device.for_sums.shards
         force = self.add_forces(at, jnp.zeros((3, points), dtype))
         tensor = jnp.stack([jnp.stack([stress[a, b] for b in range(3)], -1) for a in range(3)])
         if not self.pushes_along_z:
             tensor = tensor.at[..., 2].set(0)
+        if strain is not None:  # as the force on an area of the reference box
+            areas = _swelling(strain, dtype) / jnp.diagonal(strain).astype(dtype)
+            tensor *= areas[:, None, None, None, None]
         return Continuum(tensor, places, tuple(np.divide(self.length, self.shape).tolist()), force)
 
     def virial(self, at: Configuration) -> Array:
         stress = self.continuum(at).stress
-        return -self._volume * jnp.stack([stress[k, ..., k].mean() for k in range(3)])
+        sides = 1 if at.field.strain is None else jnp.diagonal(at.field.strain)
+        return -self._volume * sides * jnp.stack([stress[k, ..., k].mean() for k in range(3)])
 
     def segments(self, at: Configuration) -> Iterator[Segments]:
         yield from ()

@@ -2,51 +2,28 @@
 
 import time
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack, closing
+from contextlib import closing
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from jaxmop.jobs.start import provenance, settings_of
-from jaxmop.lammps.force_field.proof import Agreement, Proof, check_resumed
+from jaxmop.jobs.routes import Route, Task
+from jaxmop.jobs.start import settings_of
+from jaxmop.lammps.force_field.proof import check_resumed
 from jaxmop.lammps.force_field.reference import as_it_is
-from jaxmop.lammps.force_field.system import FluidSystem
 from jaxmop.lammps.instance.callbacks import FIRST, LAST, Callbacks
 from jaxmop.lammps.instance.copies import copy_of
-from jaxmop.lammps.instance.library import Lammps
 from jaxmop.lammps.instance.setup import Choice, Setup, read_setup
 from jaxmop.lammps.instance.snapshot import Camera, Snapshot
-from jaxmop.lammps.instance.steps import StepReader
-from jaxmop.lammps.instance.thermo import Thermo
 from jaxmop.md.system import State
-from jaxmop.measure.accumulator import Accumulator
 from jaxmop.measure.follow import find_centre
-from jaxmop.measure.frames import covering
-from jaxmop.measure.motion import Mover
-from jaxmop.measure.windows import WindowAnalyser
 from jaxmop.run.progress import Member, Progress, Saved
 from jaxmop.settings import rules
-from jaxmop.settings.assemble import sampling
 from jaxmop.settings.load import load_settings, to_toml
 
 _FIRST_PROOF, _PROOF_GROWTH = 200, 10  # steps; each later one comes after this many times as many
 _PROOF_SHARE = 0.1  # of the time, at most, for proofs where runs begin
-
-
-def notes_of(system: FluidSystem, agreement: Agreement, lmp: Lammps) -> dict[str, Any]:
-    setup = system.setup
-    atoms = f"The {system.field.fluid_atoms:,} atoms of {setup.fluid.label}"
-    checks = {"Fluid": f"{atoms}, with {setup.style_commands}.", "Forces": str(agreement)}
-    notes: dict[str, Any] = provenance() | {"checks": checks, "agreement": tuple(agreement)}
-    notes["versions"] += f", LAMMPS {lmp.version()}"
-    electric = any("efield" in fix.style for fix in setup.fixes)
-    return notes | {
-        "electric_field": electric,
-        "walls": setup.walls,
-        "dragged": setup.drags,
-        "dimensions": setup.dimensions,
-    }
 
 
 class Attachment:
@@ -64,6 +41,7 @@ class Attachment:
         record: Sequence[str],
         before: Saved | None = None,
         shape: str | None = None,
+        forces: str | None = None,
     ) -> None:
         self.callbacks, self.lmp, self.ranks = callbacks, callbacks.lmp, callbacks.ranks
         self.record, self.doubts = record, list(before.notes["doubts"] if before else ())
@@ -72,93 +50,45 @@ class Attachment:
         self.is_wary = False  # of commands between runs, so that every start is proved
         self.last_step = -1  # of the run in hand, if that is known
         self.discarded = before.notes["discarded"] if before else 0  # steps not in the blocks
-        setup = read_setup(self.lmp, fluid, record, callbacks.shaken)
-        if before is not None:  # whatever the shape would choose now
+        if before is not None:  # whatever would be chosen now
             changes = {k: v for k, v in changes.items() if not k.startswith("grid")}
             changes |= {"grid": settings_of(before).to_document()["grid"]}
-        with ExitStack() as stack:
-            self._copy = stack.enter_context(closing(copy_of(self.lmp, record, callbacks.shaken)))
-            self.system, reference = self.ranks.on_leader(
-                lambda: FluidSystem.read(self._copy, setup, changes, shape)
-            )
-            self._join(before)
-            stack.callback(self._thermo.close)
-            agreement = Agreement(*before.notes["agreement"]) if before else None
-            self.proof = Proof(self.system, self._forces, record, agreement)
-            self._forces(self.system.in_order(reference)[0])  # so that all ranks compile at once
-            self._prove(lambda: self.proof.against_copy(reference))
-            self.close = stack.pop_all().close
+            forces = before.notes.get("forces", "segments")
+        self.route = route = Route.chosen(
+            Task(callbacks, changes, record, before, shape), fluid, forces
+        )
+        self.system, self.sums, self.reader = route.system, route.sums, route.reader
+        self.proof, self.close = route.proof, route.close
         self._camera = Camera(callbacks)
         self.latest = self._camera.between_runs()
         self._first = self._next_proof = self.steps
         self._proved = 0.0, 0.0  # when the last live proof ended, and how long it took
 
-    def _join(self, before: Saved | None) -> None:
-        system, setup = self.system, self.system.setup
-        field, ids, dt = system.field, system.structure.ids, system.settings.timestep
-        wanted, position = sampling(system.settings), system.position[:, : field.fluid_atoms]
-        assert wanted is not None
-        grid, blocks = covering(system.arrangement.grid(wanted), position), None
-        if before is not None:
-            assert before.progress.grid is not None
-            rules.require(
-                np.array_equal(before.structure.ids, ids),
-                "The atoms, or their types or masses, are not those that were saved",
-            )
-            grid, blocks = before.progress.grid, before.progress.members[0].sums
-        wide, cell = system.tiled or (field, None)
-        analyser = WindowAnalyser(wide, wanted.probe(grid), dt, position, cell)
-        if before is not None and before.progress.layout.reach == analyser.layout.reach:
-            analyser.layout = before.progress.layout  # whose program is already compiled
-        shaken = np.isin(ids[: field.fluid_atoms], setup.held[:, setup.shaken])
-        mover = Mover(field, dt, shaken, bool(setup.acting("gjf")))
-        self._thermo = Thermo(self.lmp, setup, system.scale, wanted.every, system.tail, self.record)
-        self.sums = Accumulator(
-            *(field, analyser, mover, system.arrangement.walls, self.ranks),
-            lambda sums: system.completed(sums) | self._thermo.sums(),
-            blocks,
-        )
-        # Of the walls, only the innermost layers are followed.
-        followed = np.append(ids[: field.fluid_atoms], ids[field.fluid_atoms + self.sums.layers])
-        self.reader = StepReader(
-            *(self.callbacks, setup, system.scale, followed, wanted.every, analyser.length),
-            self.sums.add,
-            before.progress.step if before else 0,
-        )
-
     @property
     def steps(self) -> int:
         return self.reader.steps
 
-    def _forces(self, position: np.ndarray) -> np.ndarray:
-        """Within the fluid, from the same compiled program that measures."""
-        window = self.sums.mover.window(self.reader.standing(position))
-        return np.asarray(self.sums.analyser.submit(window)().internal, float)
-
-    def _prove(self, action: Callable[[], None]) -> None:
-        def on_leader() -> tuple[Agreement, list[str]]:
-            action()
-            return self.proof.agreement, self.proof.doubts
-
-        self.proof.agreement, self.proof.doubts = self.ranks.on_leader(on_leader)
-
     def prove(self, live: Snapshot, is_fresh: bool = False) -> None:
         began = time.monotonic()
-        self._prove(lambda: self.proof.against_live(live, self._copy, is_fresh))
+        self.route.prove(lambda: self.proof.against_live(live, self.route.copy, is_fresh))
         self._proved = time.monotonic(), time.monotonic() - began
 
     def prove_with_new_copy(self) -> None:
         """Between runs, after commands that we have not seen."""
         system, setup = self.system, self.look_again()
         asked = partial(as_it_is, setup=setup, solver=system.solver, scale=system.scale)
-        with closing(copy_of(self.lmp, self.record, self.callbacks.shaken)) as copy:
-            self._prove(lambda: self.proof.against_copy(copy.ask(asked), is_new=True))
-        self._prove(partial(self.proof.check_atoms, self._camera.between_runs()))
+        if self.route.copy is not None:
+            with closing(copy_of(self.lmp, self.record, self.callbacks.shaken)) as copy:
+                self.route.prove(lambda: self.proof.against_copy(copy.ask(asked), is_new=True))
+        self.route.prove(partial(self.proof.check_atoms, self._camera.between_runs()))
 
     def look_again(self, is_kicked: bool = False) -> Setup:
         """At the fixes, which may have changed between two runs."""
         old = self.system.setup
-        setup = read_setup(self.lmp, old.fluid, self.record, self.callbacks.shaken)
+        by_atoms = self.route.virials is not None
+        setup = read_setup(self.lmp, old.fluid, self.record, self.callbacks.shaken, by_atoms)
+        rules.require(by_atoms or not setup.obstacle, setup.obstacle)
+        setup = setup._replace(cell=old.cell)
         rules.require(
             np.array_equal(setup.held, old.held) and np.array_equal(setup.shaken, old.shaken),
             "The fluid's constraints have changed since the measurement began",
@@ -170,12 +100,13 @@ class Attachment:
     def listen(self, prepared: bool = True) -> None:
         """To the runs that follow. Before one that is not `prepared`, nothing can be added."""
         if prepared:
-            self._thermo.start()
+            self.route.thermo.start()
             self._camera.start()
         self.reader.start(prepared)
         self.callbacks.listeners |= {FIRST: self._at_first, LAST: self._at_last}
 
     def _at_first(self, step: int) -> None:
+        self.reader.at_first(step)
         if step == self.last_step or self.reader.is_starting(step) or self.reader.ends_round(step):
             self._camera.expose(step)
 
@@ -236,7 +167,7 @@ class Attachment:
 
     def detach(self) -> None:
         """Take our computes and fixes out of LAMMPS, but for the points at which it calls."""
-        self._thermo.stop()
+        self.route.thermo.stop()
         self._camera.stop()
         self.reader.stop()
 
@@ -246,7 +177,7 @@ class Attachment:
         self.discarded = self.steps
 
     def _all_doubts(self) -> tuple[str, ...]:
-        found = [*self.doubts, *self.system.doubts, *self.proof.doubts]
+        found = [*self.doubts, *self.route.doubts]
         if any(self.ranks.all(self.sums.mover.jumped)):
             names = ", ".join(f"fix {f.name} ({f.style})" for f in self.system.setup.shifting)
             found.append(
@@ -260,7 +191,7 @@ class Attachment:
         system, sums, live = self.system, self.sums, self.latest
         settings, probe = system.settings, sums.analyser.probe
         at = np.searchsorted(live.ids, system.structure.ids).clip(max=live.ids.size - 1)
-        position = live.position[at].T * system.scale.length
+        position = system.placed(live)[at].T
         stage = {"name": "sample", "duration": f"{max(steps, 1) * settings.timestep:.12g} ps"}
         settings = load_settings(settings, {"stage": [stage | {"measure": True}]})
         state, frame = State(position, np.zeros((3, 0)), None, None, np.zeros((), np.int32)), None
@@ -270,7 +201,7 @@ class Attachment:
             )
         member = Member(state, (sums.history,), sums.blocks, frame)
         progress = Progress((member,), sums.analyser.layout, step=self.steps, grid=probe.grid)
-        doubts, own = self._all_doubts(), notes_of(system, self.proof.agreement, self.lmp)
+        doubts, own = self._all_doubts(), self.route.notes()
         own["checks"] |= notes.pop("checks", {})
         notes |= own | {"kind": "attach", "discarded": self.discarded, "doubts": doubts}
         notes["warnings"] = (*doubts, *warnings)

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxmop.constants import AXES
 from jaxmop.errors import InputError, JaxmopWarning
-from jaxmop.jobs.attachment import notes_of
+from jaxmop.jobs.routes import notes_of
 from jaxmop.jobs.stored_frames import Frames, analyser_for, measured, open_dumps
 from jaxmop.lammps.files.matching import Known
 from jaxmop.lammps.force_field.atoms import AtomTable, read_atoms
@@ -91,6 +91,9 @@ def _of_instance(
     rules.require(ranks.size == 1, "analyze uses one process; run it without mpiexec")
     check_kind_of_simulation(lmp)
     setup = read_setup(lmp, named_fluid(lmp, fluid), record)
+    rules.require(not setup.obstacle, f"{setup.obstacle} jaxmop attach can measure it.")
+    rules.require(not setup.tilts, "Dumps of a tilted box cannot be measured; jaxmop attach can.")
+    setup = setup._replace(cell=None)
     scale = scale_of(bare_settings(setup.units, changes))
     if timestep is not None:
         try:
@@ -140,7 +143,7 @@ def _of_instance(
     analyser = analyser_for(source, settings, system.field, system.arrangement)
     if walled or count < ids.size:
         analyser.all_forces = with_walls
-    proof = Proof(system, analyser.internal_forces, record)
+    proof = Proof(system, lambda x, _: analyser.internal_forces(x), record)
     proof.against_copy(reference)
     saved = measured(source, settings, system.structure, np.arange(ids.size), analyser, progress)
     member = saved.progress.members[0]

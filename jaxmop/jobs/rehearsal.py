@@ -106,7 +106,7 @@ class _Rehearsal(ScriptRuns):
         settings, grid = attachment.system.settings, attachment.sums.analyser.probe.grid
         faces = [f"{grid.axes[k].spacing:.3g} nm apart along {grid.names[k]}" for k in grid.normals]
         self.findings = [
-            str(attachment.proof.agreement),
+            str(attachment.route),
             f"It would measure {self.title}, on faces {' and '.join(faces)}.",
         ]
         if (measurement := measurement_of(saved, 0, settings)) is not None:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxmop.analysis.shapes.recognition import SHAPES
 from jaxmop.errors import InputError
+from jaxmop.jobs.routes import ROUTES
 from jaxmop.lammps.force_field.system import bare_settings
 from jaxmop.run.progress import Saved
 from jaxmop.settings import rules, units
@@ -52,6 +53,7 @@ class Request:
     digest: str = ""  # of the script
     run: int | None = None  # or else the last
     shape: str | None = None  # or else it is recognised
+    forces: str | None = None  # the route; or else segments where they can be proved
 
     @property
     def targets(self) -> "dict[str, Target]":
@@ -79,6 +81,10 @@ class Request:
         rules.require(
             self.shape in (None, *SHAPES),
             f"shape: expected one of {', '.join(SHAPES)}, got {self.shape!r}",
+        )
+        rules.require(
+            self.forces in (None, *ROUTES),
+            f'forces: expected "segments" or "atoms", got {self.forces!r}',
         )
         bare_settings("lj", self.changes)
         _ = self.targets

@@ -172,13 +172,11 @@ class ScriptRuns(ABC):
             self.callbacks, self.request.fluid, self.script.record, run.steps, self.trial_seconds
         )
         self.display.say(how)
-        self.attachment = Attachment(
-            self.callbacks,
-            fluid,
-            self.request.changes,
-            self.script.record,
-            shape=self.request.shape,
+        request, given = (
+            self.request,
+            (self.callbacks, fluid, self.request.changes, self.script.record),
         )
+        self.attachment = Attachment(*given, None, request.shape, request.forces)
         self.attachment.doubts += [how] * ("not certain" in how)
         self.allow_for(run.commands)
 

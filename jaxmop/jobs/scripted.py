@@ -74,7 +74,7 @@ class ScriptJob(ScriptRuns):
         self.ranks.on_leader(self.checkpoints.get_ready)
         self.plan, self._after = SamplingPlan(self._measured, self.request), None
         self._stored, self._clock = -1, (time.monotonic(), 0)
-        self.display.say(str(self._measured.proof.agreement))
+        self.display.say(str(self._measured.route))
 
     def pass_over(self, run: Run | None, command: str) -> None:
         stopper, began = self.stopper, time.monotonic()
@@ -268,7 +268,8 @@ class ScriptJob(ScriptRuns):
             "a timer timeout, ends all later runs. Choose another with --run.",
         )
         self._measured.finish()
-        self.display.say(str(self._measured.proof.agreement))
+        if self._measured.route.virials is None:
+            self.display.say(str(self._measured.route))
         state = self._after[0]._replace(files={})
         if self.script.stack:  # an extension must not write among the output of the later runs
             muted = state.restart._replace(record=outputs.muted(state.restart.record))

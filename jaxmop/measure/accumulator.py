@@ -11,7 +11,7 @@ from jaxmop.errors import InputError
 from jaxmop.forces.field import ForceField
 from jaxmop.measure import regrid
 from jaxmop.measure.blocks import ERROR_BLOCKS, Block, Blocks
-from jaxmop.measure.follow import Frame
+from jaxmop.measure.follow import Frame, drift, find_centre
 from jaxmop.measure.frames import covering
 from jaxmop.measure.impulses import impulse_sums
 from jaxmop.measure.motion import Mover
@@ -26,7 +26,7 @@ from jaxmop.mop.sums import is_spatial
 _STRIDE = 10  # steps between records of the fluid's whole momentum
 
 
-def _added(sums: Block, more: Block) -> Block:
+def added(sums: Block, more: Block) -> Block:
     """A window without a sample lacks some keys."""
     return sums | {key: np.add(sums.get(key, 0), v, dtype=np.float64) for key, v in more.items()}
 
@@ -37,6 +37,8 @@ class Accumulator:
     `field` is that of the fluid in its own box. `completed` is applied to the sums of each block,
     on the first process. Of the walls, the source follows the atoms in `layers`.
     """
+
+    is_divided = False  # whether processes share the atoms, and not the windows
 
     def __init__(
         self,
@@ -54,6 +56,9 @@ class Accumulator:
         self.team, self.completed = team, completed
         self.blocks = blocks or Blocks(1, ERROR_BLOCKS)
         self.layers = np.unique(np.concatenate(walls.layers)) if walls else np.zeros(0, int)
+        taken = 0.0 if field.constraints is None else field.constraints.live.sum()
+        taken += 0 if field.freedoms is None else (3 - field.freedoms).sum()
+        self._freedoms = field.fluid_atoms - 1 - taken / field.dimensions  # along one axis
         self._momenta: np.ndarray | None = None  # the latest records
         self.moved = False  # whether this process has seen an atom of the fluid move
         self._pending: Block = {}
@@ -79,12 +84,12 @@ class Accumulator:
         self._grow(list(grids))
         if self.layers.size:
             interval = _STRIDE * self.mover.timestep
-            sums, self._momenta = impulse_sums(self._momenta, np.vstack(records), interval)
-            self._pending = _added(self._pending, {k: v / self.team.size for k, v in sums.items()})
+            sums, self._momenta = impulse_sums(self._momenta, self._joined(records), interval)
+            self._pending = added(self._pending, {k: v / self.team.size for k, v in sums.items()})
 
         def work() -> None:
             if steps is not None:
-                window = self.mover.window(steps)._replace(solid=self._solid(steps))
+                window = self._window(steps)
                 self._waiting = steps, window, self.analyser.submit(window)
             if self.team.size > 1:
                 self._collect()
@@ -92,13 +97,31 @@ class Accumulator:
         self.team.together(work)
         self._pending_steps += count
 
-    def _solid(self, steps: Steps) -> Frame | None:
-        if (wall := self.round_wall) is None:
-            return None
-        ends = steps.frames[[1, steps.length + 1], self.field.fluid_atoms :]
-        start, end = (wall.shift(position.T) for position in ends)
-        time = steps.length * self.mover.timestep
-        return Frame(start, self.field.box.shortest_on_host(end - start) / time)
+    def _joined(self, records: tuple[np.ndarray, ...]) -> np.ndarray:
+        """The whole fluid's momenta, from those of each process."""
+        return np.vstack(records)
+
+    def _frame(self, field: ForceField, fluid: np.ndarray, walls: np.ndarray, steps: int) -> Frame:
+        """Of a grid that is led evenly from one centre to the next. Atoms are `[2, atoms, 3]`."""
+        box, follow = field.box, self.analyser.probe.following
+        assert follow is not None
+        if follow.what == "solid" and self.round_wall is not None:
+            start, end = (self.round_wall.shift(position.T) for position in walls)
+        else:
+            start, end = (find_centre(field, follow, position.T).shift for position in fluid)
+        if follow.what == "void":
+            mass = np.asarray(field.masses)[field.atom_species]
+            end = start + drift(follow, box.shortest_on_host((fluid[1] - fluid[0]).T), mass)
+        return Frame(start, box.shortest_on_host(end - start) / (steps * self.mover.timestep))
+
+    def _window(self, steps: Steps) -> Window:
+        window, probe = self.mover.window(steps), self.analyser.probe
+        if not (probe.following and probe.is_led):
+            return window
+        fluid, walls = np.split(
+            steps.frames[[1, steps.length + 1]], [self.field.fluid_atoms], axis=1
+        )
+        return window._replace(centre=self._frame(self.field, fluid, walls, steps.length))
 
     def settle(self) -> None:
         """Bring the blocks up to date."""
@@ -127,8 +150,15 @@ class Accumulator:
         if self._waiting is None:
             return
         (steps, window, wait), self._waiting = self._waiting, None
-        outcome = wait()
+        self._pending = added(self._pending, self._own(steps, window, wait()))
+
+    def _own(self, steps: Steps, window: Window, outcome: Outcome) -> Block:
+        """All the sums of this process's window."""
         sums = dict(outcome.sums)
+        if steps.strains is not None:
+            sides, change = np.array(self.field.box.length), np.diff(steps.strains[1:], axis=0)
+            sums["box_sides"] = sides * steps.strains[1:-1].diagonal(0, 1, 2).sum(0)
+            sums["box_shear"] = (change @ np.linalg.inv(steps.strains[1:-1])).sum(0)
         if steps.sample is not None:
             if not np.isfinite(outcome.external).all():
                 raise InputError(
@@ -139,7 +169,7 @@ class Accumulator:
         if self.surfaces and outcome.kicks is not None:
             middle = window.frames[1 + steps.length // 2].T
             sums["wall_kicks"] = self.surfaces.reaction(middle, outcome.kicks)
-        self._pending = _added(self._pending, sums)
+        return sums
 
     def _kinetic(self, window: Window, outcome: Outcome) -> Block:
         """The temperature along each axis about the whole fluid's velocity, and the virial.
@@ -147,10 +177,9 @@ class Accumulator:
         Constraints act on flights, so they cancel the turning of a molecule only if that is taken
         from its flights too. Its centre has the velocity of the whole step, as in LAMMPS.
         """
-        mass, velocity, held = self.mover.mass, outcome.velocity, self.field.constraints
+        mass, velocity = self.mover.mass, outcome.velocity
         twice = (mass * velocity**2).sum(1) - (mass * velocity).sum(1) ** 2 / mass.sum()
-        freedoms = mass.size - 1 - (0 if held is None else held.live.sum()) / self.field.dimensions
-        sums = {"thermal": twice / (BOLTZMANN * max(freedoms, 1))}
+        sums = {"thermal": twice / (BOLTZMANN * max(self._freedoms, 1))}
         if "virial" in outcome.sums:
             both = np.concatenate([[velocity], self.analyser.flights_at_sample(window)])
             whole, centres = ((mass * v**2).sum(2) for v in (both, self.mover.of_centres(both)))
@@ -163,6 +192,12 @@ class Accumulator:
     def _walls(self, steps: Steps, outcome: Outcome) -> Block:
         assert steps.sample is not None
         fluid, walls = np.hsplit(steps.frames[steps.sample + 1].T, [self.field.fluid_atoms])
+        if self.layers.size and not walls.size:  # another process follows them
+            return (
+                {"wall_load": self.surfaces.reaction(fluid, outcome.external)}
+                if self.surfaces
+                else {}
+            )
         if self.round_wall is not None:
             return self.round_wall.sample(walls, self.mover.wall_velocity(steps))
         if not self.surfaces:
@@ -170,7 +205,8 @@ class Accumulator:
         position, velocity = np.zeros((2, 3, self.surfaces.above.size))
         position[:, self.layers], velocity[:, self.layers] = walls, self.mover.wall_velocity(steps)
         load = self.surfaces.reaction(fluid, outcome.external)
-        return self.surfaces.sample(position, velocity) | {"wall_load": load}
+        is_first = bool(self.layers.size or not self.is_divided or self.team.rank == 0)
+        return (self.surfaces.sample(position, velocity) if is_first else {}) | {"wall_load": load}
 
     def _close_block(self, least: int) -> None:
         every = self.analyser.probe.every
@@ -178,7 +214,7 @@ class Accumulator:
             return
         sums: Block = {}
         for part in self.team.to_leader(self._pending):
-            sums = _added(sums, part)
+            sums = added(sums, part)
         if sums:
             self._add(self.completed(self._per_sample(sums)))
         self._pending, self._pending_steps = {}, 0
@@ -203,7 +239,7 @@ class Accumulator:
         if sums["samples"]:
             self.blocks = self.blocks.add(sums)
         elif last is not None:
-            joined = _added(last, {key: sums[key] for key in sums if key in last})
+            joined = added(last, {key: sums[key] for key in sums if key in last})
             joined["fluid_temperature"] = (
                 last["fluid_temperature"] * joined["steps"] / last["steps"]
             )

@@ -30,6 +30,7 @@ class Frame(NamedTuple):
 class Follow(NamedTuple):
     axes: tuple[int, ...]
     what: str = "liquid"  # or "void"; or "solid", whose frame the source of steps gives
+    species: int | None = None  # whose centre counts, if not the whole fluid's
 
 
 def _turns(box: Box, axis: int, position: Any) -> tuple[Any, float]:
@@ -70,10 +71,23 @@ def what_to_follow(box: Box, axes: tuple[int, ...], position: np.ndarray) -> str
     return "void" if aside > 0.5 * (turns[-1] < 0.1).sum() else "liquid"
 
 
+def layered_species(box: Box, axis: int, position: np.ndarray, species: np.ndarray) -> int | None:
+    """The one that is most nearly a sheet, as in a membrane, if the whole fluid is none."""
+    counts = np.bincount(species)
+    gathered = [
+        abs(_phase(box, axis, position[:, species == k])) - 2 / np.sqrt(count) if count else 0
+        for k, count in enumerate(counts)
+    ]
+    is_sheet = max(gathered) > 0.5 and abs(_phase(box, axis, position)) < 0.2
+    return int(np.argmax(gathered)) if is_sheet and box.periodic[axis] else None
+
+
 def find_centre(field: ForceField, follow: Follow, position: np.ndarray) -> Frame:
     """On the host: the frame that puts the centre in the middle of the box."""
     box, position = field.box, np.asarray(position)
     mass = np.asarray(field.masses)[field.atom_species[: field.fluid_atoms]]
+    if follow.species is not None:
+        mass = mass * (field.atom_species[: field.fluid_atoms] == follow.species)
     shift = np.zeros((3, 1), position.dtype)
     for axis in follow.axes:
         if follow.what == "void":

@@ -42,7 +42,7 @@ def _rows(vectors: Array) -> Array:
     return jnp.pad(vectors.T, ((0, 0), (0, 4 - len(vectors))))
 
 
-def _fields_on(grid: Grid) -> Any:
+def fields_on(grid: Grid) -> Any:
     """The module that puts a field of stress on this kind of grid."""
     return shell_continuum if isinstance(grid, Shells) else continuum
 
@@ -114,8 +114,10 @@ class Sampler:
             return faces, jnp.float32(0)
         dtype = now.configuration.moved.dtype
         local = Place(points.place.cell, *jax.tree.map(lambda x: x.astype(dtype), points.place[1:]))
-        velocity = self._velocity(now)
-        return sharp.segment_sums(self.grid, local, sources, velocity, spare_last, self.bound)
+        velocity, strain = self._velocity(now), now.configuration.field.strain
+        return sharp.segment_sums(
+            self.grid, local, sources, velocity, spare_last, self.bound, strain
+        )
 
     def _velocity(self, now: Instant) -> Array | None:
         """Of the points, if the power is wanted."""
@@ -129,7 +131,7 @@ class Sampler:
     def _mesh(self, now: Instant, points: _Where) -> Tables:
         (field,), count = now.configuration.continua(self._velocity(now)), now.position.shape[1]
         shift = (0, 0, 0) if now.frame is None else now.frame.shift[:, 0]
-        faces = _fields_on(self.grid).face_sums(self.grid, field, shift)
+        faces = fields_on(self.grid).face_sums(self.grid, field, shift)
         force = field.force[:, : points.position.shape[1]].astype(now.position.dtype)
         # The mesh's push on the fluid as a whole counts as external.
         drift = jnp.broadcast_to(force.sum(1, keepdims=True) / count, (len(force), count))
@@ -145,8 +147,10 @@ class Sampler:
         rows = share.only(cell_columns(atoms, *share.of((now.external, freedoms)), turn).T).T
         tables = {"cells": self._in_cells(where, rows, atoms.species, kinds)}
         if now.net_force is not None and self.width is None:
-            net = share.only(share.of(now.net_force)).astype(now.position.dtype)
-            tables["net"] = self._in_cells(where, _rows(net))
+            net, of = share.only(share.of(now.net_force)), where
+            if now.configuration.device.part is not None:  # it has a part of every atom's force
+                net, of = now.net_force, _Where(now.position, now.place)
+            tables["net"] = self._in_cells(of, _rows(net.astype(now.position.dtype)))
         if atoms.charge is not None:
             velocity = now.atoms.velocity
             if field.sites is not None:
@@ -167,14 +171,17 @@ class Sampler:
             for part in self._parts(field)
             if part != "mesh"
         }
-        freedoms, virial = None, jnp.zeros(3, now.position.dtype)
+        freedoms, virial = field.freedoms, jnp.zeros(3, now.position.dtype)
         if (held := field.constraints) is not None:
             assert now.multipliers is not None, "a stress without its constraints would look whole"
             lines, share = (
-                held.lines(field.box, *at.coordinates),
+                field.real(held.lines(field.box, *at.coordinates)),
                 at.device.share(held.live.shape[1]),
             )
-            freedoms, pulls = held.freedoms(lines, now.atoms.mass), now.multipliers * lines
+            freedoms = held.freedoms(lines, now.atoms.mass) + (
+                0 if freedoms is None else freedoms - 3
+            )
+            pulls = now.multipliers * lines
             (i, j), own = share.of(jnp.asarray(held.atoms)), share.only(share.of(pulls))
             sources["constraint"].append(Segments.listed(i.ravel(), j.ravel(), own.reshape(3, -1)))
             virial = (pulls * lines).sum((1, 2))
@@ -211,7 +218,7 @@ def completed(grid: Grid, tables: Tables) -> Tables:
         tables.update({pair_key(k, part): t for k, t in zip(grid.families, faces, strict=True)})
 
     if "net_mesh" in tables:
-        keep("mesh", _fields_on(grid).balanced(grid, family("mesh"), tables.pop("net_mesh")))
+        keep("mesh", fields_on(grid).balanced(grid, family("mesh"), tables.pop("net_mesh")))
     for part in PARTS:
         if pair_key(grid.families[0], part) in tables:
             keep("pair", list(map(jnp.add, family("pair"), family(part))))

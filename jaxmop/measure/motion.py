@@ -37,7 +37,16 @@ class Mover:
         if self.noisy and at is not None and flights is not None:
             velocity = flights[at + 2].T
         held = None if at is None else self._held(steps, steps.frames[at + 2].T)
-        return Window(steps.frames[:, :atoms], steps.length, at, held, flights, forces, velocity)
+        return Window(
+            steps.frames[:, :atoms],
+            steps.length,
+            at,
+            held,
+            flights,
+            forces,
+            velocity,
+            strain=steps.strain,
+        )
 
     def of_centres(self, velocity: np.ndarray) -> np.ndarray:
         """For each atom of `[..., atoms]`, the mean over those that constraints join to it."""
@@ -97,6 +106,7 @@ class Mover:
             return None
         atoms, clusters, (i, j) = self.mass.size, held.live.shape[1], held.atoms
         lines = self.field.box.shortest_on_host(position[:, j[0]] - position[:, i[0]])
+        lines = lines if steps.strain is None else steps.strain @ lines
         if not abs(np.linalg.norm(lines, axis=0) / held.length[0] - 1).max() < 0.25:
             raise InputError(
                 "Atoms that were taken for a rigid molecule have moved apart. Rigid bodies in the "

@@ -41,6 +41,7 @@ class Motion(NamedTuple):
     timestep: Array
     live: Any = True  # false for a step that only fills a fixed trip count
     multipliers: Array | None = None  # of the constraints, whose force is part of `internal`
+    potential: Array | None = None  # of each atom, if it does not follow from the configuration
 
 
 class Tally(NamedTuple):
@@ -69,12 +70,14 @@ class Probe:
     width: float | None = None  # of differentiable faces
     longest: float = 0.0  # the longest pair segment; needed with `width`
     bounds: tuple[float, ...] | None = None  # on flights and segments, for fixed trip counts
+    is_led: bool = False  # whether the source of steps says where a moving grid is
+    followed: int | None = None  # the species whose centre it follows, if not the whole fluid's
 
     @property
     def following(self) -> Follow | None:
         if isinstance(self.grid, Shells):
             return Follow(self.grid.across, self.grid.follows) if self.grid.follows else None
-        return None if self.follow is None else Follow((self.follow,))
+        return None if self.follow is None else Follow((self.follow,), "liquid", self.followed)
 
     @property
     def _sampler(self) -> Sampler:
@@ -121,6 +124,16 @@ class Probe:
         )
         return completed(self.grid, self._sampler.sums(instant)[0])
 
+    def of_forces(
+        self, configuration: Configuration, position: Array, force: Array, frame: Frame | None
+    ) -> Tables:
+        """The sums of the forces alone, on the faces and in the virial."""
+        position, nothing = _relative(position, frame), jnp.zeros_like(position)
+        field, place = configuration.field, self.grid.locate(position)
+        net, atoms = force if self.by_balance(field) else None, fluid_atoms(field, nothing)
+        tables = self.sample(configuration, position, place, atoms, nothing, net, None, frame)
+        return {key: table for key, table in tables.items() if key not in ("cells", "charges")}
+
     def observe(self, tally: Tally, step: Motion, number: Array | int) -> Tally:
         """Sample the configuration before the step if one is due, and count the crossings.
 
@@ -131,13 +144,15 @@ class Probe:
         dt, start = step.timestep, _relative(step.start, old)
         flight, velocity, external, frame = step.flight, step.velocity, step.external, old
         if old is not None and (follow := self.following) is not None:
+            follow = follow._replace(what="solid") if self.is_led else follow
             frame = track(old, field.box, follow, step.end, flight, field.fluid_mass, dt)
             flight = flight - frame.velocity
             velocity = velocity - (old.velocity + frame.velocity) / 2
             external = external - field.fluid_mass * (frame.velocity - old.velocity) / dt
 
         def add_sample(before: tuple[Tables, Array]) -> tuple[Tables, Array]:
-            atoms = fluid_atoms(field, velocity, self.potential(configuration))
+            potential = self.potential(configuration) if step.potential is None else step.potential
+            atoms = fluid_atoms(field, velocity, potential)
             net_force = step.internal if self.width or self.by_balance(field) else None
             place = tally.place if device.shards == 1 else self.grid.locate(start)
             sample = self._sampler.sums
@@ -157,7 +172,10 @@ class Probe:
         elif not isinstance(number, int):
             sampled = lax.cond(number % self.every == 0, add_sample, lambda old: old, sampled)
 
-        movers = fluid_atoms(field, flight, self.potential(_halfway(step)) if self.energy else None)
+        carried = step.potential
+        if self.energy and carried is None:
+            carried = self.potential(_halfway(step))
+        movers = fluid_atoms(field, flight, carried)
         if self.width is not None:
             new = smooth.crossing_sums(self.grid, self.width, start, movers, dt, len(field.fluids))
             crossings, place = jax.tree.map(jnp.add, tally.crossings, new), tally.place
@@ -173,6 +191,7 @@ class Probe:
                 share.live & step.live,
                 None if self.bounds is None else self.bounds[0],
                 dt,
+                field.strain,
             )
         place, frame = chosen(step.live, (place, frame), (tally.place, old))
         return Tally(crossings, sampled[0], place, frame, sampled[1])
@@ -222,7 +241,12 @@ def _relative(position: Array, frame: Frame | None) -> Array:
 def _halfway(step: Motion) -> Configuration:
     """The configuration in the middle of the step, when atoms have their crossing velocity."""
     field, lists, (coarse, fine), _ = step.configuration
-    flight = jnp.pad(step.flight, ((0, 0), (0, fine.shape[1] - field.fluid_atoms)))
+    flight = (
+        step.flight
+        if field.strain is None
+        else field.box.shortest(step.start, step.end) / step.timestep
+    )
+    flight = jnp.pad(flight, ((0, 0), (0, fine.shape[1] - field.fluid_atoms)))
     return Configuration.of(field, lists, Coordinates(coarse, fine + step.timestep / 2 * flight))
 
 

@@ -1,10 +1,15 @@
-"""Growing the grid along an open axis when the fluid reaches its end."""
+"""Growing the grid along an open axis when the fluid reaches its end, or with its box."""
+
+import math
+from dataclasses import replace
 
 import numpy as np
 
 from jaxmop.measure.blocks import Block
-from jaxmop.mop.grid import Grid
+from jaxmop.mop.grid import Axis, Grid
+from jaxmop.mop.shells import Shells
 from jaxmop.mop.sums import crossing_key, is_spatial
+from jaxmop.space.box import Box
 
 _GROWTH = 8  # cells
 
@@ -22,6 +27,30 @@ def grown_to_fit(grid: Grid, sums: Block) -> Grid:
         low, high = axis.faces[[0, -1]] + axis.spacing / 2
         grid = grid.with_axis(k, axis.covering(low - below * growth, high + above * growth, 0))
     return grid
+
+
+def stretched(grid: Grid, old: Box, new: Box) -> Grid:
+    """The same cells in another periodic box. Shells stay round."""
+    factors = np.where(old.periodic, np.divide(new.length, old.length), 1).tolist()
+
+    def moved(k: int, x: float) -> float:
+        return new.lower[k] + factors[k] * (x - old.lower[k]) if old.periodic[k] else x
+
+    def scaled(axis: Axis, k: int) -> Axis:
+        return replace(axis, origin=moved(k, axis.origin), spacing=axis.spacing * factors[k])
+
+    if not isinstance(grid, Shells):
+        return Grid(tuple(scaled(axis, k) for k, axis in enumerate(grid.axes)))
+    axial, hoop, radial = grid.axes
+    across = math.prod(factors[k] for k in grid.across) ** (1 / len(grid.across))
+    axial = axial if grid.around is None else scaled(axial, grid.around)
+    return replace(
+        grid,
+        axes=(axial, hoop, replace(radial, spacing=radial.spacing * across)),
+        centre=tuple(moved(k, x) for k, x in enumerate(grid.centre)),
+        period=tuple(new.period[:, 0].tolist()),
+        box_volume=grid.box_volume * math.prod(factors),
+    )
 
 
 def moved_to(block: Block, old: Grid, new: Grid) -> Block:

@@ -24,15 +24,28 @@ class Steps(NamedTuple):
     # Like `frames`: the integrator's forces, if something may also change velocities directly.
     forces: np.ndarray | None = None
     first: int = 0  # how many steps came before the window
+    # Where the box is tilted or changes, positions are those in a fixed orthogonal one.
+    strains: np.ndarray | None = None  # [length + 2, 3, 3]: from a vector there to the real one
+    # At the sample, if the source gives each atom's force, virial and energy: `[10, atoms]`.
+    atoms: np.ndarray | None = None
+    walls: np.ndarray | None = (
+        None  # `[13, atoms]`: positions and those, if walls are in the stress
+    )
+
+    @property
+    def strain(self) -> np.ndarray | None:
+        return None if self.strains is None else self.strains[1 + (self.sample or 0)]
 
 
 class Team(Protocol):
     """The processes that share a measurement. All of them make the same calls."""
 
     size: int
+    rank: int
 
     def all(self, value: T) -> list[T]: ...
     def to_leader(self, value: T) -> list[T]: ...
+    def deal(self, values: list[T]) -> list[T]: ...
     def together(self, action: Callable[[], T]) -> T: ...
     def on_leader(self, action: Callable[[], T]) -> T: ...
 

@@ -51,7 +51,10 @@ class Window(NamedTuple):
     flights: Any = None  # like `frames`: to each, if that is not the line from the one before
     forces: Any = None  # like `frames`: the integrator's, if there may be kicks
     velocity: Any = None  # `[3, atoms]` at the sample, if not the mean of its two flights
-    solid: Frame | None = None  # at the start, where the grid follows a solid
+    centre: Frame | None = None  # at the start, where the source leads a moving grid
+    strain: Any = None  # as in `ForceField`
+    internal: Any = None  # `[3, atoms]` at the sample: forces within the fluid that the field lacks
+    potential: Any = None  # `[2, atoms]`: likewise the energies, before the window and in it
 
 
 class Outcome(NamedTuple):
@@ -65,9 +68,11 @@ class Outcome(NamedTuple):
 
 def _kick(field: ForceField, position: Array, unexplained: Array) -> Array:
     """A force without its part along the constraints."""
+    if field.freedoms is not None:  # a rigid body's own forces are unexplained too
+        unexplained *= field.freedoms == 3
     if (held := field.constraints) is None:
         return unexplained
-    lines, mass = held.lines(field.box, position, jnp.zeros_like(position)), field.fluid_mass
+    lines, mass = field.real(held.lines(field.box, position, 0 * position)), field.fluid_mass
     return unexplained - held.forces(held.nearest(lines, unexplained, mass), lines, mass.size)
 
 
@@ -80,12 +85,12 @@ def _sampled(probe: Probe, window: Window, step: Motion, pair: Array, frame: Any
     multipliers = None
     if (held := field.constraints) is not None:
         assert window.held is not None
-        lines = held.lines(field.box, *step.configuration.coordinates)
+        lines = field.real(held.lines(field.box, *step.configuration.coordinates))
         multipliers = held.nearest(lines, total - window.held.force, mass)
         multipliers += held.of_virial(lines, window.held.virial)
         internal = forces + held.forces(multipliers, lines, mass.size)
-    velocity = (pair[0] + pair[1]) / 2 if window.velocity is None else window.velocity
-    external = total - internal
+    velocity = (pair[0] + pair[1]) / 2 if window.velocity is None else field.real(window.velocity)
+    external = total - internal - (0 if window.internal is None else window.internal)
     if window.forces is not None:
         external -= _kick(field, step.start, total - window.forces[window.sample + 1].T)
     step = step._replace(
@@ -105,6 +110,7 @@ def _measure(
     dt: Array,
 ) -> Outcome:
     """`frames` are those of a moving grid, at the start and at the sample."""
+    field = replace(field, strain=window.strain)
     box, grid, sampled = field.box, probe.grid, window.sample is not None
     anchor = window.frames[1 + (window.sample if sampled else 0)].T
     where = Coordinates(anchor, jnp.zeros_like(anchor))
@@ -119,13 +125,17 @@ def _measure(
             flight = window.flights[number + 2].T
             end = begin + flight * dt
         nothing = jnp.zeros_like(begin)
-        return Motion(at, begin, end, flight, nothing, nothing, nothing, dt)
+        potential = None if window.potential is None else window.potential[1]
+        flight = field.real(flight)
+        return Motion(at, begin, end, flight, nothing, nothing, nothing, dt, potential=potential)
 
     def content(number: Array, frame: Frame | None) -> Array:
         """After this step, with the velocity and the energy of its middle."""
         step, potential = motion(number), None
-        if probe.energy:
-            middle = Coordinates(step.start, step.flight * dt / 2)
+        if window.potential is not None:
+            potential = jnp.where(number < 0, window.potential[0], window.potential[1])
+        elif probe.energy:
+            middle = Coordinates(step.start, box.shortest(step.start, step.end) / 2)
             potential = probe.potential(Configuration.of(field, lists, middle))
         velocity = step.flight - (0 if frame is None else frame.velocity)
         end = window.frames[number + 2].T
@@ -169,6 +179,14 @@ def _compiled() -> Any:
     return jax.jit(_measure, static_argnums=(0, 1), compiler_options=compiler_options())
 
 
+def reach_of(field: ForceField, strain: np.ndarray | None, margin: float = 1.04) -> np.ndarray:
+    """Of lists in the field's own box that hold every pair within the real cutoffs."""
+    cutoffs = np.array([each.potential.cutoff for each in field.interactions], float)
+    if strain is not None:
+        cutoffs *= margin / np.linalg.svd(strain, compute_uv=False).min()
+    return np.asarray(cutoffs + 1e-5 * (1 + max(field.box.length)))
+
+
 def _rounded(layout: Layout) -> Layout:
     """Small lists take a few sizes only, so that similar systems share a compiled program."""
     tiles, rows = (
@@ -192,30 +210,32 @@ class WindowAnalyser:
         self.field, self.probe, self.timestep, self.supercell = field, probe, timestep, supercell
         self.dtype = field.masses.dtype
         self.length = min(probe.every, LONGEST)
-        self._cutoffs = np.array([each.potential.cutoff for each in field.interactions], float)
-        self._skin = 1e-5 * (1 + max(field.box.length))
-        self._skin += 0.1 * probe.energy * self._cutoffs.max(initial=0)
+        self._skin = 0.1 * probe.energy * reach_of(field, None).max(initial=0)
         if supercell is not None:
             position = supercell.frames(position.T[None])[0].T
-        self.layout = _rounded(choose_layout(field, position, self._cutoffs + self._skin))
+        self.layout = _rounded(
+            choose_layout(field, position, reach_of(field, field.strain) + self._skin)
+        )
         with number_format(field.precision):
             self._on_device = jax.device_put(field)
 
     def _widen_lists(self, window: Window) -> None:
-        """Energies are needed in every step, from the lists of one."""
-        anchor = window.frames[1 + (window.sample or 0)]
-        moves = (window.frames[: window.length + 2] - anchor).reshape(-1, 3).T
-        farthest = np.linalg.norm(self.field.box.shortest_on_host(moves), axis=0).max()
-        if 2.01 * farthest > self._skin:
-            self._skin = 2.6 * farthest
-            self.layout = choose_layout(self.field, anchor.T, self._cutoffs + self._skin)
+        """Energies are needed in every step, from the lists of one. And the box may shrink."""
+        anchor, old = window.frames[1 + (window.sample or 0)], self._skin
+        if self.probe.energy:
+            moves = (window.frames[: window.length + 2] - anchor).reshape(-1, 3).T
+            farthest = np.linalg.norm(self.field.box.shortest_on_host(moves), axis=0).max()
+            self._skin = 2.6 * farthest if 2.01 * farthest > old else old
+        if (reach_of(self.field, window.strain, 1) + self._skin > self.layout.reach).any():
+            reach = reach_of(self.field, window.strain) + self._skin
+            self.layout = choose_layout(self.field, anchor.T, reach)
 
-    def _frame(self, window: Window, step: int | None) -> Frame | None:
+    def frame(self, window: Window, step: int | None) -> Frame | None:
         if (follow := self.probe.following) is None or step is None:
             return None
         box, (before, now) = self.field.box, (x.T for x in window.frames[step : step + 2])
-        if follow.what == "solid":
-            shift, velocity = window.solid or np.zeros((2, 3, 1))
+        if self.probe.is_led:
+            shift, velocity = window.centre or np.zeros((2, 3, 1))
             shift = shift + step * self.timestep * velocity
         else:
             shift = find_centre(self.field, follow, now).shift
@@ -231,9 +251,11 @@ class WindowAnalyser:
         """`[2, 3, atoms]`: to it, and from it."""
         at, box = window.sample, self.supercell.cell if self.supercell else self.field.box
         if window.flights is not None:
-            return np.asarray(window.flights[at + 1 : at + 3].transpose(0, 2, 1))
-        moves = np.diff(window.frames[at : at + 3], axis=0).transpose(0, 2, 1)
-        return box.shortest_on_host(moves) / self.timestep
+            flights = window.flights[at + 1 : at + 3].transpose(0, 2, 1)
+        else:
+            moves = np.diff(window.frames[at : at + 3], axis=0).transpose(0, 2, 1)
+            flights = box.shortest_on_host(moves) / self.timestep
+        return np.asarray(flights if window.strain is None else window.strain @ flights)
 
     def submit(self, window: Window) -> Callable[[], Outcome]:
         """Start the work. The function returned waits for it, and repeats it if a list was full."""
@@ -248,12 +270,12 @@ class WindowAnalyser:
             )
             frames = cell.frames(window.frames)
             window = window._replace(frames=frames, held=held, velocity=velocity, **by_step)
-        if probe.energy:
+        if self.field.interactions:
             self._widen_lists(window)
-        grids = self._frame(window, 0), self._frame(window, window.sample)
+        grids = self.frame(window, 0), self.frame(window, window.sample)
         arguments = jax.tree.map(
             lambda x: np.asarray(x, np.int32 if isinstance(x, int) else self.dtype),
-            (window._replace(solid=None), pair, grids, float(self.timestep)),
+            (window._replace(centre=None), pair, grids, float(self.timestep)),
         )
 
         def start() -> tuple[Layout, Outcome]:

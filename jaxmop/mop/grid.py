@@ -48,7 +48,7 @@ class Place(NamedTuple):
 
     cell: Array
     fraction: Array
-    # In periods along each averaged axis; or for shells, the vector from their centre.
+    # The position, if there are averaged axes; or for shells, the vector from their centre.
     point: Array | None = None
 
 
@@ -115,12 +115,7 @@ class Grid:
             cell = whole.astype(INT) - axis.first
             cells.append(cell % axis.cells if axis.periodic else jnp.clip(cell, 0, axis.cells - 1))
             fractions.append(scaled - whole)
-        turns = [position[k] * (1 / self.axes[k].spacing) for k in self._turning]
-        return Place(jnp.stack(cells), jnp.stack(fractions), jnp.stack(turns) if turns else None)
-
-    @property
-    def _turning(self) -> tuple[int, ...]:
-        return self.averaged
+        return Place(jnp.stack(cells), jnp.stack(fractions), position if self.averaged else None)
 
     def components(self, place: Place, vectors: Array) -> Array:
         """Of Cartesian `vectors[3, points]`, along the grid's own axes at their places."""

@@ -24,14 +24,28 @@ def empty_table(grid: Grid, dtype: Any) -> Array:
 
 
 def add_segments(
-    table: Array, grid: Grid, start: Place, end: Place, live: Array, columns: Array, drop: bool
+    table: Array,
+    grid: Grid,
+    start: Place,
+    end: Place,
+    live: Array,
+    columns: Array,
+    drop: bool,
+    strain: Any,
 ) -> Array:
     """`columns[segments, 4]` are the force on the end and the power towards it."""
     assert start.point is not None and end.point is not None
     axis = grid.axes[grid.normals[0]]
     own = span(axis, start, end, 0, live)
-    turns = end.point - start.point
-    turns -= jnp.round(turns)
+    line = list(end.point - start.point)
+    for k, side in enumerate(grid.axes):
+        if side.periodic:
+            line[k] -= side.spacing * side.cells * jnp.round(line[k] / (side.spacing * side.cells))
+    for k in range(2) if strain is not None else ():
+        line[k] += sum(
+            (strain[k, m] / strain[k, k]).astype(line[k].dtype) * line[m] for m in range(k + 1, 3)
+        )
+    turns = [line[k] / grid.axes[k].spacing for k in grid.averaged]
     rows = jnp.concatenate([columns * turn[:, None] for turn in turns], axis=-1)
     count, rising = jnp.abs(own.planes), own.planes > 0
     first = jnp.where(count > 0, jnp.minimum(own.lead / own.length, 1), 1)
@@ -65,6 +79,7 @@ def add_flights(
     interval: Array,
     live: Any,
     drop: bool,
+    strain: Any,
 ) -> list[Array]:
     """Each flight counts for the layer in which it is halfway."""
     axis, (start, end) = grid.axes[grid.normals[0]], ends
@@ -75,6 +90,7 @@ def add_flights(
     added = []
     for k, table in zip(grid.averaged, tables, strict=True):
         slowness = interval * np.asarray(1 / grid.axes[k].spacing, table.dtype)
+        slowness /= 1 if strain is None else strain[k, k]
         rows = crossing_columns(atoms, slowness, slowness * atoms.velocity[k])
         added.append(add_where(table, index, live, rows, drop))
     return added

@@ -76,18 +76,21 @@ def add_crossings(
     live: Any = True,
     longest: float | None = None,
     interval: Any = None,
+    strain: Any = None,
 ) -> list[Array]:
     """Add the atoms that moved from `start` to `end` to one table for each family of faces.
 
-    Faces at every position need the `interval` that this took.
+    Faces at every position need the `interval` that this took, and any `strain` of the box.
     """
     if isinstance(grid, Shells):
-        flights, base = shells.of_atoms(grid, atoms, interval), atoms.species * grid.size
+        flights, base = shells.of_atoms(grid, atoms, interval, strain), atoms.species * grid.size
         return shells.deposit(grid, tables, start, end, live, flights, base, longest)[0]
     tables, averaged = tables[: len(grid.normals)], tables[len(grid.normals) :]
     if averaged:
         fixed = longest is not None
-        averaged = layers.add_flights(averaged, grid, (start, end), atoms, interval, live, fixed)
+        averaged = layers.add_flights(
+            averaged, grid, (start, end), atoms, interval, live, fixed, strain
+        )
 
     def work(index: Array, live: Array, tables: list[Array]) -> list[Array]:
         everything = (start, end, atoms)
@@ -129,6 +132,7 @@ def segment_sums(
     velocity: Array | None = None,
     spare_last: bool = False,
     longest: float | None = None,
+    strain: Any = None,
 ) -> tuple[list[Array], Array]:
     """One sample of the forces through each family of faces, and the largest extent if it is bound.
 
@@ -156,7 +160,9 @@ def segment_sums(
             tables, lengths = shells.deposit(grid, tables, start, end, live, forces, 0, longest)
             return tables, jnp.maximum(carry[1], lengths.max()) if fixed else carry[1]
         if in_layers:
-            tables[-1] = layers.add_segments(tables[-1], grid, start, end, live, columns, fixed)
+            tables[-1] = layers.add_segments(
+                tables[-1], grid, start, end, live, columns, fixed, strain
+            )
         crossed = grid.crossed(start, end, live)
         for row, k in enumerate(grid.normals):
             weights = columns * crossed.direction(row)[:, None]

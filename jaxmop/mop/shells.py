@@ -54,10 +54,6 @@ class Shells(Grid):
     def open_normals(self) -> tuple[int, ...]:
         return tuple(k for k in super().open_normals if k != RADIAL)
 
-    @property
-    def _turning(self) -> tuple[int, ...]:
-        return ()
-
     def cartesian(self, k: int) -> int:
         return self.order[k]
 
@@ -291,18 +287,19 @@ def of_forces(grid: Shells, force: Array, power: Array) -> Weights:
     return weights
 
 
-def of_atoms(grid: Shells, atoms: Atoms, interval: Array) -> Weights:
+def of_atoms(grid: Shells, atoms: Atoms, interval: Array, strain: Any = None) -> Weights:
     """For `crossing_*`, of atoms that fly for this long."""
     velocity = grid.ordered(atoms.velocity)
+    along, _, across = (1, 1, 1) if strain is None else grid.ordered(jnp.diagonal(strain))
 
     def weights(piece: Piece, family: int, direction: Array | None) -> Array:
         local = grid.local(piece.middle if direction is None else piece.after, velocity)
         turned, time = atoms._replace(velocity=local), piece.share * interval
         if family == HOOP:
-            slowness = time * piece.nearness * (len(grid.across) - 1)
+            slowness = time * piece.nearness * (len(grid.across) - 1) / across
             return crossing_columns(turned, slowness, piece.angle, piece.through_hoops(velocity))
         if direction is None:
-            slowness = time / grid.axes[AXIAL].spacing
+            slowness = time / (grid.axes[AXIAL].spacing * along)
             return crossing_columns(turned, slowness, slowness * local[AXIAL])
         speed = jnp.abs(local[family])
         return crossing_columns(turned, jnp.where(speed > 0, 1 / speed, 0), direction)

@@ -39,6 +39,11 @@ _SENTENCES: list[dict[str, str]] = [
         "bottom_kapitza_resistance": "the bottom wall's Kapitza resistance",
         "top_kapitza_resistance": "the top wall's Kapitza resistance",
     },
+    {
+        "tension": "the tension of the whole sheet",
+        "tension_first_moment": "its first moment",
+        "tension_second_moment": "its second moment",
+    },
     {"surface_tension": "the surface tension", "laplace_pressure": "the Laplace pressure"},
     {
         f"{wall}_adhesion_tension": f"the {wall} wall's adhesion tension"

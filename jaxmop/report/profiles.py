@@ -295,6 +295,7 @@ class Profiles:
 
     def plates(self, summary: Mapping[str, Any]) -> Iterator[Plate]:
         """The one that shows the answers comes first."""
+        self.flows |= "viscosity" in summary
         main = [self.flow, self.stress_as_in_the_paper if self.is_the_papers else self.stress]
         main = main if self.flows else main[::-1]
         conducts = any("kapitza" in name or "conductivity" in name for name in summary)

@@ -203,7 +203,8 @@ def _build_one(
         position_i.append((members - origin).astype(dtype))
         local = box.separation(origin, take(anchor[k], j), _turns(image, k), k)
         position_j.append(stored(local.astype(dtype)))
-    return Rows(i, j, mask, jnp.stack(position_i, 1), jnp.stack(position_j, 1)), need
+    ends = (field.real(jnp.stack(rows)).swapaxes(0, 1) for rows in (position_i, position_j))
+    return Rows(i, j, mask, *ends), need
 
 
 def build(field: PointSet, layout: Layout, coordinates: Coordinates) -> Neighbours:
@@ -222,7 +223,7 @@ def displacement(field: PointSet, neighbours: Neighbours, coordinates: Coordinat
     """How far each point has moved since the build."""
     coordinates = field.points(coordinates)
     moved = field.box.shortest(neighbours.anchor, coordinates.coarse) + coordinates.fine
-    return moved.astype(force_dtype(field.precision))
+    return field.real(moved).astype(force_dtype(field.precision))
 
 
 def travel(moved: Array) -> Array:

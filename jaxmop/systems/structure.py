@@ -43,6 +43,12 @@ class Structure:
         return sum(species.atoms for species in self.species if species.fluid)
 
     @property
+    def fluid_species(self) -> np.ndarray:
+        """The number of each fluid atom's species."""
+        counts = [species.atoms for species in self.species if species.fluid]
+        return np.repeat(np.arange(len(counts)), counts)
+
+    @property
     def bond_graph(self) -> sparse.csr_array:
         i, j = np.hstack([np.zeros((2, 0), int), *self.bonds.values()])
         links = sparse.csr_array((np.ones(i.size), (i, j)), shape=(self.fluid_atoms,) * 2)

@@ -26,7 +26,7 @@ def grid_of(around="planes", step=0.1):
 
 
 def profile(grid, density, velocity=0, temperature=90, stress=(0, 0, 0), heat=None, **more):
-    """From functions of the last coordinate, in internal units. The flow is along the first axis."""
+    """From functions of the last coordinate, in internal units. Flow is along the first axis."""
 
     def at(function, shift):
         r = grid.axes[2].faces + shift * grid.axes[2].spacing
@@ -97,7 +97,9 @@ def test_a_round_interface_has_the_tension_of_laplaces_law(shape, around):
     found = answers(grid, sums, shape=shape, shape_axis=around)
     tension = jump * KG_M3 * 2.25 / (2 if around is None else 1)
     names = "density", "radius", "tension_radius", "laplace_pressure", "surface_tension"
-    np.testing.assert_allclose(values(found, *names), [RHO * KG_M3, 2.5, 2.25, jump * KG_M3, tension], rtol=5e-3)
+    np.testing.assert_allclose(
+        values(found, *names), [RHO * KG_M3, 2.5, 2.25, jump * KG_M3, tension], rtol=5e-3
+    )
 
 
 def test_a_particle_has_the_resistance_of_the_jump_at_its_surface():
@@ -114,7 +116,9 @@ def test_a_particle_has_the_resistance_of_the_jump_at_its_surface():
     )
     found = answers(grid, sums, shape="particle")
     expected = conductivity * HEAT / 1e3, 30 / (flow * HEAT) * 1e3
-    np.testing.assert_allclose(values(found, "thermal_conductivity", "kapitza_resistance"), expected, rtol=1e-3)
+    np.testing.assert_allclose(
+        values(found, "thermal_conductivity", "kapitza_resistance"), expected, rtol=1e-3
+    )
 
 
 def channel(**fields):
@@ -134,7 +138,12 @@ def test_each_wall_of_a_channel_has_its_own_kapitza_resistance(middle_bath):
         surface_atoms=[9, 9],
     )
     found = answers(grid_of(), sums)
-    names = "heat_flux", "thermal_conductivity", "bottom_kapitza_resistance", "top_kapitza_resistance"
+    names = (
+        "heat_flux",
+        "thermal_conductivity",
+        "bottom_kapitza_resistance",
+        "top_kapitza_resistance",
+    )
     expected = flux * HEAT, flux / slope * HEAT / 1e3, 1e4 / (flux * HEAT), 3e4 / (flux * HEAT)
     np.testing.assert_allclose(values(found, *names), expected, rtol=1e-6)
     assert "equilibrium" in found.withheld["top_solid_liquid_tension"]
@@ -153,12 +162,20 @@ def test_two_baths_in_a_periodic_box_give_one_flux_and_a_conductivity(noisy):
         temperature=lambda z: 100 + 4 * height(z),
         heat=lambda z: -0.2 * np.sign(height(z + 0.01) - height(z)),
     )
-    sums["gain"], sums["cells"] = np.zeros((1, 1, 100, 5)), np.pad(sums["cells"], [(0, 0)] * 4 + [(0, 2)])
+    sums["gain"], sums["cells"] = (
+        np.zeros((1, 1, 100, 5)),
+        np.pad(sums["cells"], [(0, 0)] * 4 + [(0, 2)]),
+    )
     sums["cells"][0, 0, 0, [20, 70], 9] = -40, 40
-    rng, power = np.random.default_rng(0), np.eye(sums[noisy].shape[-1])[3 if noisy == "pair_z" else 9]
+    rng, power = (
+        np.random.default_rng(0),
+        np.eye(sums[noisy].shape[-1])[3 if noisy == "pair_z" else 9],
+    )
     blocks = [sums | {noisy: sums[noisy] + power * rng.normal(size=(100, 1))} for _ in range(12)]
     found = summarise(Measurement(blocks, grid_of(), ("argon",)))
-    np.testing.assert_allclose(values(found, "heat_flux", "thermal_conductivity"), [0.2 * HEAT, 0.05 * HEAT / 1e3])
+    np.testing.assert_allclose(
+        values(found, "heat_flux", "thermal_conductivity"), [0.2 * HEAT, 0.05 * HEAT / 1e3]
+    )
 
 
 def test_frozen_walls_have_no_resistance_and_a_wall_that_grips_has_no_friction():
@@ -172,7 +189,9 @@ def test_frozen_walls_have_no_resistance_and_a_wall_that_grips_has_no_friction()
         surface_atoms=[0, 0],
     )
     found = summarise(geometry.describe(measured(grid_of(), sums, noise=1e-6)))
-    assert values(found, "bottom_friction_coefficient") == [pytest.approx(1.5 * KG_M3 / 12e-6, rel=1e-3)]
+    assert values(found, "bottom_friction_coefficient") == [
+        pytest.approx(1.5 * KG_M3 / 12e-6, rel=1e-3)
+    ]
     assert not {"friction_coefficient", "top_friction_coefficient"} & found.values.keys()
     assert "not seen to slip" in found.withheld["top_friction_coefficient"]
     assert "do not shake" in found.withheld["top_kapitza_resistance"]
@@ -195,13 +214,17 @@ def test_friction_at_rest_is_that_of_a_langevin_plug():
     found = geometry.describe(Measurement(blocks, grid_of(), ("argon",)))
     value, error, _ = summarise(found).values["friction_coefficient"]
     assert error < 0.05 * value and abs(value - friction * KG_M3 * 1e3) < 3 * error
-    assert "thermostat" in summarise(replace(found, is_dragged=True)).withheld["friction_coefficient"]
+    assert (
+        "thermostat" in summarise(replace(found, is_dragged=True)).withheld["friction_coefficient"]
+    )
 
 
 def test_a_pore_has_the_pressure_drop_and_the_flow_of_each_species():
     grid = grid_of()
     sums = profile(grid, between(4.7, 5.3, 50, RHO), stress=(0, 0, between(0.5, 5, -3.0, -1.0)))
-    sums = {k: np.vstack([v, v]) / 2 if k.startswith(("cells", "cross")) else v for k, v in sums.items()}
+    sums = {
+        k: np.vstack([v, v]) / 2 if k.startswith(("cells", "cross")) else v for k, v in sums.items()
+    }
     sums["crossing_z"][..., 3] = np.array([8.0, -1.0])[:, None, None, None]
     found = Measurement([sums] * 12, grid, ("water", "salt"), masses=(40.0, 20.0), shape="pore")
     found = summarise(geometry.describe(replace(found, shape_axis=2, membrane=(4.8, 5.2))))
@@ -221,8 +244,13 @@ def test_noise_adds_nothing_to_advection_or_takes_it_from_the_temperature(drift)
         v[:, 2] = rng.rayleigh(1, len(v)) * rng.choice([-1, 1], len(v))
         np.add.at(sums["crossing_z"][0], where, np.c_[one, v, v * v[:, 2:]] / abs(v[:, 2:]))
     found = Measurement(blocks, grid, ("gas",))
-    for fields, low, high in ((found.fields, -0.02, 0.02), (replace(found, is_debiased=False).fields, 0.15, 0.4)):
+    for fields, low, high in (
+        (found.fields, -0.02, 0.02),
+        (replace(found, is_debiased=False).fields, 0.15, 0.4),
+    ):
         faces, cells = fields["z_faces"], fields["cells"]
-        share = faces["advection"][..., 2].sum() / (faces["advection"] - faces["stress"])[..., 2].sum()
+        share = (
+            faces["advection"][..., 2].sum() / (faces["advection"] - faces["stress"])[..., 2].sum()
+        )
         heat = np.nansum(cells["temperature"] * cells["density"]) / cells["density"].sum() * KB
         assert low < share < high and low < 1 - heat < high

@@ -137,7 +137,7 @@ def test_a_stopped_measurement_goes_on_to_the_same_sums(tmp_path):
 @pytest.mark.parametrize(
     ("commands", "message"),
     [
-        ("fix squeeze all deform 1 z erate -0.01\nrun 50", "periodic box changes along z"),
+        ("fix squeeze all deform 1 z erate -0.01\nrun 50", "periodic box has changed along z"),
         ("run 2\ndelete_atoms random count 1 no all NULL 1\nrun 50", "created or lost"),
         ("run 2\npair_coeff 1 1 1.01 1\nrun 2", "forces have changed since the start"),
         ("run 2\ntimestep 0.001\nrun 2", "time step has changed"),

@@ -190,8 +190,16 @@ def test_thin_and_flat_boxes_have_the_virial_of_lammps(name, changes, grid, tmp_
     ("name", "options", "cause"),
     [
         ("overlaps", {"skip_runs": True}, "lost.*\n--skip-runs left out"),
-        ("straight-dihedral", {"skip_runs": True}, "dihedral or improper 1, 2, 3, 4 are in line"),
-        ("mixed-tip4p", {"sample": 40}, "lj/cut/coul/long sees the charge of a TIP4P oxygen"),
+        (
+            "straight-dihedral",
+            {"skip_runs": True, "forces": "segments"},
+            "dihedral or improper 1, 2, 3, 4 are in line",
+        ),
+        (
+            "mixed-tip4p",
+            {"sample": 40, "forces": "segments"},
+            "lj/cut/coul/long sees the charge of a TIP4P oxygen",
+        ),
     ],
 )
 def test_a_refusal_has_its_true_cause(name, options, cause, attach):

@@ -53,7 +53,9 @@ def test_the_pressure_drop_across_a_pore_bears_the_force_that_drives_the_flow(tm
 
 
 def test_a_low_drop_gets_an_angle_and_the_density_of_its_liquid(tmp_path):
-    result = jaxmop.attach(copied("low-droplet", tmp_path), "cap", out=tmp_path / "out", sample=2000)
+    result = jaxmop.attach(
+        copied("low-droplet", tmp_path), "cap", out=tmp_path / "out", sample=2000
+    )
     assert result.shape == "sessile" and 60 < result.summary["contact_angle"].value < 110
     assert_within(result.summary["density"].value, 1370, result.summary["density"].error)
     assert result.summary["vapour_density"].value >= 0
@@ -71,7 +73,9 @@ def test_the_heat_flux_between_two_baths_is_their_power(charged, tmp_path):
 
     def on_faces(result):
         flux = result.fields["z_faces"]["heat_flux"]
-        return {"flux": (flux.sel(z=slice(0.5, 1.3)).mean() - flux.sel(z=slice(1.9, 2.8)).mean()) / 2}
+        return {
+            "flux": (flux.sel(z=slice(0.5, 1.3)).mean() - flux.sel(z=slice(1.9, 2.8)).mean()) / 2
+        }
 
     flux, faces = result.summary["heat_flux"], result.estimate(on_faces)
     assert flux.error < 4000 and faces["flux_error"] < 25_000

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import ARGON, CHANNEL, assert_same_fields, changed
+from helpers import ARGON, CHANNEL, changed
 from scipy.integrate import quad_vec
 
 import jaxmop
@@ -106,7 +106,9 @@ def test_sums_on_shells_equal_roots_and_quadrature(around, axial, x64):
         assert np.count_nonzero(pairs[k][shown]) >= 4
         for found in (free[n], fixed[n]):
             np.testing.assert_allclose(found[shown], pairs[k][shown], atol=1e-10)
-        np.testing.assert_allclose(crossings[n][..., 4:][shown], flights[k, ..., 4:][shown], atol=1e-10)
+        np.testing.assert_allclose(
+            crossings[n][..., 4:][shown], flights[k, ..., 4:][shown], atol=1e-10
+        )
         if k == 2:
             np.testing.assert_allclose(crossings[n][..., 0], flights[k, ..., 0], rtol=1e-7)
 
@@ -197,7 +199,9 @@ def ball(folder):
     text = f"ball\n\n{len(points)} atoms\n1 atom types\n"
     text += "".join(f"0 42 {k}lo {k}hi\n" for k in "xyz") + "\nAtoms # atomic\n\n"
     text += "".join(f"{n} 1 {x} {y} {z}\n" for n, (x, y, z) in enumerate(points * 10 % 42, 1))
-    text += "\nVelocities\n\n" + "".join(f"{n} {x} {y} {z}\n" for n, (x, y, z) in enumerate(speeds, 1))
+    text += "\nVelocities\n\n" + "".join(
+        f"{n} {x} {y} {z}\n" for n, (x, y, z) in enumerate(speeds, 1)
+    )
     (folder / "ball.data").write_text(text)
     return changed(
         ARGON,
@@ -263,7 +267,9 @@ def test_faces_at_every_position_are_the_limit_of_many():
     every = fields["x_faces"]
     np.testing.assert_allclose(every["density"], fields["cells"]["density"], atol=10)
     for name in ("stress_interaction", "stress_kinetic"):
-        np.testing.assert_allclose(every[name], many[name], atol=0.02 * abs(many[name]).max().item())
+        np.testing.assert_allclose(
+            every[name], many[name], atol=0.02 * abs(many[name]).max().item()
+        )
 
 
 @pytest.mark.parametrize(

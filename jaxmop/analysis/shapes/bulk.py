@@ -5,6 +5,7 @@ import numpy as np
 from jaxmop.analysis import conduction
 from jaxmop.analysis.layers import Numbers, Withheld, means, virial_pressures
 from jaxmop.analysis.measurement import Measurement
+from jaxmop.analysis.shapes.sheet import Sheet
 from jaxmop.measure.blocks import Block
 from jaxmop.mop.fields import derive
 from jaxmop.statistics.errors import THERMAL, Assessment
@@ -18,10 +19,23 @@ def assess(upright: Measurement, withheld: Withheld) -> list[Assessment[str]]:
     if conduction.can_tell(profile, withheld, "thermal_conductivity"):
         baths = conduction.Baths(profile)
         heat, doubt = baths.answers(withheld), baths.doubt
+    sheet = Sheet.find(profile, is_film=False)
+    along, normal = ("xyz".index(upright.names[k]) for k in (0, 2))
+
+    def rate(sums: Block) -> Numbers:
+        """Of the box's own shear, in 1/ns."""
+        shear = sums["box_shear"][along, normal] / sums["time"] if "box_shear" in sums else 0.0
+        return {"shear_rate": 1e3 * shear}
+
+    is_sheared = abs(rate(profile.total)["shear_rate"]) > 1e-6 and profile.signs(rate)["shear_rate"]
 
     def numbers(sums: Block) -> Numbers:
         found = means(derive(sums, profile.grid), everywhere, everywhere)
         found |= heat(sums) if heat else {}
+        found |= sheet.numbers(sums) if sheet else {}
+        if is_sheared:
+            found |= rate(sums)
+            found["viscosity"] = found.get("stress_zx", np.nan) / found["shear_rate"]
         return found | {"virial_pressure": virial_pressures(sums, profile.grid)[spanned].mean()}
 
     found = profile.assess(numbers, THERMAL)

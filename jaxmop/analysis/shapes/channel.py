@@ -158,7 +158,9 @@ class Walls:
 
     def tension(self, withheld: Withheld, is_heated: bool) -> Function | None:
         profile, reason = self.profile, ""
-        if profile.drive != "none" or is_heated:
+        if profile.includes_walls:
+            reason = "The stress includes the walls' own forces."
+        elif profile.drive != "none" or is_heated:
             reason = "It is defined at equilibrium, with no flow of liquid or heat."
         elif len(profile.grid.families) < 2 or "crossing_z" not in profile.total:
             reason = 'It needs the stress along the walls. Set no grid, or "all" for those axes.'

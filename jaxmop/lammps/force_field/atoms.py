@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmop.lammps.files.data import KINDS, Topology
+from jaxmop.lammps.instance.cell import Cell, seen_from
 from jaxmop.lammps.instance.library import Lammps, Ranks, box_of, by_id
 from jaxmop.lammps.instance.setup import Setup
 from jaxmop.lammps.instance.topology import among, count_links, special_lists
@@ -37,6 +38,7 @@ class AtomTable(NamedTuple):
     weights: np.ndarray  # [2, 4]: of the pair and Coulomb forces, by that number
     dielectric: float
     links: int  # as in a snapshot
+    strain: np.ndarray | None = None  # where `box` and `position` are a reference for the real ones
 
 
 def _topology(lmp: Lammps, setup: Setup, kind: str, ids: np.ndarray, fluid: np.ndarray) -> Topology:
@@ -58,10 +60,12 @@ def _special(lmp: Lammps, ids: np.ndarray, fluid: np.ndarray) -> np.ndarray:
     return np.asarray(pairs[:, np.lexsort(pairs[:2])])
 
 
-def read_atoms(lmp: Lammps, setup: Setup, scale: Scale) -> AtomTable:
+def read_atoms(lmp: Lammps, setup: Setup, scale: Scale, bonded: bool = True) -> AtomTable:
+    """Unless `bonded`, without terms and exclusions."""
     *whole, charge, position = by_id(lmp, Ranks(lmp), "id", "type", "mask", "molecule", "q", "x")
     ids, types, mask, molecule = (values.astype(np.int64) for values in whole)
     fluid = np.isin(ids, setup.fluid.ids)
+    position, strain = seen_from(setup.cell, Cell.of(lmp), position)
     return AtomTable(
         box_of(lmp, scale),
         ids,
@@ -72,11 +76,12 @@ def read_atoms(lmp: Lammps, setup: Setup, scale: Scale) -> AtomTable:
         charge * scale.charge,
         molecule,
         position.T * scale.length,
-        {kind: _topology(lmp, setup, kind, ids, fluid) for kind in KINDS},
-        _special(lmp, ids, fluid),
+        {kind: _topology(lmp, setup, kind, ids, fluid) for kind in KINDS if bonded},
+        _special(lmp, ids, fluid) if bonded else np.zeros((3, 0), int),
         np.array([lmp.extract_global(f"special_{kind}") for kind in ("lj", "coul")]),
         lmp.extract_global("dielectric"),
         count_links(lmp, Ranks(lmp)),
+        strain,
     )
 
 

@@ -28,6 +28,13 @@ def is_random(styles: str) -> bool:
     return any(re.fullmatch(_RANDOM, style) for style in styles.split())
 
 
+def known_fault(styles: str) -> str:
+    """Why a pair style that acts between all atoms has no segments; empty if it may have them."""
+    style = styles.removesuffix("/omp").removesuffix("/opt")
+    faults = (fault for pattern, fault in _STYLES.items() if re.fullmatch(pattern, style))
+    return next((f"pair_style {style} {fault}." for fault in faults if " " not in style), "")
+
+
 def _straight_dihedral(system: FluidSystem, position: np.ndarray, wrong: np.ndarray) -> str:
     for term in system.field.terms:
         if len(atoms := np.asarray(getattr(term, "atoms", ()))) == 4:
@@ -60,7 +67,7 @@ def cause_of(
         )
     for pattern, fault in _STYLES.items():
         if found := [style for style in styles if re.fullmatch(pattern, style)]:
-            return f"pair_style {found[0]} {fault}. Leave its atoms out of the fluid."
+            return f"pair_style {found[0]} {fault}."
     for command in record:
         if re.search(r"^neigh_modify.*exclude\s+(group|molecule/inter)", command):
             return f'"{command}" may exclude pairs that are not told apart by their types.'

@@ -13,7 +13,8 @@ from jaxmop.lammps.force_field.laws import AngleLaw, Curve, TorsionLaw
 from jaxmop.lammps.force_field.probes import ProbeBox
 from jaxmop.lammps.force_field.reference import Reference, prepare, tail_virial, within_fluid
 from jaxmop.lammps.force_field.solver import Solver, read_solver
-from jaxmop.lammps.instance.library import Lammps, LammpsError, pair_parameter
+from jaxmop.lammps.instance.copies import strip
+from jaxmop.lammps.instance.library import Lammps, LammpsError, execute, pair_parameter, written_by
 from jaxmop.lammps.instance.setup import Setup
 from jaxmop.settings.rules import require
 from jaxmop.settings.unit_styles import Scale
@@ -29,7 +30,7 @@ class Bonded(NamedTuple):
 
 class Fluid(NamedTuple):
     atoms: AtomTable
-    reference: Reference
+    reference: Reference | None  # None where LAMMPS gives each atom's force instead
     labels: dict[int, str]
     pairs: dict[tuple[int, int], Curve]  # by atom types
     apart: list[int]  # the types that have no pair force within a molecule
@@ -44,7 +45,9 @@ class Fluid(NamedTuple):
 
 def lengths(atoms: AtomTable, i: np.ndarray, j: np.ndarray) -> np.ndarray:
     lines = atoms.box.shortest_on_host(atoms.position[:, j] - atoms.position[:, i])
-    return np.asarray(np.linalg.norm(lines, axis=0))
+    return np.asarray(
+        np.linalg.norm(lines if atoms.strain is None else atoms.strain @ lines, axis=0)
+    )
 
 
 def _closest(atoms: AtomTable) -> float:
@@ -56,7 +59,8 @@ def _closest(atoms: AtomTable) -> float:
     i, j = np.broadcast_arrays(index[:2000, None], index[np.minimum(other, index.size - 1)])
     size = atoms.ids.size
     joined = np.isin(np.minimum(i, j) * size + np.maximum(i, j), atoms.special[:2].T @ [size, 1])
-    return float(distance[~joined].min(initial=min(box.length)))
+    least = 1 if atoms.strain is None else np.linalg.svd(atoms.strain, compute_uv=False).min()
+    return float(least * distance[~joined].min(initial=min(box.length)))
 
 
 def _bonded(probes: ProbeBox, setup: Setup, atoms: AtomTable, kind: str, terms: Topology) -> Bonded:
@@ -144,6 +148,22 @@ def _examine(lmp: Lammps, setup: Setup, scale: Scale) -> Fluid:
     fene = _fene(probes, topology["bond"], bonded["bond"], scale) if "bond" in bonded else {}
     found = pairs, apart, coulomb, bonded, fene, sites
     return Fluid(atoms, forces, labels, *found, solver, probes.reach, tail)
+
+
+def type_labels(lmp: Lammps) -> dict[int, str]:
+    """Uses the instance up."""
+    strip(lmp)
+    execute(lmp, "pair_style zero 1", "pair_coeff * *", "kspace_style none")
+    execute(lmp, "delete_atoms group all compress no")
+    text = written_by(lmp, "write_data {} noinit nofix nocoeff").decode(errors="replace")
+    rows = text.partition("Atom Type Labels\n\n")[2].partition("\n\n")[0].splitlines()
+    return {int(number): label for number, label in map(str.split, rows)}
+
+
+def unexamined(lmp: Lammps, setup: Setup, scale: Scale, labels: dict[int, str]) -> Fluid:
+    """The atoms of a live instance, with no force between them."""
+    atoms = read_atoms(lmp, setup, scale, bonded=False)
+    return Fluid(atoms, None, labels, {}, [], None, {}, {}, None, Solver(), 0.0, 0.0)
 
 
 def examine(lmp: Lammps, setup: Setup, scale: Scale) -> Fluid:

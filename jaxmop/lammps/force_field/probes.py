@@ -50,6 +50,9 @@ class ProbeBox:
         self._masks[types] = atoms.mask[atoms.fluid][first]
         self._clear()
         set_accurate(lmp, setup, Solver(), scale)
+        if lmp.extract_setting("triclinic"):
+            upright = "xy final 0" + " xz final 0 yz final 0" * (setup.dimensions == 3)
+            execute(lmp, f"change_box all {upright} units box")
         self.description = written_by(lmp, "write_data {} noinit nofix").decode(errors="replace")
         self._is_flat = setup.dimensions == 2
         execute(lmp, f"change_box all boundary f f {'p' if self._is_flat else 'f'}")

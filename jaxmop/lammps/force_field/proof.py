@@ -7,7 +7,7 @@ simulation has the live run's forces, and we have those of the copy's fluid.
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -125,19 +125,19 @@ def _mesh_error(system: FluidSystem) -> float:
 def beyond_walls(system: FluidSystem, live: Snapshot) -> np.ndarray:
     """Which of the fluid's atoms, by id, feel no short-range force from the others."""
     box, inside = system.structure.box, np.isin(live.ids, system.setup.fluid.ids)
-    points = live.position * system.scale.length - box.lower
+    points = system.placed(live) - box.lower
     points = np.where(box.periodic, points % box.length % box.length, points)
     walls = KDTree(points[~inside], boxsize=box.period[:, 0])
     return np.asarray(walls.query(points[inside], distance_upper_bound=system.reach)[0] == np.inf)
 
 
 class Proof:
-    """Raises where the forces differ. `forces` gives ours, from and as `[3, atoms]`."""
+    """Raises where the forces differ. `forces` gives ours, from `[3, atoms]` and a strain."""
 
     def __init__(
         self,
         system: FluidSystem,
-        forces: Callable[[np.ndarray], np.ndarray],
+        forces: Callable[[np.ndarray, Any], np.ndarray],
         record: Sequence[str] = (),
         agreement: Agreement | None = None,
     ) -> None:
@@ -158,7 +158,7 @@ class Proof:
         """The second link. A copy that `is_new` may have other forces than the first."""
         system, before = self.system, self.agreement
         position, theirs = system.in_order(reference)
-        misfit = Misfit.of(self.forces(position).T, theirs.T)
+        misfit = Misfit.of(self.forces(position, reference.strain).T, theirs.T)
         allowed = TOLERANCE + (_mesh_error(system) + 1e-9) / (misfit.size or np.inf)
         step = 0 if misfit.is_within(allowed) else 3 * _step_at_cutoff(system.field)
         if not misfit.is_within(allowed, step):
@@ -192,17 +192,19 @@ class Proof:
             ("mass", live.mass[at] * scale.mass, mass),
             ("type", live.types[at], system.types),
             ("charge", live.charge[at] * scale.charge, system.charges),
-        ):
+        )[: 2 + (system.field.charges is not None or system.route == "segments")]:
             if (wrong := ~np.isclose(theirs, ours, 1e-6, 0)).any():
                 raise InputError(
                     f"The {name} of {self._atom(ids[wrong.argmax()])} has changed since the "
                     "measurement began."
                 )
 
-    def against_live(self, live: Snapshot, copy: Copy, is_fresh: bool) -> None:
-        """Both links. LAMMPS's lists are `is_fresh` as a run begins."""
+    def against_live(self, live: Snapshot, copy: Copy | None, is_fresh: bool) -> None:
+        """Both links, where there is a `copy`. LAMMPS's lists are `is_fresh` as a run begins."""
         system = self.system
         self.check_atoms(live)
+        if copy is None:
+            return
         asked = partial(at_snapshot, setup=system.setup, solver=system.solver, scale=system.scale)
         if (reference := copy.ask(partial(asked, live=live))) is None:
             return
@@ -258,6 +260,10 @@ def check_resumed(system: FluidSystem, saved: Snapshot, live: Snapshot) -> None:
     inside = np.isin(live.ids, system.setup.fluid.ids)
     found, expected = live.force[inside], saved.force[inside]
     misfit = Misfit.of(found, expected)
+    if system.route == "atoms" and (
+        is_random(system.setup.styles["pair"]) or system.setup.changes_forces
+    ):
+        return
     if is_random(system.setup.styles["pair"]) and not inside.all():
         misfit = Misfit(misfit.error[beyond_walls(system, live)], misfit.size)
     if not misfit.is_within(TOLERANCE) and not (

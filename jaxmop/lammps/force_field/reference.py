@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxmop.constants import AXES
 from jaxmop.lammps.force_field.solver import Solver, forces, jostle, set_accurate
-from jaxmop.lammps.instance.copies import strip
+from jaxmop.lammps.instance.cell import Cell, seen_from
+from jaxmop.lammps.instance.copies import keep_only, reshape, strip
 from jaxmop.lammps.instance.library import (
     Lammps,
     LammpsError,
@@ -32,6 +33,7 @@ class Reference(NamedTuple):
     force: np.ndarray
     # From all atoms, with the script's own solver and in its units: `[atoms, 3]`, or energies.
     whole: np.ndarray | None = None
+    strain: np.ndarray | None = None  # where positions are those in a reference box
 
 
 def prepare(lmp: Lammps, setup: Setup) -> None:
@@ -49,18 +51,16 @@ def _is_balanced(lmp: Lammps) -> bool:
 
 def within_fluid(lmp: Lammps, setup: Setup, solver: Solver, scale: Scale) -> Reference:
     """Deletes all other atoms."""
-    if (outside := ~np.isin(local(lmp, "id"), setup.fluid.ids)).any():
-        before = local(lmp, "mask").copy()
-        execute(lmp, "group jaxmop union all")
-        local(lmp, "mask")[~outside] = before[~outside]
-        bonded = " bond yes" * bool(lmp.extract_global("nbonds"))
-        execute(lmp, f"delete_atoms group jaxmop compress no{bonded}")
+    keep_only(lmp, setup.fluid.ids)
     set_accurate(lmp, setup, solver, scale)
     if _is_balanced(lmp) and not re.search("none|zero", setup.styles["pair"]):
         jostle(lmp)
         execute(lmp, "run 0 post no")
     ids, position, force = by_id(lmp, Ranks(lmp), "id", "x", "f")
-    return Reference(ids.astype(np.int64), position.T * scale.length, force.T * scale.force)
+    position, strain = seen_from(setup.cell, Cell.of(lmp), position)
+    return Reference(
+        ids.astype(np.int64), position.T * scale.length, force.T * scale.force, None, strain
+    )
 
 
 def as_it_is(lmp: Lammps, setup: Setup, solver: Solver, scale: Scale) -> Reference:
@@ -76,14 +76,16 @@ def at_snapshot(
     if not solver.is_known:
         set_accurate(lmp, setup, solver, scale)
     low, high = lmp.extract_box()[:2]
-    if (tuple(low), tuple(high)) != (live.low, live.high):
+    if (tuple(low), tuple(high)) != (live.low, live.high) or setup.cell is not None:
         execute(lmp, "run 0 post no")  # a box from a restart file can change only after a run
     low, high, *_, periodic, _ = lmp.extract_box()
     rows = rows_of(lmp, live.ids)
     for name, values in (("x", live.position), ("v", live.velocity)):
         local(lmp, name, 3)[rows] = values
     local(lmp, "q")[rows], local(lmp, "type")[rows] = live.charge, live.types
-    for k, axis in enumerate(AXES):
+    if setup.cell is not None:
+        reshape(lmp, live.cell(periodic), live.ids, live.position)
+    for k, axis in enumerate(AXES) if setup.cell is None else ():
         if not periodic[k] and (low[k], high[k]) != (live.low[k], live.high[k]):
             execute(lmp, f"change_box all {axis} final {live.low[k]!r} {live.high[k]!r} units box")
     if live.energy is not None:

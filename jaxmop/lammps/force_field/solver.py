@@ -42,7 +42,7 @@ def jostle(lmp: Lammps) -> None:
     x, (low, high) = x[:, :dimensions], np.array(lmp.extract_box()[:2])[:, :dimensions]
     spacing = (np.ptp(x, axis=0).clip(1e-3 * np.ptp(x)).prod() / len(x)) ** (1 / dimensions)
     x += np.random.default_rng(0).uniform(-0.02, 0.02, x.shape) * spacing
-    x[:] = x.clip(low, high - 1e-6 * spacing)
+    x[:] = np.where(lmp.extract_box()[5][:dimensions], x, x.clip(low, high - 1e-6 * spacing))
 
 
 def forces(lmp: Lammps) -> np.ndarray:

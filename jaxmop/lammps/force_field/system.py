@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,13 +12,18 @@ from jaxmop.constants import AXES, MPA
 from jaxmop.errors import InputError
 from jaxmop.forces.field import ForceField
 from jaxmop.lammps.force_field import terms
+from jaxmop.lammps.force_field.atoms import AtomTable
 from jaxmop.lammps.force_field.fluid import Fluid, examine
 from jaxmop.lammps.force_field.reference import Reference
 from jaxmop.lammps.force_field.solver import Solver
 from jaxmop.lammps.force_field.tiling import supercell_of, tiled
+from jaxmop.lammps.instance.cell import seen_from
 from jaxmop.lammps.instance.copies import Copy
 from jaxmop.lammps.instance.setup import Setup
+from jaxmop.lammps.instance.snapshot import Snapshot
 from jaxmop.measure.blocks import Block
+from jaxmop.measure.follow import layered_species
+from jaxmop.measure.rigid import Bodies
 from jaxmop.measure.supercell import Supercell
 from jaxmop.settings.arrangement import Arrangement
 from jaxmop.settings.load import load_settings
@@ -29,6 +35,7 @@ from jaxmop.systems.structure import Structure, number_species
 _KEYS = ("grid", "precision", "checkpoint_every", "lj_units")
 _REDUCED = {"sigma": "1 nm", "epsilon": "1 u nm^2 / ps^2", "mass": "1 u"}
 _MOST_MASSES = 16  # within one type of the fluid
+_ROOM = 1.1  # cutoffs that half of a changing box must hold
 _ROUGH_SOLVER = 0.01  # of the forces
 
 
@@ -93,6 +100,54 @@ def _check_grid(settings: Settings, fluid: Fluid, setup: Setup) -> None:
         setup.dimensions == 3 or grid.around in (None, "z"),
         'grid.around: in two dimensions, circles are around "z"',
     )
+    for k in setup.leaning:
+        require(
+            grid.divisions[k] in (None, "all") and not grid.r,
+            f"grid: the box is tilted, and so is any face along {AXES[k]}. Set grid.{AXES[k]} "
+            'to "all", and use plane faces along an axis that stays upright.',
+        )
+
+
+def _following_a_sheet(
+    settings: Settings,
+    changes: Mapping[str, Any],
+    found: Arrangement,
+    structure: Structure,
+    setup: Setup,
+) -> Settings:
+    """Faces that the user has left to us go with a membrane, and with a film in a changing box."""
+    grid, given = settings.grid, bare_settings(setup.units, changes).grid
+    assert grid is not None and given is not None
+    normals = [k for k, each in enumerate(grid.divisions) if each not in (None, "all")]
+    if (
+        given.is_chosen
+        or grid.follow
+        or grid.r
+        or len(normals) > 1
+        or found.walls
+        or not found.shape
+    ):
+        return settings
+    is_film = found.shape.name == "film" and setup.cell is not None
+    if (
+        is_film
+        or layered_species(found.box, normals[0], found.fluid, structure.fluid_species) is not None
+    ):
+        return load_settings(settings, {"grid.follow": AXES[normals[0]]})
+    return settings
+
+
+def _of_atoms(field: ForceField, atoms: AtomTable, own: np.ndarray, setup: Setup) -> ForceField:
+    """With the charges, if they stay on the atoms as they are, and the freedoms of rigid bodies."""
+    charges, freedoms, dtype = atoms.charge[own], None, field.masses.dtype
+    is_known = charges.any() and not setup.changes_forces and "tip4p" not in setup.styles["pair"]
+    if setup.bodies is not None and (setup.bodies[own] >= 0).any():
+        bodies = Bodies(atoms.box, setup.bodies[own], atoms.mass[own])
+        freedoms = bodies.freedoms(atoms.position[:, own], atoms.strain, setup.dimensions).astype(
+            dtype
+        )
+    charges = (charges / math.sqrt(atoms.dielectric)).astype(dtype)
+    return replace(field, charges=charges if is_known else None, freedoms=freedoms)
 
 
 class FluidSystem(NamedTuple):
@@ -111,6 +166,7 @@ class FluidSystem(NamedTuple):
     reach: float  # of the forces between atoms
     tail: float  # what LAMMPS adds to the pressure times the volume
     tiled: tuple[ForceField, Supercell] | None  # where the box is too thin for `field`
+    route: str = "segments"  # or "atoms", where `field` has no forces
 
     @classmethod
     def read(
@@ -120,6 +176,7 @@ class FluidSystem(NamedTuple):
         fluid = copy.ask(
             partial(examine, setup=setup, scale=scale_of(bare_settings(setup.units, changes)))
         )
+        assert fluid.reference is not None
         return cls.of(fluid, setup, changes, shape), fluid.reference
 
     @classmethod
@@ -149,14 +206,20 @@ class FluidSystem(NamedTuple):
             )
         )
         likely = longest if setup.conducts and setup.gradient is None else setup.gradient
+        if likely is None and 0 in setup.leaning:  # across a shear
+            likely = setup.sheared
         settings = arrangement.with_faces(settings, likely)
+        settings = _following_a_sheet(settings, changes, arrangement, structure, setup)
         _check_grid(settings, fluid, setup)
         held, inner = np.searchsorted(atoms.ids, setup.held), tuple(s for s in ranges if s.fluid)
         build = partial(terms.force_field, setup=setup, precision=settings.precision)
         field, wide = build(fluid, held=held, species=inner, order=order), None
+        if fluid.reference is None:
+            field = _of_atoms(field, atoms, order[: field.fluid_atoms], setup)
         cutoff = max((float(each.potential.cutoff) for each in field.interactions), default=0.0)
         if setup.dimensions == 2:
             fluid = fluid._replace(atoms=atoms._replace(box=field.box))
+        cutoff *= 1 if atoms.strain is None else _ROOM
         if cell := supercell_of(fluid, held, order, cutoff):
             assert settings.grid is not None
             follow = settings.grid.follow
@@ -179,18 +242,20 @@ class FluidSystem(NamedTuple):
             *(settings, structure, field, arrangement, setup, scale, atoms.position[:, order]),
             *(atoms.types[own], atoms.charge[own], atoms.links, atoms.dielectric),
             *(fluid.solver, fluid.reach, fluid.tail, wide),
+            "atoms" if fluid.reference is None else "segments",
         )
+
+    @staticmethod
+    def tail_doubt(pressure: float) -> list[str]:
+        return [
+            f"pair_modify tail adds {pressure:.4g} MPa to the pressure that LAMMPS prints. It adds "
+            "no force, so it is not in the stress or in any pressure here."
+        ] * bool(pressure)
 
     @property
     def doubts(self) -> list[str]:
         """What LAMMPS does differently from the stress that is measured."""
-        found = []
-        if self.tail:
-            pressure = self.tail * MPA / math.prod(self.structure.box.length)
-            found.append(
-                f"pair_modify tail adds {pressure:.4g} MPa to the pressure that LAMMPS prints. It "
-                "adds no force, so it is not in the stress or in any pressure here."
-            )
+        found = self.tail_doubt(self.tail * MPA / math.prod(self.structure.box.length))
         if self.solver.departure > _ROUGH_SOLVER:
             found.append(
                 f"The script's long-range solver departs from the exact Ewald sum by "
@@ -198,6 +263,11 @@ class FluidSystem(NamedTuple):
                 "and the difference counts as an external force."
             )
         return found
+
+    def placed(self, live: Snapshot) -> np.ndarray:
+        """Its positions `[atoms, 3]` in nm, in the structure's box."""
+        cell = live.cell(self.structure.box.periodic)
+        return np.asarray(seen_from(self.setup.cell, cell, live.position)[0] * self.scale.length)
 
     def in_order(self, reference: Reference) -> tuple[np.ndarray, np.ndarray]:
         """Its positions and forces, as the field has the atoms."""

@@ -277,4 +277,5 @@ def force_field(
         sites=sites,
         constraints=builder.constraints(held),
         dimensions=setup.dimensions,
+        strain=None if fluid.atoms.strain is None else builder.number(fluid.atoms.strain),
     )

@@ -18,8 +18,8 @@ from jaxmop.lammps.instance.topology import Terms, among, turned_off
 FIRST, BEFORE_SHAKE, AFTER_SHAKE, LAST = "jaxmop_first", "jaxmop_free", "jaxmop_held", "jaxmop"
 _NEVER = 2**31 - 1  # steps between the times at which such a fix adds its force, which is zero
 _FORCELESS = re.compile(
-    rf"({OBSERVERS}|nv[etk]|nve/limit|np[th]|gjf|temp/.*|momentum|recenter|move|heat|ehex|deform"
-    r"|viscosity|thermal/conductivity|wall/reflect|oneway|rigid(/nv[et])?(/small)?)(/omp)?"
+    rf"({OBSERVERS}|nv[etk]|nvt/sllod|nve/limit|np[th]|press/berendsen|gjf|temp/.*|momentum|recenter|move|heat|ehex|deform"
+    r"|viscosity|thermal/conductivity|wall/reflect|oneway|rigid(/n[vp][eth])?(/small)?)(/omp)?"
 )
 
 

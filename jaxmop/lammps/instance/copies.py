@@ -11,13 +11,17 @@ from contextlib import suppress
 from multiprocessing.connection import Connection, Pipe
 from typing import Any, Protocol, TypeVar
 
+import numpy as np
+
 from jaxmop.errors import InputError, RunError
+from jaxmop.lammps.instance.cell import Cell
 from jaxmop.lammps.instance.library import (
     Lammps,
     LammpsError,
     Ranks,
     execute,
     fixes_of,
+    local,
     open_lammps,
 )
 from jaxmop.lammps.instance.restart import Restart, restore_forces, take_restart
@@ -53,6 +57,35 @@ def strip(lmp: Lammps, keep: str = "property/atom") -> None:
     for name in reversed(lmp.available_ids("compute")):
         if not name.startswith("thermo_") and lmp.has_id("compute", name):
             execute(lmp, f"uncompute {name}")
+
+
+def keep_only(lmp: Lammps, ids: np.ndarray) -> None:
+    """Delete all other atoms."""
+    outside = ~np.isin(local(lmp, "id"), ids)
+    if any(Ranks(lmp).all(outside.any())):
+        before = local(lmp, "mask").copy()
+        execute(lmp, "group jaxmop union all")
+        local(lmp, "mask")[~outside] = before[~outside]
+        bonded = " bond yes" * bool(lmp.extract_global("nbonds"))
+        execute(lmp, f"delete_atoms group jaxmop compress no{bonded}")
+
+
+def reshape(lmp: Lammps, cell: Cell, ids: np.ndarray, position: np.ndarray) -> None:
+    """Give an instance this box, and its atoms these positions. The `ids` are sorted."""
+    local(lmp, "x", 3)[:] = position[np.searchsorted(ids, local(lmp, "id"))]
+    low, high = cell.low.copy(), cell.low + cell.edges.diagonal()
+    for k in np.flatnonzero(~cell.periodic):  # LAMMPS lets atoms pass these between its lists
+        margin = 1e-9 * cell.edges[k, k]
+        low[k] = min(low[k], position[:, k].min() - margin)
+        high[k] = max(high[k], position[:, k].max() + margin)
+    axes = "xyz"[: lmp.extract_setting("dimension")]
+    sides = [
+        f"{a} final {x!r} {y!r}" for a, x, y in zip(axes, low.tolist(), high.tolist(), strict=False)
+    ]
+    if lmp.extract_setting("triclinic"):
+        tilts = zip(("xy", "xz", "yz")[: 2 * len(axes) - 3], cell.tilt.tolist(), strict=False)
+        sides += [f"{name} final {value!r}" for name, value in tilts]
+    execute(lmp, f"change_box all {' '.join(sides)} units box")  # it sends atoms to their ranks
 
 
 class RestartCopy:

@@ -43,8 +43,8 @@ def _preload_mpi() -> None:
                 ctypes.CDLL(str(file.locate()), ctypes.RTLD_GLOBAL)
 
 
-def open_lammps(alone: bool = False) -> Lammps:
-    """A silent instance: on all ranks, or `alone` on this one of several."""
+def open_lammps(alone: bool = False, comm: Any = None) -> Lammps:
+    """A silent instance: on all ranks, on those of `comm`, or `alone` on this one of several."""
     try:
         from lammps import lammps
     except ImportError:
@@ -52,7 +52,7 @@ def open_lammps(alone: bool = False) -> Lammps:
 
     def start() -> Lammps:
         arguments = ["-log", "none", "-screen", "none", "-nocite"]
-        return lammps(cmdargs=arguments, comm=_mpi().COMM_SELF if alone else None)
+        return lammps(cmdargs=arguments, comm=_mpi().COMM_SELF if alone else comm)
 
     try:
         try:
@@ -214,9 +214,18 @@ class Ranks:
     def to_leader(self, value: T) -> list[T]:
         return (self._comm.gather(value) or []) if self._comm else [value]
 
+    def from_leader(self, value: T) -> T:
+        return self._comm.bcast(value) if self._comm else value  # type: ignore[no-any-return]
+
     def deal(self, values: list[T]) -> list[T]:
         """Send one value to each rank, and get one from each."""
-        return self._comm.alltoall(values) if self._comm else values  # type: ignore[no-any-return]
+        if not self._comm:
+            return values
+        got: list[T] = self._comm.alltoall(
+            [None if k == self.rank else v for k, v in enumerate(values)]
+        )
+        got[self.rank] = values[self.rank]
+        return got
 
     def together(self, action: Callable[[], T]) -> T:
         """If this fails on one rank, it fails on all."""
@@ -233,7 +242,7 @@ class Ranks:
     def on_leader(self, action: Callable[[], T]) -> T:
         """Do this on the first rank alone, and give all its result."""
         result = self.together(lambda: action() if self.leads else None)
-        return self._comm.bcast(result) if self._comm else result  # type: ignore[no-any-return, return-value]
+        return self.from_leader(result)  # type: ignore[return-value]
 
     def fail(self, error: Exception, alone: bool) -> NoReturn:
         """Raise. If the other ranks would wait for this one for ever, end them all."""

@@ -112,9 +112,15 @@ def _place_atoms(lmp: Lammps, atoms: Snapshot) -> None:
     table = np.c_[atoms.ids, atoms.position, atoms.velocity, atoms.image, atoms.charge]
     with tempfile.TemporaryDirectory(prefix="jaxmop") as folder:
         path, ranks = Path(folder) / "atoms", Ranks(lmp)
+        xy, xz, yz = atoms.tilt
+        if tilted := lmp.extract_setting("triclinic"):  # a dump has the box around a tilted one
+            bounds[0] += min(0, xy, xz, xy + xz), max(0, xy, xz, xy + xz)
+            bounds[1] += min(0, yz), max(0, yz)
+            bounds = np.c_[bounds, atoms.tilt]
         header = (
-            f"ITEM: TIMESTEP\n{atoms.step}\nITEM: NUMBER OF ATOMS\n{len(table)}\nITEM: BOX BOUNDS\n"
-            + "".join(f"{low!r} {high!r}\n" for low, high in bounds.tolist())
+            f"ITEM: TIMESTEP\n{atoms.step}\nITEM: NUMBER OF ATOMS\n{len(table)}\n"
+            + f"ITEM: BOX BOUNDS{' xy xz yz' * tilted}\n"
+            + "".join(" ".join(map(repr, row)) + "\n" for row in bounds.tolist())
             + f"ITEM: ATOMS id {columns}"
         )
         if ranks.leads:

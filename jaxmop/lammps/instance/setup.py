@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmop.lammps.instance.cell import Cell
 from jaxmop.lammps.instance.commands import KINDS, OBSERVERS
 from jaxmop.lammps.instance.library import Lammps, Ranks, by_id, fixes_of, groups_of, info
 from jaxmop.lammps.instance.record import fix_commands
@@ -14,23 +15,25 @@ from jaxmop.settings.rules import require
 from jaxmop.settings.unit_styles import STYLES
 
 _CREATES = "creates or removes atoms"
-_CHANGES = "changes the forces within the fluid"
 _HIDDEN = "adds forces within the fluid"
 # Fixes that cannot be measured through, if they act on atoms of the fluid.
 _FORBIDDEN = {
     "gcmc|deposit|evaporate|pour|append/atoms|charge/regulation": _CREATES,
-    "adapt.*|bond/.*|atom/swap|mol/swap|neighbor/swap|sgcmc|qeq/.*|qtpie/.*|acks2/.*": _CHANGES,
-    "cmap|restrain|drude.*|amoeba/.*|poems|srd|shardlow|rigid/meso": _HIDDEN,
+    "atom/swap|mol/swap|neighbor/swap|sgcmc": "changes the atoms' types",
+    "cmap|restrain|amoeba/.*|poems|srd|shardlow|rigid/meso": _HIDDEN,
     "hmc|tfmc|brownian.*": "moves atoms without a momentum",
     "dt/reset": "changes the time step",
 }
+# Fixes after which only LAMMPS knows the forces within the fluid.
+_CHANGING = "adapt.*|bond/.*|qeq/.*|qtpie/.*|acks2/.*|drude.*"
+_STRAINING = r"((rigid/|tg)?np[th].*|nphug|msst|deform.*|press/.*|nvt/uef|box/relax)"
 _ANY_GROUP = ("adapt", "dt/reset", "cmap", "restrain")
 # Fixes that act alike at every step, and those that change velocities at some steps. With any
 # other, positions may not follow the velocities.
 _SMOOTH = re.compile(
     rf"({OBSERVERS}|nv[etk]|langevin|temp/(berendsen|csvr|csld)|shake|rattle|enforce2d|indent|move"
     r"|rigid(/nv[et])?(/small)?|(add|ave|set|line|plane)force|gravity|efield.*|viscous|spring.*"
-    r"|accelerate/cos|wall/(lj.*|harmonic|morse|colloid|table|lepton|region))(/omp)?"
+    rf"|{_STRAINING}|nvt/sllod|qeq/.*|drude|accelerate/cos|wall/(lj.*|harmonic|morse|colloid|table|lepton|region))(/omp)?"
 )
 _KICKING = re.compile(
     "temp/rescale|momentum.*|heat|ehex|viscosity|thermal/conductivity|wall/reflect.*|oneway"
@@ -68,6 +71,12 @@ class Setup(NamedTuple):
     shaken: np.ndarray  # for each: whether SHAKE or RATTLE does
     conducts: bool = False  # whether the fixes are seen to drive heat
     gradient: int | None = None  # the axis along which a fix swaps heat or momentum
+    cell: Cell | None = None  # the reference box, if the real one is tilted or changes
+    bodies: np.ndarray | None = None  # of all atoms: a rigid body that `held` lacks, or -1
+    obstacle: str = ""  # why the forces cannot be had as segments, if that is known already
+    changes_forces: bool = False  # whether a fix does
+    has_tail: bool = False  # whether `pair_modify tail` may be on
+    tilts: tuple[tuple[int, int], ...] = ()  # the axes of each tilt that is there or will come
 
     def acting(self, pattern: str) -> list[Fix]:
         return [fix for fix in self.fixes if fix.on_fluid and re.search(pattern, fix.style)]
@@ -75,6 +84,18 @@ class Setup(NamedTuple):
     @property
     def thermostat(self) -> bool:
         return bool(self.acting("nvt|nvk|langevin|temp/|gjf|gl[de]|ffl"))
+
+    @property
+    def leaning(self) -> set[int]:
+        """The axes whose faces are tilted."""
+        return {along for along, _ in self.tilts}
+
+    @property
+    def sheared(self) -> int:
+        """The likeliest axis for a profile in a tilted box. One that is tilted in the plane of x
+        and y from the start is more likely a sheet's than a flow's."""
+        across = max(across for _, across in self.tilts)
+        return across if self.acting("deform") or self.dimensions == 2 else 2
 
     @property
     def drags(self) -> bool:
@@ -111,9 +132,12 @@ def _styles(lmp: Lammps, ranks: Ranks) -> dict[str, str]:
 
 def check_kind_of_simulation(lmp: Lammps) -> None:
     require(lmp.extract_setting("box_exist"), "LAMMPS has no simulation box yet")
-    units, kspace = lmp.extract_global("units"), lmp.extract_global("kspace_style")
+    units, cell = lmp.extract_global("units"), Cell.of(lmp)
     require(units in (*STYLES, "lj"), f"units {units} cannot be measured")
-    require(not any(lmp.extract_box()[2:5]), "The box is triclinic; faces need an orthogonal one")
+    require(
+        not cell.tilt[~cell.periodic[[1, 2, 2]]].any(),
+        "The box leans along an axis that is not periodic, which cannot be measured",
+    )
     require(
         not lmp.extract_global("respa_levels"),
         "run_style respa cannot be measured: its atoms do not go straight within a step",
@@ -122,25 +146,31 @@ def check_kind_of_simulation(lmp: Lammps) -> None:
         not lmp.extract_global("atom_style").startswith("template"),
         "atom_style template cannot be measured; use molecular",
     )
-    require(
-        kspace == "none" or (kspace.startswith(("pppm", "ewald")) and "di" not in kspace),
-        f"kspace_style {kspace} cannot be measured; pppm, pppm/tip4p and ewald can",
-    )
 
 
-def _rigid(lmp: Lammps, fix: Fix, ids: np.ndarray, molecules: np.ndarray) -> np.ndarray:
-    """The distances within the molecules that a fix keeps rigid. `ids` are of its atoms."""
-    order = np.lexsort([ids, molecules])
-    _, sizes = np.unique(molecules, return_counts=True)
-    bodies = sizes.size if "small" in fix.style else lmp.extract_fix(fix.name, 0, 4)
+def _bodies(
+    lmp: Lammps, fix: Fix, words: Sequence[str], mask: np.ndarray, molecules: np.ndarray
+) -> np.ndarray:
+    """The rigid body of each of the fix's atoms."""
+    count = None if "small" in fix.style else lmp.extract_fix(fix.name, 0, 4)
+    if words[4:5] == ["group"]:
+        groups = groups_of(lmp, Ranks(lmp))
+        return np.argmax(
+            [mask & groups[name][0] != 0 for name in words[6 : 6 + int(words[5])]], axis=0
+        )
     require(
-        sizes.max() <= 3 and bodies == sizes.size,
-        f"fix {fix.name} ({fix.style}) makes rigid bodies in the fluid that are not molecules of "
-        "two or three atoms. The forces that hold them cannot be measured.",
+        words[4:5] != ["custom"] and count in (None, 1, np.unique(molecules).size),
+        f"fix {fix.name} ({fix.style}) makes rigid bodies in the fluid that are not molecules or "
+        "groups, so the forces that hold them cannot be measured.",
     )
-    ids, molecules = ids[order], molecules[order]
-    pairs = [np.array([ids[:-n], ids[n:]])[:, molecules[:-n] == molecules[n:]] for n in (1, 2)]
-    return np.hstack(pairs)
+    return molecules * (count != 1)
+
+
+def _distances(ids: np.ndarray, bodies: np.ndarray) -> np.ndarray:
+    """Within bodies of two or three atoms."""
+    order = np.lexsort([ids, bodies])
+    ids, bodies = ids[order], bodies[order]
+    return np.hstack([np.array([ids[:-n], ids[n:]])[:, bodies[:-n] == bodies[n:]] for n in (1, 2)])
 
 
 def _adapts_only_walls(words: Sequence[str], types: np.ndarray) -> bool:
@@ -178,11 +208,23 @@ def _transport(fixes: Sequence[Fix], commands: dict[str, list[str]]) -> tuple[bo
     return pumped or len(targets) > 1, gradient
 
 
+def _tilts(
+    cell: Cell, commands: dict[str, list[str]], triclinic: bool
+) -> tuple[tuple[int, int], ...]:
+    words = {w for each in commands.values() if re.fullmatch(_STRAINING, each[3]) for w in each[4:]}
+    names = {"xy": (0, 1), "xz": (0, 2), "yz": (1, 2)} if triclinic else {}
+    return tuple(axes for name, axes in names.items() if cell.edges[axes] or {name, "tri"} & words)
+
+
 def read_setup(
-    lmp: Lammps, fluid: Choice, record: Sequence[str] = (), shaken: Terms | None = None
+    lmp: Lammps,
+    fluid: Choice,
+    record: Sequence[str] = (),
+    shaken: Terms | None = None,
+    by_atoms: bool = False,
 ) -> Setup:
     """Refuses by name what cannot be measured. `shaken` are the terms that SHAKE holds; if they
-    are not known, they are all that are turned off."""
+    are not known, they are all that are turned off. `by_atoms`, no rigid body is held."""
     check_kind_of_simulation(lmp)
     ranks = Ranks(lmp)
     ids, types, mask, molecules, mass = by_id(lmp, ranks, "id", "type", "mask", "molecule", "mass")
@@ -197,7 +239,10 @@ def read_setup(
     off, held = turned_off(lmp, ranks), [np.zeros((2, 0), np.int64)]
     if any(re.match("shake|rattle", fix.style) for fix in fixes):
         held = [np.hstack([(shaken or off)[kind][[0, -1]] for kind in ("bond", "angle")])]
-    commands = fix_commands(record)
+    commands, kspace = fix_commands(record), lmp.extract_global("kspace_style")
+    bodies, obstacles, changing = np.full(ids.size, -1), [], False
+    if kspace != "none" and not (kspace.startswith(("pppm", "ewald")) and "di" not in kspace):
+        obstacles.append(f"kspace_style {kspace} has no segments; pppm, pppm/tip4p and ewald do.")
     for fix in fixes:
         if _adapts_only_walls(commands.get(fix.name, ()), types[inside]):
             continue
@@ -208,16 +253,33 @@ def read_setup(
                     f"fix {fix.name} ({fix.style}) {fault}, so the stress cannot be measured in "
                     "a run that has it.",
                 )
+            if re.fullmatch(_CHANGING, fix.style):
+                changing = True
+                obstacles.append(
+                    f"fix {fix.name} ({fix.style}) changes the forces within the fluid."
+                )
             if fix.style.startswith("rigid"):
                 own = mask & fix.bit != 0
                 own &= np.isin(molecules, molecules[own & inside]) | ("small" not in fix.style)
-                held.append(_rigid(lmp, fix, ids[own], molecules[own]))
+                labels = _bodies(lmp, fix, commands.get(fix.name, []), mask[own], molecules[own])
+                if is_large := np.bincount(labels).max() > 3:
+                    obstacles.append(
+                        f"fix {fix.name} ({fix.style}) makes rigid bodies in the fluid that are "
+                        "not molecules of two or three atoms."
+                    )
+                if is_large or by_atoms:
+                    bodies[own] = bodies.max() + 1 + labels
+                else:
+                    held.append(_distances(ids[own], labels))
     ends = np.hstack(held).astype(np.int64)
     within = np.isin(ends, fluid.ids)
     require(
-        (within[0] == within[1]).all(),
+        (within[0] == within[1]).all()
+        and not np.isin(bodies[~inside], bodies[inside & (bodies >= 0)]).any(),
         "A constraint joins an atom of the fluid to one outside it; put both in the fluid",
     )
+    cell = Cell.of(lmp)
+    is_strained = cell.tilt.any() or any(re.fullmatch(_STRAINING, fix.style) for fix in fixes)
     by_shake = np.arange(ends.shape[1]) < held[0].shape[1]
     return Setup(
         lmp.extract_global("units"),
@@ -231,4 +293,10 @@ def read_setup(
         ends[:, within[0]],
         by_shake[within[0]],
         *_transport(fixes, commands),
+        cell if is_strained else None,
+        bodies,
+        next(iter(obstacles), ""),
+        changing,
+        not record or any(re.search(r"^pair_modify.*\stail\s+(yes|on|true|1)", c) for c in record),
+        _tilts(cell, commands, lmp.extract_setting("triclinic")),
     )

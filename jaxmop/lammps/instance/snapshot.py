@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxmop.lammps.files.data import KINDS
 from jaxmop.lammps.instance.callbacks import FIRST, LAST, Callbacks
+from jaxmop.lammps.instance.cell import Cell
 from jaxmop.lammps.instance.library import LammpsError, by_id, checked, execute, fixes_of, local
 from jaxmop.lammps.instance.topology import count_links
 
@@ -37,6 +38,10 @@ class Snapshot(NamedTuple):
     energy: np.ndarray | None  # likewise, where the forces cannot be had
     links: int  # the bonded terms and the exclusions of all atoms, counted together
     walls: dict[str, float]  # the energy of each fix that is a wall
+    tilt: tuple[float, ...] = (0.0, 0.0, 0.0)  # xy, xz and yz
+
+    def cell(self, periodic: Any) -> Cell:
+        return Cell.between(self.low, self.high, self.tilt, periodic)
 
 
 class Camera:
@@ -104,5 +109,5 @@ class Camera:
         step, (low, high) = lmp.extract_global("ntimestep"), map(tuple, lmp.extract_box()[:2])
         time = lmp.extract_global("atime")
         time += (step - lmp.extract_global("atimestep")) * lmp.extract_global("dt")
-        links = count_links(lmp, ranks)
-        return Snapshot(step, time, low, high, *atoms, turns, force, energy, links, walls)  # type: ignore[call-arg]
+        links, tilt = count_links(lmp, ranks), tuple(Cell.of(lmp).tilt.tolist())
+        return Snapshot(step, time, low, high, *atoms, turns, force, energy, links, walls, tilt)  # type: ignore[call-arg]

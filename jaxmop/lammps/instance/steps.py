@@ -1,43 +1,37 @@
 """A running LAMMPS as a source of steps, which it deals out to its ranks in windows.
 
-Each step only copies this rank's own atoms. Once there is a window for each rank, they are
-exchanged, so that all ranks work at the same time. Nothing here changes the simulation.
+Each step only copies this rank's own atoms. They are exchanged once there is a window for each
+rank; or after each window, where every rank has a share of the atoms. Nothing here changes the
+simulation.
 """
 
 import ctypes
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from jaxmop.arrays import ranks as ranks_within
 from jaxmop.constants import AXES
+from jaxmop.lammps.instance.assembly import ROW, Assembler, Step
 from jaxmop.lammps.instance.callbacks import AFTER_SHAKE, BEFORE_SHAKE, Callbacks
+from jaxmop.lammps.instance.cell import Cell
 from jaxmop.lammps.instance.library import box_of, checked, execute, local, view
 from jaxmop.lammps.instance.setup import Setup
+from jaxmop.lammps.instance.virials import Virials
 from jaxmop.measure.source import Steps, sampled_step
 from jaxmop.settings.rules import require
 from jaxmop.settings.unit_styles import Scale
 
 _VIRIAL = "jaxmop_virial"
-_ROW = np.dtype((np.void, 24))  # x, y and z as one item, which NumPy moves fastest
-
-
-class _Step(NamedTuple):
-    """This rank's atoms, in LAMMPS's units. Vectors are of `_ROW`."""
-
-    slots: np.ndarray
-    position: np.ndarray
-    velocity: np.ndarray | None = None
-    force: np.ndarray | None = None
-    held: np.ndarray | None = None  # at a sample with constraints: force and virial, [atoms, 9]
-    is_first: bool = False  # it stands in for the step before a chain's first
 
 
 class StepReader:
     """Follows the atoms with these `ids`, and calls `deliver` on all ranks at once.
 
     That gets this rank's window, if it has one, and the number of steps in all the windows.
-    Forces are sampled once in `every` steps, and a window has at most `length`.
+    Forces are sampled once in `every` steps, and a window has at most `length`. With
+    `owners`, each atom goes to one rank, and all ranks get every window.
     """
 
     def __init__(
@@ -50,6 +44,8 @@ class StepReader:
         length: int,
         deliver: Callable[[Steps | None, int], None],
         steps: int = 0,
+        owners: np.ndarray | None = None,
+        virials: Virials | None = None,
     ) -> None:
         self.callbacks, self.lmp, self.ranks = callbacks, callbacks.lmp, callbacks.ranks
         self.setup, self.scale, self.deliver = setup, scale, deliver
@@ -57,14 +53,21 @@ class StepReader:
         self._order = np.argsort(ids)
         self._ids = ids[self._order]
         self._box, self._atoms = box_of(self.lmp, scale), self.lmp.extract_global("natoms")
+        self._owners, self._virials, self._cuts = owners, virials, [0, 0]
+        self._numbers = np.arange(ids.size) if owners is None else ranks_within(owners)
+        own = ids.size if owners is None else np.count_nonzero(owners == self.ranks.rank)
+        self._assembler = Assembler(setup, scale, self._box, int(own), every, length)
+        self._is_held = bool(
+            setup.held.size or (setup.bodies is not None and setup.bodies.max() >= 0)
+        )
         self._shaken = bool(setup.shaken.any())
         # Without points around SHAKE, its forces are found from its virial. They are among
         # LAMMPS's when we see them. RATTLE's are so only as a run begins.
         self._by_virial = self._shaken and not callbacks.has(BEFORE_SHAKE)
         self._early = self._by_virial and any("shake" in fix.style for fix in setup.fixes)
-        self._previous: _Step | None = None  # the step before the first that LAMMPS tells of
+        self._previous: Step | None = None  # the step before the first that LAMMPS tells of
         self._of_shake: np.ndarray | float = 0.0
-        self._chain: list[_Step] = []  # from the step before the next window's start
+        self._chain: list[Step] = []  # from the step before the next window's start
         self._last, self._restarts, self._due = -2, [-9, -9], 0
         self._tags, self._rows, self._slots = b"", np.zeros(0, int), np.zeros(0, int)
         self._with_velocities = self._with_forces = False
@@ -72,7 +75,11 @@ class StepReader:
 
     def adapt(self, setup: Setup, is_kicked: bool = False) -> None:
         """To the fixes that there are now, and to commands that set velocities between runs."""
-        wanted = bool(setup.shifting), bool(setup.kicking or is_kicked) and self.every > 1
+        # Velocities may or may not hold the flow that `fix deform` imposes.
+        wanted = (
+            bool(setup.shifting and not setup.acting("deform")),
+            bool(setup.kicking or is_kicked) and self.every > 1,
+        )
         if self._chain and wanted != (self._with_velocities, self._with_forces):
             self.flush()
             self._chain = []
@@ -85,13 +92,17 @@ class StepReader:
             ids = local(self.lmp, "id")
             self._locate(ids.size, ids.ctypes.data if ids.size else None)
             x, v, f = (self._picked(local(self.lmp, name, 3)) for name in "xvf")
-            self._previous = _Step(self._slots, x, v, f)
+            self._previous = self._step(x, v, f)
+        if self._virials is not None and prepared:
+            self._virials.start()
         if self._by_virial and not self.lmp.has_id("compute", _VIRIAL):
             execute(self.lmp, f"compute {_VIRIAL} all stress/atom NULL fix")
         if self._shaken and not self._by_virial:
             self.callbacks.listeners |= {BEFORE_SHAKE: self._before, AFTER_SHAKE: self._after}
 
     def stop(self) -> None:
+        if self._virials is not None:
+            self._virials.stop()
         execute(self.lmp, *[f"uncompute {_VIRIAL}"] * self.lmp.has_id("compute", _VIRIAL))
 
     def _is_sampled(self, ahead: int) -> bool:
@@ -103,6 +114,14 @@ class StepReader:
     def ends_round(self, step: int) -> bool:
         """Whether steps will be delivered when this one has been read."""
         return not self.is_starting(step) and len(self._chain) - 1 == self._due
+
+    def at_first(self, step: int) -> None:
+        if self._virials and (self.is_starting(step) or self._is_sampled(len(self._chain) - 1)):
+            self._virials.expose()
+
+    def _step(self, *vectors: Any) -> Step:
+        cell = None if self.setup.cell is None else Cell.of(self.lmp)
+        return Step(self._slots, *vectors)._replace(cuts=self._cuts, cell=cell)
 
     def _before(self, step: int) -> None:
         if self.is_starting(step) or self._is_sampled(len(self._chain) - 1):
@@ -120,17 +139,22 @@ class StepReader:
             self._tags, ids = tags, np.frombuffer(tags, self.lmp.c_tagint)
             at = np.searchsorted(self._ids, ids).clip(max=self.size - 1)
             self._rows = np.flatnonzero(self._ids[at] == ids)
-            self._slots = self._order[at[self._rows]]
+            slots = self._order[at[self._rows]]
+            if self._owners is not None:  # in the order of their ranks, and numbered within each
+                owners = self._owners[slots]
+                order = np.argsort(owners, kind="stable")
+                self._rows, slots = self._rows[order], slots[order]
+                self._cuts = np.searchsorted(owners[order], range(self.ranks.size + 1)).tolist()
+            self._slots = self._numbers[slots].astype(np.int32)
 
     def _picked(self, vectors: np.ndarray) -> np.ndarray:
-        return vectors.view(_ROW).ravel().take(self._rows)
+        return vectors.view(ROW).ravel().take(self._rows)
 
     def read(self, step: int) -> None:
         """At the last point of a step."""
         count, tags, x = self.callbacks.arrays
         self._locate(count, tags)
-        now = _Step(
-            self._slots,
+        now = self._step(
             self._picked(view(x[0] if count else None, ctypes.c_double, count, 3)),
             self._picked(local(self.lmp, "v", 3)) if self._with_velocities else None,
             self._picked(local(self.lmp, "f", 3)) if self._with_forces else None,
@@ -141,7 +165,9 @@ class StepReader:
                 return self._ask_for_virial(step, len(self._chain) - 2)
             self._begin(now)
         ahead = len(self._chain) - 1
-        if self.setup.held.size and self._is_sampled(ahead):
+        if self._virials is not None and self._is_sampled(ahead):
+            now = self._with_virials(now, self._virials)
+        if self._is_held and self._is_sampled(ahead):
             now = now._replace(held=self._held(self._early or (self._by_virial and starting)))
         self._ask_for_virial(step, ahead)
         self._chain.append(now)
@@ -149,7 +175,14 @@ class StepReader:
         if ahead == self._due:
             self.flush()
 
-    def _begin(self, now: _Step) -> None:
+    def _with_virials(self, now: Step, virials: Virials) -> Step:
+        rows, walls = virials.read(), None
+        if virials.includes_walls:
+            outside = ~np.isin(local(self.lmp, "id"), self.setup.fluid.ids)
+            walls = np.hstack([local(self.lmp, "x", 3)[outside], rows[outside]])
+        return now._replace(atoms=rows[self._rows], walls=walls)
+
+    def _begin(self, now: Step) -> None:
         self.flush()
         require(
             self.steps - self._restarts[0] > 4,
@@ -163,6 +196,8 @@ class StepReader:
     def _ask_for_virial(self, step: int, ahead: int) -> None:
         if self._early and self._is_sampled(ahead + 1):
             self.lmp.addstep_compute_all(step + 1)
+        if self._virials is not None and self._is_sampled(ahead + 1):
+            self._virials.ask(step + 1)
 
     def _held(self, with_virial: bool) -> np.ndarray:
         held = np.zeros((self._rows.size, 9))
@@ -174,12 +209,18 @@ class StepReader:
                 held[:, 3:] = stress[self._rows] * unit
         return held
 
-    def _has_stayed(self, now: _Step) -> bool:
-        before, after = (
-            self._whole([self.ranks.all(step)], "position")[0] for step in (self._chain[-1], now)
+    def _has_stayed(self, now: Step) -> bool:
+        steps = [self._chain[-1], now]
+        parts = self.ranks.all(steps) if self._owners is None else self._shared(steps)
+        moved = self.ranks.together(lambda: self._assembler.farthest_move(parts))
+        return max(self.ranks.all(moved)) < 1e-4  # a new run applies the constraints once more
+
+    def _shared(self, steps: list[Step]) -> list[list[Step]]:
+        """From each rank, what it has of this one's atoms."""
+        rank = self.ranks.rank
+        return self.ranks.deal(
+            [[s.part(k, k == rank) for s in steps] for k in range(self.ranks.size)]
         )
-        moves = self._box.shortest_on_host((after - before).T * self.scale.length)
-        return bool(abs(moves).max() < 1e-4)  # a new run applies the constraints once more
 
     def check_unchanged(self) -> None:
         lmp, old, new = self.lmp, self._box, box_of(self.lmp, self.scale)
@@ -187,11 +228,18 @@ class StepReader:
             change = abs(new.lower[k] - old.lower[k]) + abs(new.length[k] - old.length[k])
             require(
                 new.periodic[k] == old.periodic[k]
-                and not (old.periodic[k] and change > 1e-10 * old.length[k]),
-                f"The periodic box changes along {axis} (a barostat or fix deform), and faces need "
-                "a fixed one. Equilibrate with it, and then unfix it.",
+                and not (
+                    old.periodic[k] and self.setup.cell is None and change > 1e-10 * old.length[k]
+                ),
+                f"The periodic box has changed along {axis}. That is allowed only if a barostat "
+                "or fix deform acts from the start of the measurement.",
             )
-        require(not any(lmp.extract_box()[2:5]), "The box is being tilted; faces need a fixed one")
+        tilted = np.transpose(np.nonzero(np.triu(Cell.of(lmp).edges, 1))).tolist()
+        require(
+            set(map(tuple, tilted)) <= set(self.setup.tilts),
+            "The box is being tilted in a way that was not known when the faces were chosen. "
+            "Attach to the script, or pass its fix deform as force_field.",
+        )
         require(
             (atoms := lmp.extract_global("natoms")) == self._atoms,
             f"There were {self._atoms:,} atoms, and now there are {atoms:,}. Atoms that are "
@@ -205,56 +253,20 @@ class StepReader:
     def _lengths(self, available: int | None) -> list[int]:
         """Of the next window of each rank. None spans two intervals, so none has two samples."""
         lengths, done = [], 0
-        for _ in range(self.ranks.size):
+        for _ in range(self.ranks.size if self._owners is None else 1):
             length = min(self.length, self.every - (self.steps + done) % self.every)
             lengths.append(length if available is None else min(length, available - done))
             done += lengths[-1]
         return lengths
 
-    def _whole(self, steps: Sequence[Sequence[_Step]], name: str, count: int = 1) -> np.ndarray:
-        """`[count, atoms, 3]`, from each rank's part of each step."""
-        values = np.empty((count, self.size, 3))
-        values[len(steps) :] = 0
-        for row, parts in zip(values.view(_ROW)[..., 0], steps, strict=False):
-            require(
-                (found := sum(part.slots.size for part in parts)) == self.size,
-                f"{self.size - found:,} atom(s) have been lost, which cannot be measured",
-            )
-            for part in parts:
-                row[part.slots] = getattr(part, name)
-        return values
-
-    def _assembled(self, parts: list[list[_Step]], first: int) -> Steps:
-        steps, scale, count = list(zip(*parts, strict=True)), self.scale, self.length + 2
-        frames = self._whole(steps, "position", count)
-        velocities = self._whole(steps, "velocity", count) if self._with_velocities else None
-        forces = self._whole(steps, "force", count) * scale.force if self._with_forces else None
-        if steps[0][0].is_first:  # its velocity is that of a whole step, between two flights
-            start = self._whole(steps[:1], "velocity")[0]
-            move = self._box.shortest_on_host((frames[2] - frames[1]).T * scale.length).T
-            frames[0] = frames[1] + move / scale.length - 2 * self.setup.timestep * start
-            if velocities is not None:
-                velocities[1] = 2 * start - velocities[2]
-        frames *= scale.length
-        sample: int | None = sampled_step(first // self.every, self.every) - first
-        force = virial = None
-        if sample is None or not 0 <= sample < len(steps) - 2:
-            sample = None
-        elif self.setup.held.size:
-            held = np.zeros((self.size, 9))
-            for part in steps[sample + 1]:
-                held[part.slots] = part.held
-            force, virial = held[:, :3].T, held[:, 3:].T if self._by_virial else None
-        velocities = None if velocities is None else velocities * scale.speed
-        return Steps(frames, len(steps) - 2, sample, force, virial, velocities, forces, first)
-
-    def standing(self, position: np.ndarray) -> Steps:
+    def standing(self, position: np.ndarray, strain: Any) -> Steps:
         """A sampled window like those that are delivered, of the fluid at rest at `[3, atoms]`."""
         frames = np.tile(position.T, (self.length + 2, 1, 1))
         velocities, forces = (
             0 * frames if wanted else None for wanted in (self._with_velocities, self._with_forces)
         )
-        return Steps(frames, 1, 0, 0 * position, None, velocities, forces)
+        strains = None if strain is None else np.tile(strain, (3, 1, 1))
+        return Steps(frames, 1, 0, 0 * position, None, velocities, forces, 0, strains)
 
     def flush(self) -> None:
         """Deliver all steps so far."""
@@ -263,12 +275,19 @@ class StepReader:
         self.check_unchanged()
         lengths = self._lengths(len(self._chain) - 2)
         starts = np.cumsum([0, *lengths]).tolist()
-        parts = [
-            self._chain[at : at + n + 2] if n else []
-            for at, n in zip(starts, lengths, strict=False)
-        ]
-        parts, first = self.ranks.deal(parts), self.steps + starts[self.ranks.rank]
-        own = self.ranks.together(lambda: self._assembled(parts, first) if parts[0] else None)
+        if self._owners is None:
+            windows = zip(starts, lengths, strict=False)
+            parts = self.ranks.deal(
+                [self._chain[at : at + n + 2] if n else [] for at, n in windows]
+            )
+            first = self.steps + starts[self.ranks.rank]
+        else:
+            parts, first = self._shared(self._chain), self.steps
+        tracked = self._with_velocities, self._with_forces, self._by_virial
+        own = self.ranks.together(
+            lambda: self._assembler.window(parts, first, *tracked) if parts[0] else None
+        )
+        parts.clear()
         self._chain, self.steps = self._chain[-2:], self.steps + starts[-1]
         self._due = sum(self._lengths(None))
         self.deliver(own, starts[-1])

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxmop.lammps.instance.commands import KINDS
 from jaxmop.lammps.instance.library import Lammps, Ranks, execute, local
+from jaxmop.lammps.instance.record import fix_commands
 from jaxmop.lammps.instance.setup import Setup
 from jaxmop.measure.blocks import Block
 from jaxmop.settings.unit_styles import Scale
@@ -22,7 +23,8 @@ _PERIODS = (7, 23, 47, 101, 503)  # primes, so that nothing which acts every N s
 class Thermo:
     """LAMMPS writes them to a scratch file at the end of every so many steps.
 
-    `tail` is what `pair_modify tail` adds to the pressure times the volume, in kJ/mol.
+    `tail` is what `pair_modify tail` adds to the pressure times the volume, in kJ/mol; None if
+    that is not known.
     """
 
     def __init__(
@@ -31,7 +33,7 @@ class Thermo:
         setup: Setup,
         scale: Scale,
         every: int,
-        tail: float,
+        tail: float | None,
         record: Sequence[str],
     ) -> None:
         self.lmp, self.setup, self.scale, self.tail, self.ranks = (
@@ -48,8 +50,14 @@ class Thermo:
         self._has_virial = setup.fluid.ids.size == setup.mass.size and not (
             setup.held.size and any(re.match(_OTHER_VIRIAL, c) for c in record)
         )
+        self._has_virial &= tail is not None
         # On one trajectory, LAMMPS's virial of RATTLE differs from its own of SHAKE.
         self._has_virial &= not setup.acting("rattle")
+        self._has_virial &= setup.bodies is None or bool((setup.bodies < 0).all())
+        # Velocities are measured relative to the box's own flow.
+        streams = any(re.search(r"\sremap\s+v", " ".join(w)) for w in fix_commands(record).values())
+        self._style = "temp/deform" if streams else "temp"
+        self.is_possible &= bool(record or not setup.acting("deform"))
         # And it gives the correction of a slab an energy and forces, but no virial.
         self._has_virial &= setup.styles["kspace"] == "none" or all(lmp.extract_box()[5])
         self._folder = tempfile.TemporaryDirectory(prefix="jaxmop")
@@ -68,7 +76,9 @@ class Thermo:
             execute(lmp, f"group {group} union all")
             masks[:] = np.where(np.isin(local(lmp, "id"), fluid.ids), masks, before)
         parts = " ".join(("ke", *KINDS, "kspace", *["fix"] * bool(self.setup.held.size)))
-        execute(lmp, f"compute {_NAME} {group} temp", f"compute_modify {_NAME} extra/dof 0")
+        execute(
+            lmp, f"compute {_NAME} {group} {self._style}", f"compute_modify {_NAME} extra/dof 0"
+        )
         virial = "0"
         if self._has_virial:
             execute(lmp, f"compute {_NAME}_pressure all pressure {_NAME} {parts}")
@@ -106,7 +116,7 @@ class Thermo:
         }
         if self._has_virial:
             virial *= scale.energy / lmp.extract_global("nktv2p")
-            sums["lammps_virial"] = virial - count * self.tail
+            sums["lammps_virial"] = virial - count * (self.tail or 0)
         return sums  # type: ignore[return-value]
 
 

@@ -5,7 +5,6 @@ from contextlib import closing
 import jax
 import numpy as np
 import pytest
-import scripts
 from helpers import configuration, layout_for
 from scripts import LIQUID, by_id, chain_terms, data_file, started, zigzags
 
@@ -155,8 +154,6 @@ def test_many_types_share_one_list():
         ("region r block 0 1 0 1 0 1\nfix e all evaporate 10 1 r 1", "all", "evaporate.*removes"),
         ("fix e all dt/reset 1 NULL NULL 0.1", "all", "changes the time step"),
         ("run_style respa 2 2", "all", "respa"),
-        ("change_box all triclinic\nchange_box all xy final 0.1", "all", "triclinic"),
-        ("unfix move\nfix e all rigid single", "all", "rigid bodies in the fluid"),
     ],
 )
 def test_what_cannot_be_measured_is_refused_by_name(commands, group, message):
@@ -164,7 +161,7 @@ def test_what_cannot_be_measured_is_refused_by_name(commands, group, message):
         system_of(started(LIQUID, commands), group)
 
 
-def test_cross_terms_and_the_heat_flux_of_charges_are_refused_by_name(tmp_path):
+def test_cross_terms_have_no_segments(tmp_path):
     styles = """
         bond_style zero
         bond_coeff *
@@ -175,8 +172,3 @@ def test_cross_terms_and_the_heat_flux_of_charges_are_refused_by_name(tmp_path):
     """
     with pytest.raises(jaxmop.InputError, match=r"angle_style class2.*cross terms"):
         system_of(started(chains(tmp_path, "bond", "angle"), styles))
-    with (
-        pytest.raises(jaxmop.InputError, match="heat flux of a charged fluid"),
-        jaxmop.attach(started(scripts.water(tmp_path)), "all", set={"grid.energy": True}),
-    ):
-        pass

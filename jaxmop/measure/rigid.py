@@ -1,0 +1,48 @@
+"""Rigid bodies of any size: their atoms' degrees of freedom, and the forces that hold them."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxmop.space.box import Box
+
+
+class Bodies:
+    """`labels` number the atoms' bodies, with -1 for none. No body may span half of the box."""
+
+    def __init__(self, box: Box, labels: np.ndarray, mass: np.ndarray) -> None:
+        self.box, self.atoms = box, np.flatnonzero(labels >= 0)
+        _, first, self._body = np.unique(labels[self.atoms], True, True)
+        self._first, self.mass = self.atoms[first][self._body], mass[self.atoms]
+        self._share = self.mass / self._sum(self.mass)
+
+    def _sum(self, values: np.ndarray) -> np.ndarray:
+        """For each atom of `[..., atoms]`, over its body."""
+        sums = [
+            np.bincount(self._body, row)[self._body] for row in values.reshape(-1, self.atoms.size)
+        ]
+        return np.reshape(sums, values.shape)
+
+    def _arms(self, position: np.ndarray, strain: Any) -> np.ndarray:
+        lines = self.box.shortest_on_host(position[:, self.atoms] - position[:, self._first])
+        lines = lines if strain is None else strain @ lines
+        return np.asarray(lines - self._sum(lines * self._share))
+
+    def freedoms(self, position: np.ndarray, strain: Any, dimensions: int) -> np.ndarray:
+        """Each atom's mean `m v²` in units of `kT`, plus one in two dimensions."""
+        arms, found = self._arms(position, strain), np.full(position.shape[1], 3.0)
+        own = self.mass * ((arms**2).sum(0) * np.eye(3)[..., None] - arms[:, None] * arms)
+        own = own[2:, 2:] if dimensions == 2 else own
+        inverse = np.linalg.pinv(self._sum(own).T, 1e-7, hermitian=True)
+        turning = np.einsum("nab,abn->n", inverse, own)
+        found[self.atoms] = dimensions * self._share + turning + 3 - dimensions
+        return found
+
+    def holding(
+        self, position: np.ndarray, strain: Any, unexplained: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The forces `[3, atoms]` and virials `[3, 3, atoms]` within the bodies, on their atoms."""
+        force = unexplained[:, self.atoms]
+        force = force - self._share * self._sum(force)
+        virial = self._arms(position, strain)[:, None] * force
+        return force, (virial + virial.swapaxes(0, 1)) / 2

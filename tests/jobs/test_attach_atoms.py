@@ -1,0 +1,214 @@
+"""The route by each atom's force and virial, against LAMMPS and against the route by segments."""
+
+import numpy as np
+import pytest
+import scripts
+from helpers import assert_within
+from many_body import FILMS, mw
+from scripts import LIQUID, potentials, started
+from witness import assert_planes_differ_by_the_forces, assert_the_mean_is_the_virial, witnessed
+
+import jaxmop
+from jaxmop.lammps.instance import virials
+
+slow = [pytest.mark.slow, pytest.mark.ci]
+PLANES = {"grid.x": "all", "grid.y": "all", "grid.z": 30}
+UNITS = {"copper": "metal", "mW": "real", "SNAP": "metal", "ReaxFF": "real", "DPD": "lj"}
+
+
+@pytest.mark.parametrize("name", [pytest.param(n, marks=slow * (n != "copper")) for n in FILMS])
+def test_a_film_of_many_body_forces_has_lammpss_forces_and_virial(name, tmp_path):
+    script = FILMS[name](tmp_path) + "run 60"
+    seen = witnessed(tmp_path, script, 100, units=UNITS[name], fluid="all", set=PLANES)
+    assert seen.result.forces == seen.result.fields.attrs["forces"] == "atoms"
+    assert_planes_differ_by_the_forces(seen)
+    assert_the_mean_is_the_virial(seen)
+    assert not [text for text in seen.result.warnings if "disagree" in text or "no virial" in text]
+
+
+CHARGES = (
+    LIQUID.replace("lattice", "atom_style full\nlattice").replace("run 100", "")
+    + """
+    set type 1 type/ratio 2 0.5 7
+    set type 1 charge 1
+    set type 2 charge -1
+    """
+)
+OTHERS = {
+    "msm": CHARGES + "pair_style lj/cut/coul/msm 2.5\npair_coeff * * 1 1\nkspace_style msm 1e-3",
+    "pppm/disp": CHARGES
+    + "pair_style lj/long/coul/long long off 2.5\npair_coeff * * 1 1\nkspace_style pppm/disp 1e-3\n"
+    + "kspace_modify force/disp/real 1e-3 force/disp/kspace 1e-2",
+}
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+@pytest.mark.parametrize("name", OTHERS)
+def test_other_long_range_solvers(name, tmp_path):
+    seen = witnessed(tmp_path, OTHERS[name] + "\nrun 50", 40, fluid="all", set=PLANES)
+    assert seen.result.forces == "atoms"
+    assert_planes_differ_by_the_forces(seen, 2e-3)  # a solver pushes a little on the whole
+    assert_the_mean_is_the_virial(seen, 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+def test_large_rigid_bodies_have_lammpss_temperature_and_pressure(tmp_path):
+    chains = scripts.zigzags((1, 5, 6), (0, 1.6, 1.3), 5, 0.97)
+    script = (
+        scripts.data_file(tmp_path / "data", (5.6, 8, 7.8), chains, [1, 2])
+        + """
+    pair_style lj/cut 2
+    pair_coeff * * 1 1
+    neigh_modify exclude molecule/intra all
+    velocity all create 2 1
+    timestep 0.002
+    fix move all rigid/small molecule
+    compute heat all temp
+    compute_modify heat extra/dof 0
+    run 300
+    fix mean all ave/time 1 400 400 c_heat file heat start 1
+    """
+    )
+    seen = witnessed(
+        tmp_path, script.replace("fix mean", "reset_timestep 0\nfix mean"), 400, 2, set=PLANES
+    )
+    assert seen.result.forces == "atoms"
+    temperature = float((tmp_path / "heat").read_text().split()[-1]) * 120.27
+    assert seen.result.profile()["cells"]["temperature"] == pytest.approx(temperature, rel=0.01)
+    stress = [
+        seen.result.fields[f"{k}_faces"]["stress_interaction"].sel(component=k).mean()
+        for k in "xyz"
+    ]
+    np.testing.assert_allclose(stress, -seen.virial.mean(0)[:3], atol=0.03 * abs(seen.virial).max())
+
+
+def both_routes(folder, script, **options):
+    for route in ("segments", "atoms"):
+        (folder / route).mkdir()
+        (folder / route / "in").write_text(script)
+        yield jaxmop.attach(
+            folder / route / "in", out=folder / route / "out", forces=route, **options
+        )
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+def test_both_routes_give_the_same_planes_between_walls_whose_forces_stay_external(tmp_path):
+    script = scripts.alkane(tmp_path, potentials()) + "run 100"
+    segments, atoms = both_routes(tmp_path, script, fluid="liquid")
+    assert (segments.forces, atoms.forces) == ("segments", "atoms")
+    for group, name in (("z_faces", "stress"), ("cells", "external_force")):
+        expected = segments.fields[group][name]
+        np.testing.assert_allclose(
+            atoms.fields[group][name], expected, atol=1e-4 * abs(expected).max().item()
+        )
+    along = [each.fields["x_faces"]["stress"].sum("z") for each in (segments, atoms)]
+    assert along[1].sel(component="x") == pytest.approx(
+        along[0].sel(component="x").item(), rel=1e-4
+    )
+    assert atoms.summary["wall_pressure"].value == pytest.approx(
+        segments.summary["wall_pressure"].value, rel=1e-4
+    )
+    assert list(atoms.fields["cells"].species) == ["CH2", "CH3"]
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+def test_both_routes_give_the_same_planes_in_water(tmp_path):
+    script = scripts.water(tmp_path) + "run 100"
+    segments, atoms = both_routes(tmp_path, script, set={"grid.x": "all", "grid.z": 200})
+    for name in ("x_faces", "z_faces"):
+        ours, theirs = (
+            each.profile(*"z"[: name == "z_faces"])[name]["stress"] for each in (atoms, segments)
+        )
+        np.testing.assert_allclose(ours, theirs, atol=3)
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+@pytest.mark.parametrize(
+    "grid", [{"x": 3, "y": 2, "z": 4}, {"r": 4, "around": "x", "x": 3}], ids=str
+)
+def test_the_budgets_of_finite_cells_close(grid):
+    lmp = started(LIQUID)
+    changes = {"grid": grid | {"interaction_every": 1, "energy": True}, "precision": "double"}
+    with jaxmop.attach(lmp, "all", set=changes, forces="atoms") as attached:
+        lmp.command("run 30")
+    found = attached.result.budget(x=(2.3, 4.6), **{"r" if "r" in grid else "z": (0.85, 2.55)})
+    for kind in ("momentum", "energy"):
+        terms = abs(found[kind])
+        assert terms.sel({f"{kind}_term": "residual"}).max() < 1e-9 * terms.max()
+    assert (
+        abs(found["momentum"].sel(momentum_term="external")).max()
+        < 0.05 * abs(found["momentum"]).max()
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+def test_the_heat_flux_through_mw_water_is_the_power_of_its_baths(tmp_path):
+    script = (
+        mw(tmp_path, 4).replace("create_atoms 1 region film", "create_atoms 1 box")
+        + """
+    run 500
+    unfix move
+    region hot block INF INF INF INF 0 1.5
+    region cold block INF INF INF INF 6 7.5
+    fix in all ehex 1 0.002 region hot
+    fix out all ehex 1 -0.002 region cold
+    fix move all nve
+    run 1500
+    run 4000
+    """
+    )
+    (tmp_path / "in").write_text(script)
+    result = jaxmop.attach(tmp_path / "in", out=tmp_path / "out")
+
+    def on_faces(result):
+        flux = result.fields["z_faces"]["heat_flux"]
+        return {
+            "flux": (flux.sel(z=slice(0.7, 1.6)).mean() - flux.sel(z=slice(2.6, 3.5)).mean()) / 2
+        }
+
+    power = 0.002 * 4184 / 6.02214e23 / 1e-15 / (2 * 1.24e-9**2) / 1e6
+    found = result.estimate(on_faces)
+    assert found["flux_error"] < 0.15 * power
+    assert_within(found["flux"], power, found["flux_error"])
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+def test_walls_with_random_forces_count_as_stress_and_that_is_said(tmp_path):
+    script = FILMS["DPD"](tmp_path).replace("fix move all", "group liquid type 1\nfix move liquid")
+    seen = witnessed(tmp_path, script + "run 50", 60, fluid="liquid", set=PLANES)
+    assert any("includes the forces on and within the walls" in w for w in seen.result.warnings)
+    assert "wall_pressure" not in seen.result.summary
+    assert_planes_differ_by_the_forces(seen)
+
+
+def test_without_a_virial_for_each_atom_there_are_only_whole_planes(tmp_path, monkeypatch):
+    read = virials._read
+
+    def without(lmp, force):
+        found = read(lmp, force)
+        found.rows[:, 3:9] = 0
+        return found
+
+    monkeypatch.setattr(virials, "_read", without)
+    seen = witnessed(tmp_path, FILMS["copper"](tmp_path) + "run 60", 100, units="metal", set=PLANES)
+    assert_planes_differ_by_the_forces(seen)
+    normal = seen.result.fields["z_faces"]["stress_interaction"].sel(component="z")
+    assert normal.mean() == pytest.approx(-seen.virial[:, 2].mean())
+    assert seen.result.fields["x_faces"]["stress"].isnull().all()
+    assert "surface_tension" not in seen.result.summary
+    assert any("no virial for each atom" in text for text in seen.result.warnings)
+
+
+def test_a_route_that_is_asked_for_is_taken_or_refused(tmp_path):
+    (tmp_path / "in").write_text(FILMS["copper"](tmp_path) + "run 20")
+    with pytest.raises(jaxmop.InputError, match=r"eam has many-body forces.*--forces atoms"):
+        jaxmop.attach(tmp_path / "in", out=tmp_path / "a", forces="segments")
+    with pytest.raises(jaxmop.InputError, match='expected "segments" or "atoms"'):
+        jaxmop.attach(tmp_path / "in", out=tmp_path / "b", forces="virials")
