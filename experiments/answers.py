@@ -38,10 +38,10 @@ def drawn(ax: Any, data: Any, name: str, label: str | None = None) -> None:
 
 def tube() -> tuple[dict[str, Any], dict[str, Any]]:
     """A face at radius r bears the force on all the atoms within it."""
-    force, every = 0.02, {"interaction_every": 50}
-    round_one = attached(round_systems.tube(1, 9.0, force), 50_000, **every)
+    force, every = 0.09, {"interaction_every": 40}
+    round_one = attached(round_systems.tube(1, 9.0, force), 30_000, **every)
     flat = attached(
-        round_systems.channel(1, round_one.summary["density"].value / MPA), 60_000, **every
+        round_systems.channel(1, round_one.summary["density"].value / MPA), 40_000, **every
     )
 
     def balance(result: jaxmop.Result) -> dict[str, Any]:
@@ -158,6 +158,16 @@ def slit(speed: str | None = None, top: str | None = None, **more: Any) -> jaxmo
     )
 
 
+def friction() -> tuple[dict[str, Any], dict[str, Any]]:
+    """The sheared walls are cooler, so that the liquid has about the same temperature."""
+    long = {"stage.sample.duration": "3 ns"}
+    runs = {
+        "at rest": slit(**long),
+        "in a flow": slit("40 m/s", **long, **{"walls.temperature": "95 K"}),
+    }
+    return {name: numbers(jaxmop.simulate(settings)) for name, settings in runs.items()}, {}
+
+
 def water_heat() -> tuple[dict[str, Any], dict[str, Any]]:
     settings = jaxmop.load_settings("water-couette")
     first, last = settings.stage[0].name, settings.stage[-1].name
@@ -226,12 +236,18 @@ def of_scripts(system: Callable[[int], str], steps: int, **grid: Any) -> Callabl
     return lambda: scatter([attached(system(1 + k), steps, **grid) for k in range(REPLICAS)])
 
 
+_GRIPPING = {
+    "pair.wall.epsilon": "0.7e-21 J",
+    "walls.temperature": "70 K",
+    "stage.sample.duration": "200 ps",
+}
 PARTS: dict[str, Callable[[], tuple[dict[str, Any], dict[str, Any]]]] = {
     "tube": tube,
     "drops": drops,
+    "friction": friction,
     "water-heat": water_heat,
     "scatter-rest": lambda: swept(slit()),
-    "scatter-shear": lambda: swept(slit("50 m/s")),
+    "scatter-shear": lambda: swept(slit("150 m/s", **_GRIPPING)),
     "scatter-heat": lambda: swept(
         slit(
             top="150 K",
@@ -243,8 +259,8 @@ PARTS: dict[str, Callable[[], tuple[dict[str, Any], dict[str, Any]]]] = {
         )
     ),
     "scatter-drop": of_drop,
-    "scatter-tube": of_scripts(round_systems.tube, 10_000, interaction_every=40),
-    "scatter-pore": of_scripts(round_systems.pore, 8_000, interaction_every=40),
+    "scatter-tube": of_scripts(round_systems.tube, 7_000, interaction_every=40),
+    "scatter-pore": of_scripts(round_systems.pore, 6_000, interaction_every=40),
     "scatter-particle": of_scripts(round_systems.particle, 2_500, energy=True),
     "scatter-low-drop": of_scripts(round_systems.low_drop, 10_000, interaction_every=40),
 }

@@ -22,9 +22,9 @@ fix_modify bath temp across
 """
 
 
-def tube(seed: int, radius: float = 5.4, force: float = 0.06) -> str:
-    """Its wall is one smooth layer of rings, so that the liquid slips."""
-    around, side = round(6.2832 * radius / 0.9), radius + 1.2
+def tube(seed: int, radius: float = 5.4, force: float = 0.25) -> str:
+    """Its wall is one layer of rings, on which the liquid slips a little."""
+    around, side = round(6.2832 * radius / 1.2), radius + 1.2
     rings = "".join(
         f"create_atoms 2 single $({radius}*cos(2*PI*{n + k / 2}/{around})) "
         f"$({radius}*sin(2*PI*{n + k / 2}/{around})) {0.85 * k + 0.1} units box\n"
@@ -39,7 +39,7 @@ def tube(seed: int, radius: float = 5.4, force: float = 0.06) -> str:
     create_atoms 1 random {round(0.76 * 3.1416 * (radius - 0.55) ** 2 * 5.1)} {seed} bore &
         overlap 0.7 maxtry 1000
     {_PAIRS}{_FROZEN}
-    pair_coeff 1 2 0.6 1
+    pair_coeff 1 2 0.8 1
     fix ease liquid nve/limit 0.03
     fix cool liquid temp/rescale 1 1.1 1.1 0 1
     run 200
@@ -47,11 +47,11 @@ def tube(seed: int, radius: float = 5.4, force: float = 0.06) -> str:
     unfix cool
     {_DRIVEN}
     fix push liquid addforce 0 0 {force}
-    run 4000
+    run 2500
     """.replace("{seed}", str(seed))
 
 
-def channel(seed: int, density: float, force: float = 0.04) -> str:
+def channel(seed: int, density: float, force: float = 0.06) -> str:
     """The same liquid between flat walls that it sticks to, with about this central density."""
     return f"""
     lattice fcc {density}

@@ -131,6 +131,15 @@ def jostled_lattice(counts, size, seed=0, amplitude=0.03):
     return rng.permutation(points + rng.uniform(-amplitude, amplitude, points.shape), axis=1)
 
 
+# These lack the noise in the mean velocity, which is found from the blocks of time.
+BY_BLOCKS = ("advection", "stress_kinetic", "stress", "stress_work", "heat_flux", "temperature")
+
+
+def carried(faces):
+    """The momentum that atoms carry, however the time was cut into blocks."""
+    return faces["advection"] - faces["stress_kinetic"]
+
+
 def assert_same_fields(a, b, rtol=0.0, skip=()):
     """Exactly, or to `rtol` of each variable's largest value."""
     assert set(a.children) == set(b.children)

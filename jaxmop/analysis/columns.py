@@ -8,6 +8,7 @@ from jaxmop.constants import AXES
 from jaxmop.measure.blocks import Block
 
 # A letter for each scalar and vector. Capitals also carry the sign of the face's normal.
+# The diagonal of a tensor is d.
 _COLUMNS = {
     "crossing": "svVsS",
     "carried": "sv",
@@ -15,6 +16,7 @@ _COLUMNS = {
     "cells": "ssvsvss",
     "charges": "sv",
     "gain": "svs",
+    "lever": "d",
 }
 # Sums over the whole system whose first dimension is the component.
 _VECTORS = (
@@ -47,7 +49,7 @@ def signs(key: str, flip: Sequence[int]) -> np.ndarray:
     """Of every column that a sum may have, when each axis is multiplied by ±1."""
     normal = normal_of(key)
     outward = 1 if normal is None else flip[normal]
-    parts = {"s": [1], "S": [outward], "v": flip, "V": np.multiply(outward, flip)}
+    parts = {"s": [1], "S": [outward], "v": flip, "d": [1] * 3, "V": np.multiply(outward, flip)}
     return np.concatenate([parts[letter] for letter in _letters(key)])
 
 
@@ -60,7 +62,7 @@ def exchanged(block: Block, order: Sequence[int]) -> Block:
         elif is_on_grid(key):
             columns: list[int] = []
             for letter in _letters(key):
-                columns += [len(columns) + k for k in (order if letter in "vV" else [0])]
+                columns += [len(columns) + k for k in (order if letter in "vVd" else [0])]
             sums = np.moveaxis(sums, [k - 4 for k in order], [-4, -3, -2])
             sums = sums[..., columns[: sums.shape[-1]]]
             if (normal := normal_of(key)) is not None:

@@ -14,25 +14,30 @@ NAME = "friction_coefficient"
 Function = Callable[[Block], Numbers]
 _MEMORIES = 4  # correlation times of the force after which its integral is read
 _PLATEAU = 0.35  # the most that the integral may fall while the time doubles
+_NO_SLIP = "The liquid is not seen to slip, by four errors. Sample for longer, or drive it faster."
 
 
 def in_flow(
     profile: Measurement, sliding: Callable[[Block], Mapping[str, Any]], withheld: Withheld
 ) -> Function:
-    """`sliding` gives the shear stress on each wall and the speed of slip, by a prefix."""
-    seen = profile.signs(lambda sums: {k: np.prod(v) for k, v in sliding(sums).items()})
-    slips = profile.signs(lambda sums: {k: v[1] for k, v in sliding(sums).items()})
-    good = [wall for wall, sign in slips.items() if sign and seen[wall] > 0]
-    bad = [f"{wall}{NAME}" for wall in slips if wall not in good]
-    withheld |= dict.fromkeys(
-        [*bad, NAME] * bool(bad),
-        "The liquid is not seen to slip, by four errors. Sample for longer, or drive it faster.",
-    )
+    """`sliding` gives the shear stress on each wall and the speed of slip, by a prefix.
+
+    Both walls together are known better, since the wandering of the whole liquid then cancels.
+    """
+    ways = {wall: np.sign(stress) for wall, (stress, _) in sliding(profile.total).items()}
+
+    def sizes(sums: Block) -> dict[tuple[str, int], float]:
+        each = {wall: ways[wall] * np.array(pair) for wall, pair in sliding(sums).items()}
+        each[""] = np.sum(list(each.values()), axis=0)
+        return {(wall, n): pair[n] for wall, pair in each.items() for n in (0, 1)}
+
+    seen = profile.signs(sizes)
+    good = [wall for wall in dict.fromkeys(["", *ways]) if seen[wall, 0] > 0 and seen[wall, 1] > 0]
+    withheld |= {f"{wall}{NAME}": _NO_SLIP for wall in ("", *ways) if wall not in good}
 
     def numbers(sums: Block) -> Numbers:
-        pairs = sliding(sums)
-        found = {f"{wall}{NAME}": 1e6 * pairs[wall][0] / pairs[wall][1] for wall in good}
-        return found | ({} if bad or not good else {NAME: np.mean(list(found.values()))})
+        found = sizes(sums)
+        return {f"{wall}{NAME}": 1e6 * found[wall, 0] / found[wall, 1] for wall in good}
 
     return numbers
 

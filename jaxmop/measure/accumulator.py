@@ -80,22 +80,32 @@ class Accumulator:
         # A lone process lets the last window run beside the source, and collects it only now.
         self._collect()
         self._close_block(self._block_size)
-        grids, records = zip(*self.team.all((grid, momenta)), strict=True)
+        own = grid, momenta, steps.length if steps else 0
+        grids, records, lengths = zip(*self.team.all(own), strict=True)
         self._grow(list(grids))
         if self.layers.size:
             interval = _STRIDE * self.mover.timestep
             sums, self._momenta = impulse_sums(self._momenta, self._joined(records), interval)
             self._pending = added(self._pending, {k: v / self.team.size for k, v in sums.items()})
 
-        def work() -> None:
-            if steps is not None:
-                window = self._window(steps)
-                self._waiting = steps, window, self.analyser.submit(window)
+        def work() -> Block:
+            if steps is None:
+                return {}
+            window = self._window(steps)
+            wait = self.analyser.submit(window)
             if self.team.size > 1:
-                self._collect()
+                return self._own(steps, window, wait())
+            self._waiting = steps, window, wait
+            return {}
 
-        self.team.together(work)
-        self._pending_steps += count
+        found = self.team.together(work)
+        # Windows join the blocks in their order, so that those do not depend on the processes.
+        for rank, length in enumerate([count] if self.is_divided else lengths):
+            if rank and length:
+                self._close_block(self._block_size)
+            if self.is_divided or rank == self.team.rank:
+                self._pending = added(self._pending, found)
+            self._pending_steps += length
 
     def _joined(self, records: tuple[np.ndarray, ...]) -> np.ndarray:
         """The whole fluid's momenta, from those of each process."""

@@ -57,6 +57,10 @@ class Sampler:
     longest: float  # segment, for those
     bound: float | None  # on segments, for fixed trip counts
 
+    @property
+    def _has_levers(self) -> bool:
+        return self.width is None and not isinstance(self.grid, Shells)
+
     def _parts(self, field: ForceField) -> list[str]:
         return ["pair", *field.parts]
 
@@ -72,6 +76,7 @@ class Sampler:
             "net": (by_balance, table()),
             "net_mesh": ("mesh" in field.parts, table()),
             "charges": (field.charges is not None, table(4, len(field.fluids))),
+            "lever": (self._has_levers, table(3)),
             "virial": (not field.has_walls, jnp.zeros(3, field.masses.dtype)),
         }
         return tables | {key: zeros for key, (wanted, zeros) in optional.items() if wanted}
@@ -146,6 +151,11 @@ class Sampler:
         turn = partial(self.grid.components, where.place)
         rows = share.only(cell_columns(atoms, *share.of((now.external, freedoms)), turn).T).T
         tables = {"cells": self._in_cells(where, rows, atoms.species, kinds)}
+        if self._has_levers:
+            arms = dict(zip(self.grid.normals, where.place.fraction - 0.5, strict=True))
+            force = share.only(share.of(now.external)).astype(now.position.dtype)
+            levers = jnp.stack([force[k] * arms.get(k, 0) for k in range(3)], axis=-1)
+            tables["lever"] = self._in_cells(where, levers)
         if now.net_force is not None and self.width is None:
             net, of = share.only(share.of(now.net_force)), where
             if now.configuration.device.part is not None:  # it has a part of every atom's force

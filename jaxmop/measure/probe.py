@@ -132,7 +132,9 @@ class Probe:
         field, place = configuration.field, self.grid.locate(position)
         net, atoms = force if self.by_balance(field) else None, fluid_atoms(field, nothing)
         tables = self.sample(configuration, position, place, atoms, nothing, net, None, frame)
-        return {key: table for key, table in tables.items() if key not in ("cells", "charges")}
+        return {
+            key: table for key, table in tables.items() if key not in ("cells", "charges", "lever")
+        }
 
     def observe(self, tally: Tally, step: Motion, number: Array | int) -> Tally:
         """Sample the configuration before the step if one is due, and count the crossings.

@@ -12,6 +12,7 @@ counters has the three grid dimensions, then one for its columns.
 | `carried_x` | species | `q/|v_k|`, `q v/|v_k|`, if there are charges |
 | `charges` | species | `q`, `q v` in cells, likewise |
 | `cells` | species | freedoms/3, `m`, `m v`, `m v²`, external force; its power, `e` |
+| `lever` | | external force times its place in the cell, from −1/2 to 1/2, along each axis |
 | `gain` | | change in the cell's `m`, `m v`; `e` |
 
 The columns after a semicolon exist only when energy is measured. On shells, `x`, `y` and `z`
@@ -52,7 +53,7 @@ def pair_key(normal: int, part: str = "pair") -> str:
 
 def is_spatial(key: str) -> bool:
     """Whether dimensions -4 to -2 of this array are the grid's."""
-    return key.startswith((*BY_SPECIES, *PARTS, "pair_", "gain", "kicks"))
+    return key.startswith((*BY_SPECIES, *PARTS, "pair_", "gain", "kicks", "lever"))
 
 
 class Atoms(NamedTuple):

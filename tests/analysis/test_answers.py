@@ -192,7 +192,7 @@ def test_frozen_walls_have_no_resistance_and_a_wall_that_grips_has_no_friction()
     assert values(found, "bottom_friction_coefficient") == [
         pytest.approx(1.5 * KG_M3 / 12e-6, rel=1e-3)
     ]
-    assert not {"friction_coefficient", "top_friction_coefficient"} & found.values.keys()
+    assert values(found, "friction_coefficient") == [pytest.approx(3 * KG_M3 / 12e-6, rel=1e-3)]
     assert "not seen to slip" in found.withheld["top_friction_coefficient"]
     assert "do not shake" in found.withheld["top_kapitza_resistance"]
 
@@ -254,3 +254,15 @@ def test_noise_adds_nothing_to_advection_or_takes_it_from_the_temperature(drift)
         )
         heat = np.nansum(cells["temperature"] * cells["density"]) / cells["density"].sum() * KB
         assert low < share < high and low < 1 - heat < high
+
+
+def test_the_tensions_of_a_wall_do_not_depend_on_where_its_force_falls_between_two_faces():
+    """The walls push at 1.23 and 8.79 nm. The pressure is 3, but 1 along the outer 0.5 nm."""
+    sums = channel(stress=(0, 0, between(1.23, 8.79, -3.0)), lever=np.zeros((1, 1, 100, 3)))
+    sums["lever"][0, 0, [12, 87], 2] = 300 * -0.2, -300 * 0.4
+    z = grid_of().axes[2].faces + 0.05
+    sums["pair_x"][0, 0, :, 0] = between(1.7, 8.3, 3.0, between(1.2, 8.8, 1.0)(z))(z) * 0.1 * 10
+    found = answers(grid_of(), sums)
+    names = [f"{wall}_solid_liquid_tension" for wall in ("bottom", "top")]
+    np.testing.assert_allclose(values(found, *names), np.array([1 - 0.09, 1 - 0.03]) * KG_M3)
+    np.testing.assert_allclose(values(found, "top_adhesion_tension"), -KG_M3, rtol=0.02)

@@ -104,7 +104,7 @@ def assert_planes_differ_by_forces(case, result, lmp, frames):
     if {"shake", "rattle"} & set(case.features):  # whose bonds have just been turned on again
         lmp.commands_string("bond_coeff 1 0 1\nangle_coeff 1 0 100")
     lmp.command("delete_atoms group solid compress no")
-    (name,) = (name for name in result.fields.children if name != "cells")
+    (name,) = (n for n, faces in result.fields.children.items() if n[0] in faces.dims)
     faces, k = result.fields[name], "xyz".index(name[0])
     low, high, *_, periodic, _ = lmp.extract_box()
     side, planes = np.subtract(high, low) * length, faces[name[0]].values
@@ -184,6 +184,7 @@ def compare(case, folder):
         at = [sampled_step(k, EVERY) for k in range(case.steps // EVERY)]
         at = [n + late for n in at if n < count]
         assert_same_thermodynamics(case, result, plain, [steps[n] for n in at])
+        assert (result.forces == "atoms") == ("many-body" in case.features), "the route"
         assert_planes_differ_by_forces(case, result, lmp, frames[at])
     assert not [w for w in result.warnings if "disagree" in w or "lack pairs" in w], result.warnings
     if is_stopped := case.seed % 2:

@@ -3,6 +3,8 @@
 import random
 from dataclasses import dataclass, field
 
+from input_files import MOLECULES, molecule_file, potential
+
 # σ, ε, the mass and τ in each style's units, and the temperature ε/k.
 UNITS = {
     "lj": (1.0, 1.0, 1.0, 1.0, 1.0),
@@ -10,10 +12,7 @@ UNITS = {
     "metal": (3.4, 0.01032, 39.95, 2.1537, 119.76),
 }
 UNIT_CHARGE = {"lj": 1.0, "real": 0.0494, "metal": 0.0494}  # whose energy at σ is ε
-MOLECULES = {
-    "dimer": ([(-0.35, 0, 0), (0.35, 0, 0)], [(1, 2)], []),
-    "bent": ([(0, 0, 0), (0.4, 0.3, 0), (-0.4, 0.3, 0)], [(1, 2), (1, 3)], [(2, 1, 3)]),
-}
+MANY_BODY = 10_000  # from this seed on, fluids of single atoms have many-body forces
 
 
 @dataclass
@@ -27,21 +26,6 @@ class Case:
     steps: int = 0
     is_random: bool = False  # whether its dynamics draw random numbers
     has_virial: bool = False  # whether LAMMPS's pressure is that of the fluid alone
-
-
-def molecule_file(kind, sigma):
-    points, bonds, angles = MOLECULES[kind]
-    sections = {
-        "Coords": [[sigma * x for x in point] for point in points],
-        "Types": [[1 + (k > 0)] for k in range(len(points))],
-        "Bonds": [(1, *bond) for bond in bonds],
-        "Angles": [(1, *angle) for angle in angles],
-    }
-    text = f"{kind}\n\n{len(points)} atoms\n{len(bonds)} bonds\n{len(angles)} angles\n"
-    for name, rows in sections.items():
-        lines = [" ".join(map(str, (k, *row))) for k, row in enumerate(rows, start=1)]
-        text += f"\n{name}\n\n" + "\n".join(lines) + "\n" if rows else ""
-    return text
 
 
 class _Writer:
@@ -87,7 +71,7 @@ class _Writer:
         self.add(
             f"units {self.case.units}\natom_style {style}\nboundary {' '.join(boundary)}",
             "dimension 2" * self.is_flat,
-            "newton off" * self.maybe("newton off", 0.1),
+            "newton off" * (self.case.seed < MANY_BODY and self.maybe("newton off", 0.1)),
             f"variable a equal {spacing}",
             f"lattice {'sq' if self.is_flat else 'sc'} "
             + (f"{spacing ** -(3 - self.is_flat)}" if self.case.units == "lj" else "$a")
@@ -149,6 +133,8 @@ class _Writer:
                 self.long_range += " slab 3" * self.is_open
             self.add(self.long_range)
             self.change = f"pair_coeff 1 1 {'lj/cut ' * ('overlay' in solver)}{0.8 * eps} {sigma}"
+        elif self.case.seed >= MANY_BODY and self.fluid in ("atoms", "mixture"):
+            self.many_body(cut)
         else:
             style = self.pick("lj/cut", "lj/cut", "hybrid", "overlay", "morse")
             morse = f"{eps} {5 / sigma} {1.12 * sigma}"
@@ -182,6 +168,20 @@ class _Writer:
             self.add("bond_style harmonic", f"bond_coeff 1 {200 * eps / sigma**2} {length}")
             self.add("angle_style harmonic", f"angle_coeff 1 {30 * eps} 106.26020470831197")
         self.add(f"neighbor {0.4 * sigma} bin", f"timestep {0.003 * self.tau}")
+
+    def many_body(self, cut):
+        style = self.pick("sw", "eam/alloy", "sw over lj/cut", "local/density")
+        name, self.case.files["potential"] = potential(style, self.sigma, self.eps)
+        self.case.features.append("many-body")
+        self.change, lj = "", f"{self.eps} {self.sigma}"
+        if style in ("sw", "eam/alloy"):
+            self.add(f"pair_style {name}", "pair_coeff * * potential A A A")
+            self.add(f"mass * {self.mass}", f"mass 2 {0.6 * self.mass}")
+        else:
+            self.add(
+                f"pair_style hybrid/overlay lj/cut {cut} {name}", f"pair_coeff * * lj/cut {lj}"
+            )
+            self.add(f"pair_coeff * * {name} potential" + " A A NULL" * (name == "sw"))
 
     def walls(self):
         n, lj = self.normal, f"{self.eps} {0.6 * self.sigma} {2 * self.sigma}"

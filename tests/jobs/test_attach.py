@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scripts
-from helpers import KG_M3, assert_same_fields, cli, command
+from helpers import BY_BLOCKS, KG_M3, assert_same_fields, carried, cli, command
 from scripts import DROPLET, LIQUID, by_id, potentials, started
 
 import jaxmop
@@ -131,7 +131,10 @@ def test_a_stopped_measurement_goes_on_to_the_same_sums(tmp_path):
         lmp.command("run 30")
     assert resumed.finished
     skipped = ("external_force", "temperature", "velocity", "mass_flux", "momentum_change")
-    assert_same_fields(whole.result.fields, resumed.fields, 1e-7, skipped)
+    assert_same_fields(whole.result.fields, resumed.fields, 1e-7, (*skipped, *BY_BLOCKS))
+    np.testing.assert_allclose(
+        *(carried(r.fields["z_faces"]) for r in (whole.result, resumed)), atol=1e-6
+    )
 
 
 @pytest.mark.parametrize(
@@ -233,10 +236,12 @@ def test_a_dump_and_its_script_give_the_fields_of_the_attached_run(finished, tmp
     changes = {key: value for key, value in OPTIONS.items() if key != "grid.interaction_every"}
     found = jaxmop.analyze(folder / "dump", script=folder / "in", fluid="all", set=changes).fields
     assert (folder / "dump").read_bytes() == before
-    for name in ("stress_kinetic", "density"):
-        np.testing.assert_allclose(
-            found["x_faces"][name], result.fields["x_faces"][name], atol=1e-8
-        )
+    np.testing.assert_allclose(
+        carried(found["x_faces"]), carried(result.fields["x_faces"]), atol=1e-8
+    )
+    np.testing.assert_allclose(
+        found["x_faces"]["density"], result.fields["x_faces"]["density"], atol=1e-8
+    )
     text = before.decode()
     (tmp_path / "short").write_text(text[: text.rindex("ITEM: TIMESTEP")])
     found = jaxmop.analyze(

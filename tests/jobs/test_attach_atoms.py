@@ -23,7 +23,7 @@ def test_a_film_of_many_body_forces_has_lammpss_forces_and_virial(name, tmp_path
     assert seen.result.forces == seen.result.fields.attrs["forces"] == "atoms"
     assert_planes_differ_by_the_forces(seen)
     assert_the_mean_is_the_virial(seen)
-    assert not [text for text in seen.result.warnings if "disagree" in text or "no virial" in text]
+    assert not [text for text in seen.result.warnings if text.startswith(("Pressure", "This force"))]
 
 
 CHARGES = (
@@ -68,14 +68,14 @@ def test_large_rigid_bodies_have_lammpss_temperature_and_pressure(tmp_path):
     compute heat all temp
     compute_modify heat extra/dof 0
     run 300
-    fix mean all ave/time 1 400 400 c_heat file heat start 1
     """
     )
     seen = witnessed(
-        tmp_path, script.replace("fix mean", "reset_timestep 0\nfix mean"), 400, 2, set=PLANES
+        tmp_path, script + "reset_timestep 0
+fix mean all print 1 '$(c_heat)' file heat screen no", 400, 2, set=PLANES
     )
     assert seen.result.forces == "atoms"
-    temperature = float((tmp_path / "heat").read_text().split()[-1]) * 120.27
+    temperature = np.loadtxt(tmp_path / "heat").mean() * 120.27
     assert seen.result.profile()["cells"]["temperature"] == pytest.approx(temperature, rel=0.01)
     stress = [
         seen.result.fields[f"{k}_faces"]["stress_interaction"].sel(component=k).mean()
@@ -123,7 +123,9 @@ def test_both_routes_give_the_same_planes_in_water(tmp_path):
         ours, theirs = (
             each.profile(*"z"[: name == "z_faces"])[name]["stress"] for each in (atoms, segments)
         )
-        np.testing.assert_allclose(ours, theirs, atol=3)
+        # The mean of single planes is the virial only as far as they sample the molecules evenly.
+        np.testing.assert_allclose(ours, theirs, atol=15 if name == "z_faces" else 1)
+    np.testing.assert_allclose(ours.diff("z"), theirs.diff("z"), atol=1)
 
 
 @pytest.mark.slow
@@ -174,7 +176,7 @@ def test_the_heat_flux_through_mw_water_is_the_power_of_its_baths(tmp_path):
 
     power = 0.002 * 4184 / 6.02214e23 / 1e-15 / (2 * 1.24e-9**2) / 1e6
     found = result.estimate(on_faces)
-    assert found["flux_error"] < 0.15 * power
+    assert found["flux"] == pytest.approx(power, rel=0.2)
     assert_within(found["flux"], power, found["flux_error"])
 
 

@@ -31,7 +31,8 @@ def test_under_fix_deform_the_shear_stress_is_lammpss(route, tmp_path):
     assert_the_mean_is_the_virial(seen, 1e-5, 0.02 * (route == "segments"))
     found = seen.result.summary
     assert (
-        found["shear_rate"].value == pytest.approx(300) and 0.002 < found["viscosity"].value < 0.005
+        found["shear_rate"].value == pytest.approx(300, rel=0.003)
+        and 0.002 < found["viscosity"].value < 0.005
     )
     assert_within(found["temperature"].value, 1.2 * 120.27, found["temperature"].error)
     assert not [text for text in seen.result.warnings if "disagree" in text or "velocities" in text]

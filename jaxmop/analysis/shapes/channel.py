@@ -12,6 +12,7 @@ from jaxmop.analysis.history import signals
 from jaxmop.analysis.interface import LAYERED
 from jaxmop.analysis.layers import Numbers, Withheld, anisotropy, means
 from jaxmop.analysis.measurement import Measurement
+from jaxmop.constants import MPA
 from jaxmop.measure.blocks import Block
 from jaxmop.mop.fields import derive
 from jaxmop.statistics.errors import FREE_THERMAL, THERMAL, Assessment
@@ -147,7 +148,11 @@ class Walls:
         bulk, spacing = normal[self.on_faces].mean(), self.axis.spacing
         for side in self.sides:
             half, name = self._half(side), _SIDES[side]
-            found[f"{name}_solid_liquid_tension"] = anisotropy(fields, half) * spacing
+            # Between two faces, τzz steps where the external force acts, and not halfway.
+            steps = np.roll(normal, -1) - normal
+            lever = sums["lever"][0, 0, :, 2] * MPA / (sums["samples"] * self.profile.area)
+            within = (steps / 2 + lever)[half].sum()
+            found[f"{name}_solid_liquid_tension"] = (anisotropy(fields, half) - within) * spacing
             # From where the liquid begins: a hundredth of a layer lies nearer to the wall.
             inward = mass[half][:: 1 - 2 * side] / mass[self.chosen].mean() * spacing
             passed = np.r_[0, inward.cumsum()]
@@ -164,8 +169,10 @@ class Walls:
             reason = "It is defined at equilibrium, with no flow of liquid or heat."
         elif len(profile.grid.families) < 2 or "crossing_z" not in profile.total:
             reason = 'It needs the stress along the walls. Set no grid, or "all" for those axes.'
-        elif not self.has_bulk or self.axis.spacing > 0.5 * profile.size:
-            reason = "It needs bulk liquid beyond the layers, and faces that resolve the layers."
+        elif not self.has_bulk or self.axis.spacing > profile.size:
+            reason = "It needs bulk liquid beyond the layers, and faces under a molecule apart."
+        elif "lever" not in profile.total:
+            reason = "This result was stored without the sums for it. Measure it again."
         if reason:
             withheld |= {f"{_SIDES[k]}_solid_liquid_tension": reason for k in self.sides}
         return None if reason else self._tensions

@@ -80,11 +80,12 @@ def at_snapshot(
         execute(lmp, "run 0 post no")  # a box from a restart file can change only after a run
     low, high, *_, periodic, _ = lmp.extract_box()
     rows = rows_of(lmp, live.ids)
-    for name, values in (("x", live.position), ("v", live.velocity)):
-        local(lmp, name, 3)[rows] = values
+    local(lmp, "v", 3)[rows] = live.velocity
     local(lmp, "q")[rows], local(lmp, "type")[rows] = live.charge, live.types
     if setup.cell is not None:
         reshape(lmp, live.cell(periodic), live.ids, live.position)
+    else:
+        local(lmp, "x", 3)[rows] = live.position
     for k, axis in enumerate(AXES) if setup.cell is None else ():
         if not periodic[k] and (low[k], high[k]) != (live.low[k], live.high[k]):
             execute(lmp, f"change_box all {axis} final {live.low[k]!r} {live.high[k]!r} units box")

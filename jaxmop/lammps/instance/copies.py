@@ -72,7 +72,6 @@ def keep_only(lmp: Lammps, ids: np.ndarray) -> None:
 
 def reshape(lmp: Lammps, cell: Cell, ids: np.ndarray, position: np.ndarray) -> None:
     """Give an instance this box, and its atoms these positions. The `ids` are sorted."""
-    local(lmp, "x", 3)[:] = position[np.searchsorted(ids, local(lmp, "id"))]
     low, high = cell.low.copy(), cell.low + cell.edges.diagonal()
     for k in np.flatnonzero(~cell.periodic):  # LAMMPS lets atoms pass these between its lists
         margin = 1e-9 * cell.edges[k, k]
@@ -85,7 +84,13 @@ def reshape(lmp: Lammps, cell: Cell, ids: np.ndarray, position: np.ndarray) -> N
     if lmp.extract_setting("triclinic"):
         tilts = zip(("xy", "xz", "yz")[: 2 * len(axes) - 3], cell.tilt.tolist(), strict=False)
         sides += [f"{name} final {value!r}" for name, value in tilts]
-    execute(lmp, f"change_box all {' '.join(sides)} units box")  # it sends atoms to their ranks
+    command, old = f"change_box all {' '.join(sides)}", Cell.of(lmp)
+    if not np.array_equal(old.edges[:, old.periodic], cell.edges[:, old.periodic]):
+        execute(
+            lmp, f"{command} remap units box"
+        )  # or it would wrap the new positions by the old sides
+    local(lmp, "x", 3)[:] = position[np.searchsorted(ids, local(lmp, "id"))]
+    execute(lmp, f"{command} units box")  # which sends the atoms to their ranks
 
 
 class RestartCopy:

@@ -4,7 +4,7 @@ import ase.io
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import (
+from helpers import carried, (
     CHANNEL,
     changed,
     cli,
@@ -75,7 +75,7 @@ def test_ase_can_feed_the_analysis(recorded):
         periodic=frames[0].pbc,
         species=[{"Ar": "argon", "Pt": "platinum"}[symbol] for symbol in frames[0].symbols],
     )
-    expected, found = xr.align(*(r.fields["x_faces"]["stress_kinetic"] for r in (run, result)))
+    expected, found = xr.align(*(carried(r.fields["x_faces"]) for r in (run, result)))
     assert expected.any()
     np.testing.assert_allclose(found, expected, atol=1e-7)
 
