@@ -23,7 +23,7 @@ def test_a_film_of_many_body_forces_has_lammpss_forces_and_virial(name, tmp_path
     assert seen.result.forces == seen.result.fields.attrs["forces"] == "atoms"
     assert_planes_differ_by_the_forces(seen)
     assert_the_mean_is_the_virial(seen)
-    assert not [text for text in seen.result.warnings if text.startswith(("Pressure", "This force"))]
+    assert not [w for w in seen.result.warnings if w.startswith(("Pressure", "This force"))]
 
 
 CHARGES = (
@@ -71,8 +71,11 @@ def test_large_rigid_bodies_have_lammpss_temperature_and_pressure(tmp_path):
     """
     )
     seen = witnessed(
-        tmp_path, script + "reset_timestep 0
-fix mean all print 1 '$(c_heat)' file heat screen no", 400, 2, set=PLANES
+        tmp_path,
+        script + "fix mean all print 1 '$(c_heat)' file heat screen no",
+        400,
+        2,
+        set=PLANES,
     )
     assert seen.result.forces == "atoms"
     temperature = np.loadtxt(tmp_path / "heat").mean() * 120.27

@@ -22,7 +22,7 @@ jaxmop.attach("in", "{fluid}", out=sys.argv[1], set={changes!r})
 SYSTEMS = {
     "copper": (copper, "all", {"grid.x": 3, "grid.z": 20, "grid.follow": "z", "grid.energy": True}),
     "drop on a wall": (
-        lambda _: scripts.DROPLET.replace("run 300", ""),
+        lambda _: scripts.DROPLET.replace("run 300", "").replace("0.8 1\n", "0.8 1 loop geom\n"),
         "liquid",
         {"grid.x": 7, "grid.z": 9},
     ),

@@ -59,8 +59,10 @@ def _with_solids(matter: Matter, body: Region, voids: list[Region]) -> str:
     for normal in (k for k in axes if {k} in sheets):
         if normal not in ends:  # through holes, but not in one membrane
             return "other"
-        if not voids:
-            return "channel" if ends == {normal} else "other"
+        if not voids and ends == {normal}:
+            return "channel"
+        if not voids:  # the wall of a tube may touch its own images
+            return _free(matter, body, True) if body.spans else "other"
         if ends == {normal}:
             is_outside = all(void.spans >= body.spans for void in voids)
             is_in_grooves = all(matter.near(matter.solid, 1.5)[v.mask].mean() > 0.8 for v in voids)

@@ -53,7 +53,7 @@ class StepReader:
         self._order = np.argsort(ids)
         self._ids = ids[self._order]
         self._box, self._atoms = box_of(self.lmp, scale), self.lmp.extract_global("natoms")
-        self._owners, self._virials, self._cuts = owners, virials, [0, 0]
+        self._owners, self._virials, self._cuts = owners, virials, [0] * (self.ranks.size + 1)
         self._numbers = np.arange(ids.size) if owners is None else ranks_within(owners)
         own = ids.size if owners is None else np.count_nonzero(owners == self.ranks.rank)
         self._assembler = Assembler(setup, scale, self._box, int(own), every, length)

@@ -4,8 +4,9 @@ import ase.io
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import carried, (
+from helpers import (
     CHANNEL,
+    carried,
     changed,
     cli,
     reference,
