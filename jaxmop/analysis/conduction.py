@@ -19,6 +19,7 @@ from jaxmop.mop.fields import derive
 from jaxmop.mop.shells import Shells
 
 Zone = tuple[float, float]
+_WITH_WALLS = "There is no heat flux, since the stress includes the walls' own forces."
 _NO_ENERGY = "It needs a flow of heat, and grid.energy = true."
 _NO_FLUX = "No heat flux stands four errors above zero. Drive more heat, or sample for longer."
 _NO_SLOPE = "The temperature's slope is within four errors of zero. Sample for longer."
@@ -37,7 +38,7 @@ def can_tell(profile: Measurement, withheld: Withheld, *names: str) -> bool:
     """Whether the heat flux was measured."""
     flux = profile.fields.get("z_faces", {}).get("heat_flux", np.nan)
     if not (known := bool(np.isfinite(flux).any())):
-        withheld |= dict.fromkeys(names, _NO_ENERGY)
+        withheld |= dict.fromkeys(names, _WITH_WALLS if profile.includes_walls else _NO_ENERGY)
     return known
 
 

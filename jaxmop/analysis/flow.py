@@ -25,7 +25,8 @@ def liquid_span(profile: Measurement) -> tuple[float, float, bool]:
     smooth = uniform_filter1d(mass, max(1, round(1 / spacing)), mode="constant")
     dense = z[smooth > smooth.max() / 2]
     beyond = (np.abs(z - low - width / 2) < width / 2 - 1) & (smooth < 0.2 * smooth.max())
-    if beyond.any() and not ((z[beyond] > dense[0]) & (z[beyond] < dense[-1])).any():
+    has_vapour = beyond.any() and not ((z[beyond] > dense[0]) & (z[beyond] < dense[-1])).any()
+    if has_vapour or (profile.shape == "film" and profile.channel is None):
         return float(dense[0]), float(np.ptp(dense)), True
     return float(low), float(width), False
 

@@ -61,6 +61,7 @@ class Measurement:
     membrane: tuple[float, ...] = ()  # of a pore: where its two faces lie along the normal
     masses: tuple[float, ...] = ()  # of the species
     is_dragged: bool = False  # whether more than its walls changes the fluid's whole momentum
+    sheets: tuple[int | None, ...] = (None,) * 3  # the species that is one, normal to x, y or z
     includes_walls: bool = False  # whether their forces are part of the stress
     is_debiased: bool = True  # or else advection keeps its noise, as in older results
     omitted: int | None = None  # a block that estimates leave out, for an outer jackknife

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from jaxmop.analysis import geometry
+from jaxmop.analysis.mean_box import in_mean_box
 from jaxmop.analysis.measurement import Channel, Drive, Measurement
 from jaxmop.analysis.shapes.recognition import recognise
-from jaxmop.measure import regrid
+from jaxmop.measure.follow import layered_species
 from jaxmop.mop.shells import Shells
 from jaxmop.run.driver import all_positions
 from jaxmop.run.progress import Saved
 from jaxmop.settings.assemble import FLUID_FRICTION
 from jaxmop.settings.schema import Settings, Stage
 from jaxmop.settings.water import spelt_out
-from jaxmop.space.box import Box
 from jaxmop.statistics.heat import BY_FRICTION, THROUGH_WALLS
 
 
@@ -58,32 +58,12 @@ def _with_shape(found: Measurement, saved: Saved, member: int, settings: Setting
         return found
     position = np.asarray(all_positions(structure.crystal, state), float)
     fluid, solid = np.hsplit(position, [structure.fluid_atoms])
+    sheets = (layered_species(structure.box, k, fluid, structure.fluid_species) for k in range(3))
+    found = replace(found, sheets=tuple(sheets))
     given = found.dimensions, notes.get("walls", ()), notes.get("shape")
     if (shape := recognise(structure.box, fluid, solid, *given)) is None:
         return replace(found, shape=notes.get("shape"))
     return replace(found, shape=shape.name, shape_axis=shape.axis, membrane=shape.membrane)
-
-
-def _in_mean_box(found: Measurement, box: Box) -> Measurement:
-    """Where the box changed, the sums were taken in a reference box."""
-    if "box_sides" not in found.total:
-        return found
-    sides = found.total["box_sides"] / found.total["steps"]
-    grid = regrid.stretched(found.grid, box, replace(box, length=tuple(sides.tolist())))
-    factors, blocks, membrane = sides / box.length, list(found.blocks), found.membrane
-    if "wall_normal" in found.total:
-        k = int(found.total["wall_normal"].argmax())
-        heights = [
-            factors[k] * b["wall_height"] + (1 - factors[k]) * box.lower[k] * b["samples"]
-            for b in blocks
-        ]
-        blocks = [b | {"wall_height": h} for b, h in zip(blocks, heights, strict=True)]
-    if "round_wall_radius" in found.total:
-        across = np.mean([factors[k] for k in range(3) if k != found.shape_axis])
-        blocks = [b | {"round_wall_radius": across * b["round_wall_radius"]} for b in blocks]
-    if membrane and (axis := found.shape_axis) is not None:
-        membrane = tuple(box.lower[axis] + factors[axis] * (z - box.lower[axis]) for z in membrane)
-    return replace(found, grid=grid, blocks=blocks, membrane=membrane)
 
 
 def measurement_of(saved: Saved, member: int, settings: Settings) -> Measurement | None:
@@ -112,7 +92,7 @@ def measurement_of(saved: Saved, member: int, settings: Settings) -> Measurement
         is_debiased=notes.get("debiased", False),
     )
     found = replace(found, includes_walls=notes.get("includes_walls", False))
-    found = _in_mean_box(_with_shape(found, saved, member, settings), saved.structure.box)
+    found = in_mean_box(_with_shape(found, saved, member, settings), saved.structure.box)
     if own.state.walls is None or is_round:
         found = replace(found, confined=not species[-1].fluid)
         last = settings.active_stages[-1] if is_run else None

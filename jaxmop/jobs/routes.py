@@ -176,6 +176,10 @@ class Route:
         tail = None if self.virials and setup.has_tail else system.tail
         self.thermo = Thermo(self.lmp, setup, system.scale, probe.every, tail, self.task.record)
         blocks, owners = before.progress.members[0].sums if before else None, None
+        if before and blocks and setup.cell is not None:  # the box as it is now is the reference
+            boxes = before.structure.box, system.structure.box
+            around = getattr(system.arrangement.walls, "around", None)
+            blocks = blocks.map(lambda block: regrid.walls_stretched(block, *boxes, around))
         rest = system.arrangement.walls, self.ranks, self._completed, blocks
         if self.virials or is_large:
             assert setup.bodies is not None

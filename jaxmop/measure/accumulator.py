@@ -119,6 +119,8 @@ class Accumulator:
             start, end = (self.round_wall.shift(position.T) for position in walls)
         else:
             start, end = (find_centre(field, follow, position.T).shift for position in fluid)
+        if follow.species is not None and not (start.any() and end.any()):  # it has dissolved
+            start = end = np.zeros_like(start)
         if follow.what == "void":
             mass = np.asarray(field.masses)[field.atom_species]
             end = start + drift(follow, box.shortest_on_host((fluid[1] - fluid[0]).T), mass)
@@ -166,8 +168,9 @@ class Accumulator:
         """All the sums of this process's window."""
         sums = dict(outcome.sums)
         if steps.strains is not None:
-            sides, change = np.array(self.field.box.length), np.diff(steps.strains[1:], axis=0)
-            sums["box_sides"] = sides * steps.strains[1:-1].diagonal(0, 1, 2).sum(0)
+            sides = np.array(self.field.box.length) * steps.strains[1:-1].diagonal(0, 1, 2)
+            volume, change = sides.prod(1, keepdims=True), np.diff(steps.strains[1:], axis=0)
+            sums["box_sizes"] = np.hstack([volume / sides, volume]).sum(0)  # areas, and volume
             sums["box_shear"] = (change @ np.linalg.inv(steps.strains[1:-1])).sum(0)
         if steps.sample is not None:
             if not np.isfinite(outcome.external).all():

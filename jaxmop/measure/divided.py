@@ -14,7 +14,7 @@ from jaxmop.measure.source import Steps
 from jaxmop.measure.windows import Outcome, Window
 
 # The first process alone counts these, since they are the same on all.
-_COMMON = ("steps", "samples", "time", "box_sides", "box_shear")
+_COMMON = ("steps", "samples", "time", "box_sizes", "box_shear")
 
 
 class DividedAccumulator(Accumulator):

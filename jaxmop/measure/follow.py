@@ -18,6 +18,7 @@ from jaxmop.space.box import Box
 
 # The centre of a void jitters so fast that a grid which kept up with it would heat the fluid.
 _PATIENCE = 10.0  # ps in which the grid catches up with it
+_DISSOLVED = 0.25  # of the first Fourier mode of a layer, below which the grid stays in the box
 
 
 class Frame(NamedTuple):
@@ -73,13 +74,21 @@ def what_to_follow(box: Box, axes: tuple[int, ...], position: np.ndarray) -> str
 
 def layered_species(box: Box, axis: int, position: np.ndarray, species: np.ndarray) -> int | None:
     """The one that is most nearly a sheet, as in a membrane, if the whole fluid is none."""
-    counts = np.bincount(species)
-    gathered = [
-        abs(_phase(box, axis, position[:, species == k])) - 2 / np.sqrt(count) if count else 0
-        for k, count in enumerate(counts)
-    ]
-    is_sheet = max(gathered) > 0.5 and abs(_phase(box, axis, position)) < 0.2
-    return int(np.argmax(gathered)) if is_sheet and box.periodic[axis] else None
+    axes = [k for k in range(3) if np.ptp(position[k])]
+    if axis not in axes or not box.periodic[axis] or abs(_phase(box, axis, position)) > 0.2:
+        return None
+    size = (np.prod([box.length[k] for k in axes]) / species.size) ** (1 / len(axes))
+    layer = species.size * size / box.length[axis]  # atoms in one
+
+    def gathered(own: np.ndarray) -> float:
+        if own.shape[1] < 0.3 * layer:
+            return 0
+        noise = 2 / np.sqrt(own.shape[1])
+        is_compact = any(abs(_phase(box, k, own)) > 0.15 + noise for k in axes if k != axis)
+        return 0 if is_compact else float(abs(_phase(box, axis, own)) - noise)
+
+    each = [gathered(position[:, species == k]) for k in range(species.max() + 1)]
+    return int(np.argmax(each)) if max(each) > 0.5 else None
 
 
 def find_centre(field: ForceField, follow: Follow, position: np.ndarray) -> Frame:
@@ -93,7 +102,10 @@ def find_centre(field: ForceField, follow: Follow, position: np.ndarray) -> Fram
         if follow.what == "void":
             shift[axis] = _void_offset(box, axis, position, mass, 0)
             continue
-        if abs(mean := _phase(box, axis, position, mass)) < 0.05:
+        mean = _phase(box, axis, position, mass)
+        if follow.species is not None and abs(mean) < _DISSOLVED:
+            continue
+        if abs(mean) < 0.05:
             remedy = "without grid.follow" if len(follow.axes) == 1 else "with a grid.centre"
             raise RunError(
                 f"grid: the fluid is spread evenly along {AXES[axis]}, so it has no centre "

@@ -53,6 +53,18 @@ def stretched(grid: Grid, old: Box, new: Box) -> Grid:
     )
 
 
+def walls_stretched(block: Block, old: Box, new: Box, around: int | None) -> Block:
+    """Where the walls are in another periodic box. A round one is `around` an axis or a point."""
+    factors = np.where(old.periodic, np.divide(new.length, old.length), 1)
+    if "wall_normal" in block and old.periodic[k := int(block["wall_normal"].argmax())]:
+        offset = (new.lower[k] - factors[k] * old.lower[k]) * block["samples"]
+        block = block | {"wall_height": factors[k] * block["wall_height"] + offset}
+    if "round_wall_radius" in block:
+        across = np.mean([factors[k] for k in range(3) if k != around])
+        block = block | {"round_wall_radius": across * block["round_wall_radius"]}
+    return block
+
+
 def moved_to(block: Block, old: Grid, new: Grid) -> Block:
     """The same sums on a grid that contains the old one."""
     pads = [

@@ -4,7 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxmop.errors import InputError
 from jaxmop.space.box import Box
+
+_REACH = 0.45  # of the box, from a body's first atom: one that goes further may pass the half
 
 
 class Bodies:
@@ -25,6 +28,11 @@ class Bodies:
 
     def _arms(self, position: np.ndarray, strain: Any) -> np.ndarray:
         lines = self.box.shortest_on_host(position[:, self.atoms] - position[:, self._first])
+        if (abs(lines) > _REACH * np.where(self.box.period, self.box.period, np.inf)).any():
+            raise InputError(
+                "A rigid body of the fluid reaches over half of the periodic box, so its virial "
+                "cannot be told. Use a larger box, or leave that body out of --fluid."
+            )
         lines = lines if strain is None else strain @ lines
         return np.asarray(lines - self._sum(lines * self._share))
 

@@ -80,7 +80,9 @@ def warmth(layers: list[tuple[np.ndarray, np.ndarray]]) -> Block:
         free = order[~(np.r_[alike, False] | np.r_[False, alike])[: order.size]]
         if free.size > max(0.2 * mass.size, 1):
             own = velocity[:, free] - np.average(velocity[:, free], 1, mass[free])[:, None]
-            heat[side], atoms[side] = (mass[free] * own**2).sum() / (3 * BOLTZMANN), free.size - 1
+            each = (mass[free] * own**2).sum(1) / BOLTZMANN
+            # There is no motion along z in two dimensions.
+            heat[side], atoms[side] = each[each >= 1e-6 * each.max()].mean(), free.size - 1
     return {"surface_heat": heat, "surface_atoms": atoms}
 
 

@@ -8,10 +8,13 @@ from helpers import KB, KG_M3
 from made_up import measured, sums_of, walls
 
 from jaxmop.analysis import geometry
+from jaxmop.analysis.mean_box import in_mean_box
 from jaxmop.analysis.measurement import Measurement
 from jaxmop.analysis.summary import summarise
+from jaxmop.measure.follow import layered_species
 from jaxmop.measure.impulses import impulse_sums
 from jaxmop.measure.sampling import Curvature, Sampling
+from jaxmop.measure.surfaces import warmth
 from jaxmop.space.box import Box
 
 BOX = Box((0.0, 0.0, 0.0), (10.0, 10.0, 10.0), (True,) * 3)
@@ -266,3 +269,69 @@ def test_the_tensions_of_a_wall_do_not_depend_on_where_its_force_falls_between_t
     names = [f"{wall}_solid_liquid_tension" for wall in ("bottom", "top")]
     np.testing.assert_allclose(values(found, *names), np.array([1 - 0.09, 1 - 0.03]) * KG_M3)
     np.testing.assert_allclose(values(found, "top_adhesion_tension"), -KG_M3, rtol=0.02)
+
+
+def film_on_a_wall(speed=0.0, vapour=0.0, drive=0.0, temperature=90):
+    """Its free surface at z = 6 has a tension of 15 in internal units."""
+    grid = Sampling(("all", None, 0.1), 1).grid(replace(BOX, periodic=(True, True, False)))
+    known = walls(2, (1, np.nan), {0: (speed, np.nan)})
+    sums = profile(
+        grid,
+        lambda z: np.where(z < 1.2, 0, np.where(z < 6, RHO, vapour * (z < 9.5))),
+        lambda z: speed + drive * (30 - (z - 6) ** 2) / 200,
+        temperature,
+        (lambda z: drive * (6 - z).clip(0), 0, 0),
+        lever=np.zeros((*grid.shape, 3)),
+        **known,
+    )
+    sums["pair_x"][0, 0, np.argmin(abs(grid.axes[2].faces - 5.7)), 0] = -150
+    return summarise(geometry.describe(measured(grid, sums, noise=1e-6, shape="film")))
+
+
+@pytest.mark.parametrize("vapour", [0, 5])
+def test_a_film_on_a_wall_has_a_free_surface_even_without_vapour(vapour):
+    found = film_on_a_wall(vapour=vapour)
+    assert values(found, "surface_tension") == [pytest.approx(15 * KG_M3)]
+    assert "bottom_adhesion_tension" in found.values
+    assert not [name for name in found.values if name.startswith("top_")]
+
+
+def test_a_wall_has_no_tension_while_heat_flows_even_if_that_is_not_measured():
+    found = film_on_a_wall(temperature=lambda z: 80 + 4 * z)
+    assert "at equilibrium" in found.withheld["bottom_adhesion_tension"]
+
+
+def test_the_friction_of_a_single_wall_does_not_depend_on_its_own_speed():
+    still, moving = (film_on_a_wall(speed, drive=0.4) for speed in (0, 0.05))
+    name = "bottom_friction_coefficient"
+    assert values(moving, name) == pytest.approx(values(still, name), rel=1e-3)
+
+
+@pytest.mark.parametrize("dimensions", [2, 3])
+def test_a_wall_has_its_temperature_in_two_dimensions_and_in_three(dimensions):
+    velocity = np.random.default_rng(0).normal(0, np.sqrt(KB * 100 / 40), (3, 4000))
+    velocity[dimensions:] = 0
+    sums = warmth([(velocity, np.full(4000, 40.0))])
+    assert sums["surface_heat"] / sums["surface_atoms"] == pytest.approx(100, abs=4 * 1.6)
+
+
+@pytest.mark.parametrize(
+    ("sides", "count", "species"),
+    [((10, 10, 2), 800, 1), ((4, 4, 4), 300, None), ((10, 10, 0), 9, None)],
+)
+def test_a_sheet_is_neither_a_micelle_nor_a_few_ions(sides, count, species):
+    rng = np.random.default_rng(0)
+    position = np.hstack([rng.uniform(0, 10, (3, 6000)), rng.uniform(0, sides, (count, 3)).T])
+    assert layered_species(BOX, 2, position, np.repeat([0, 1], [6000, count])) == species
+
+
+def test_a_box_that_breathes_at_constant_pressure_has_that_pressure_with_no_error():
+    grid, blocks = grid_of(), []
+    for side in 10 + 0.5 * np.cos(np.arange(12) * np.pi / 6):
+        sums = profile(grid, RHO, stress=(0, 0, -3 * side**2 / 100))
+        sums["pair_x"][0, 0, :, 0] = 3 * 10 / side
+        blocks.append(sums | {"box_sizes": np.array([1000 / side, 1000 / side, side**2, 1000])})
+    found = in_mean_box(Measurement(blocks, grid, ("argon",), names=grid.names), BOX)
+    for name in ("stress_xx", "stress_zz"):
+        estimate = summarise(geometry.describe(found)).values[name]
+        assert estimate.value == pytest.approx(-3 * KG_M3) and estimate.error < 1e-9

@@ -217,3 +217,14 @@ def test_a_route_that_is_asked_for_is_taken_or_refused(tmp_path):
         jaxmop.attach(tmp_path / "in", out=tmp_path / "a", forces="segments")
     with pytest.raises(jaxmop.InputError, match='expected "segments" or "atoms"'):
         jaxmop.attach(tmp_path / "in", out=tmp_path / "b", forces="virials")
+
+
+@pytest.mark.slow
+@pytest.mark.ci
+def test_forces_that_change_between_walls_are_noticed():
+    with (
+        started(scripts.DROPLET) as lmp,
+        pytest.raises(jaxmop.InputError, match="have changed"),
+        jaxmop.attach(lmp, "liquid", forces="atoms", set={"grid.z": 12}),
+    ):
+        lmp.commands_string("run 30\npair_coeff 1 1 0.9 1\nrun 30")

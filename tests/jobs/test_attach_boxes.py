@@ -86,3 +86,26 @@ def test_single_faces_that_would_lean_are_refused(tmp_path):
     (tmp_path / "in").write_text(SHEARED)
     with pytest.raises(jaxmop.InputError, match="the box is tilted, and so is any face along x"):
         jaxmop.attach(tmp_path / "in", out=tmp_path / "out", set={"grid.x": 4, "grid.z": 4})
+
+
+def test_the_walls_of_a_squeezed_channel_stay_in_their_place_when_it_is_resumed(tmp_path):
+    script = LIQUID.replace("0 4 0 4 0 4", "0 4 0 4 0 9").replace("fix move all nve\nrun 100", "")
+    (tmp_path / "in").write_text(
+        f"""{script}
+        region wall block INF INF INF INF -0.1 1.1
+        set region wall type 2
+        group liquid type 1
+        fix move liquid npt temp 1.2 1.2 0.5 z 12 12 1
+        run 600"""
+    )
+    first = jaxmop.attach(tmp_path / "in", "liquid", out=tmp_path / "out")
+    longer = jaxmop.resume(tmp_path / "out", extend="0.2 ps")
+    assert first.shape == longer.shape == "channel"
+    assert longer.summary["gap"].value == pytest.approx(first.summary["gap"].value, rel=0.015)
+
+
+def test_a_layer_that_dissolves_is_measured_to_the_end(tmp_path):
+    layer = "region top block INF INF INF INF 1.9 INF\nset region top type 2\n"
+    (tmp_path / "in").write_text(f"{LIQUID}{layer}velocity all scale 12\ntimestep 0.003\nrun 4000")
+    result = jaxmop.attach(tmp_path / "in", "all", out=tmp_path / "out")
+    assert result.settings.grid.follow == "z" and "tension" not in result.summary

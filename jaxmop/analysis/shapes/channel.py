@@ -12,7 +12,7 @@ from jaxmop.analysis.history import signals
 from jaxmop.analysis.interface import LAYERED
 from jaxmop.analysis.layers import Numbers, Withheld, anisotropy, means
 from jaxmop.analysis.measurement import Measurement
-from jaxmop.constants import MPA
+from jaxmop.constants import M_PER_S, MPA
 from jaxmop.measure.blocks import Block
 from jaxmop.mop.fields import derive
 from jaxmop.statistics.errors import FREE_THERMAL, THERMAL, Assessment
@@ -21,8 +21,23 @@ Function = Callable[[Block], Numbers]
 _SIDES = ("bottom", "top")
 
 
+def _touched(profile: Measurement) -> dict[int, float]:
+    """The height of the wall of atoms below the liquid (0) and above it (1), if it is near."""
+    (low, width, _), axis = liquid_span(profile), profile.grid.axes[2]
+    heights = profile.total.get("wall_height", np.full(2, np.nan)) / profile.total["samples"]
+    ends = low + np.array([0, width])
+    if profile.channel is not None:
+        heights = profile.channel.floor + np.array([0, profile.gap])
+    elif axis.periodic:
+        period = axis.spacing * axis.cells
+        heights += period * np.round((ends - heights) / period)
+    return {k: heights[k] for k in (0, 1) if abs(heights[k] - ends[k]) < profile.layered}
+
+
 def _outward(profile: Measurement) -> int:
-    """A film on one wall has its free surface on the side where the fluid reaches further."""
+    """A film's free surface is away from its wall, or else where the fluid reaches further."""
+    if len(touched := list(_touched(profile))) == 1:
+        return 1 - 2 * touched[0]
     low, width, _ = liquid_span(profile)
     visited = profile.centres(2)[profile.mass_along(2) > 0]
     return 1 if visited[-1] - low - width > low - visited[0] else -1
@@ -60,20 +75,10 @@ class Walls:
         self.low, self.width, free = liquid_span(profile)
         self.middle = self.low + self.width / 2
         self.chosen, self.on_faces = central_half(profile)
-        self.sides = [int(_outward(profile) < 0)] if free else [0, 1]
-        heights = profile.total.get("wall_height", np.full(2, np.nan)) / profile.total["samples"]
-        if profile.channel is not None:
-            heights = profile.channel.floor + np.array([0, profile.gap])
-        elif self.axis.periodic:
-            period = self.axis.spacing * self.axis.cells
-            heights += period * np.round((self.middle - heights) / period)
-        ends = self.low + np.array([0, self.width])
-        self.heights = {
-            k: heights[k] for k in self.sides if abs(heights[k] - ends[k]) < profile.layered
-        }
-        if free and not self.heights:
-            self.sides = [k for k in (0, 1) if abs(heights[k] - ends[k]) < profile.layered]
-            self.heights = {k: heights[k] for k in self.sides}
+        self.heights = _touched(profile)
+        if free and len(self.heights) == 2:
+            del self.heights[int(_outward(profile) > 0)]
+        self.sides = list(self.heights) if free else [0, 1]
         self.has_bulk = self.width > 2 * profile.layered + profile.size
 
     def _half(self, side: int) -> np.ndarray:
@@ -98,7 +103,10 @@ class Walls:
                 parting
                 + way * mass[self._half(side)].sum() / mass[self.chosen].mean() * self.axis.spacing
             )
-            wall = profile.channel.speed_of(side) if profile.channel else 0
+            if profile.channel is not None:
+                wall = profile.channel.speed_of(side)
+            else:
+                wall = sums["wall_velocity"][0, side] / sums["samples"] * M_PER_S
             found[f"{_SIDES[side]}_"] = -way * stress(end), velocity(end) - wall
         return found
 
@@ -161,11 +169,26 @@ class Walls:
             found[f"{name}_adhesion_tension"] = -whole * spacing
         return found
 
+    def _is_unevenly_warm(self) -> bool:
+        """By over 1 % and four errors, whether or not the heat flux was measured."""
+        profile = self.profile
+        zones = np.array_split(np.flatnonzero(central_half(profile, 0.7)[0]), 3)
+
+        def rises(sums: Block) -> Numbers:
+            warmth = derive(sums, profile.grid)["cells"]["temperature"][0, 0]
+            low, middle, high = (warmth[zone].mean() for zone in zones)
+            return {"across": high / low - 1, "within": 2 * middle / (low + high) - 1}
+
+        if not all(zone.size for zone in zones):
+            return False
+        seen = profile.signs(rises)
+        return any(seen.get(k) and abs(rise) > 0.01 for k, rise in rises(profile.total).items())
+
     def tension(self, withheld: Withheld, is_heated: bool) -> Function | None:
         profile, reason = self.profile, ""
         if profile.includes_walls:
             reason = "The stress includes the walls' own forces."
-        elif profile.drive != "none" or is_heated:
+        elif profile.drive != "none" or is_heated or self._is_unevenly_warm():
             reason = "It is defined at equilibrium, with no flow of liquid or heat."
         elif len(profile.grid.families) < 2 or "crossing_z" not in profile.total:
             reason = 'It needs the stress along the walls. Set no grid, or "all" for those axes.'
@@ -174,7 +197,8 @@ class Walls:
         elif "lever" not in profile.total:
             reason = "This result was stored without the sums for it. Measure it again."
         if reason:
-            withheld |= {f"{_SIDES[k]}_solid_liquid_tension": reason for k in self.sides}
+            kinds = ("solid_liquid", "adhesion")
+            withheld |= {f"{_SIDES[k]}_{n}_tension": reason for k in self.sides for n in kinds}
         return None if reason else self._tensions
 
 
@@ -204,6 +228,9 @@ def assess(upright: Measurement, withheld: Withheld) -> list[Assessment[str]]:
             heat,
             walls.tension(withheld, bool(heat and heat.names)),
         ]
+    elif liquid_span(profile)[2]:
+        names = (friction.NAME, "solid_liquid_tension", "adhesion_tension")
+        withheld |= dict.fromkeys(names, "A film must lie on a wall of atoms for it.")
 
     def numbers(sums: Block) -> Numbers:
         return {name: v for part in filter(None, parts) for name, v in part(sums).items()}

@@ -25,8 +25,10 @@ class Sheet:
             return None
         if is_film:
             return cls(profile, slice(None))
-        gathered = [abs(cls(profile, k)._phase(profile.total)) for k in range(len(profile.species))]
-        return cls(profile, int(np.argmax(gathered))) if max(gathered) > _GATHERED else None
+        if (species := profile.sheets["xyz".index(profile.names[2])]) is None:
+            return None
+        sheet = cls(profile, species)
+        return sheet if abs(sheet._phase(profile.total)) > _GATHERED else None
 
     def _phase(self, sums: Block) -> complex:
         mass = np.atleast_2d(sums["cells"][self.species, 0, 0, :, 1]).sum(0)

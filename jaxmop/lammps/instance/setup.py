@@ -100,7 +100,8 @@ class Setup(NamedTuple):
     @property
     def drags(self) -> bool:
         """Whether a fix other than a wall may change the fluid's whole momentum."""
-        return bool(self.acting("langevin|gjf|gl[de]|ffl|csld|momentum|viscous|force|spring|gauss"))
+        styles = "langevin|gjf|gl[de]|ffl|csld|momentum|viscous|force(?!2d)|spring|gauss"
+        return bool(self.acting(styles))
 
     @property
     def walls(self) -> tuple[str, ...]:

@@ -161,6 +161,8 @@ class StepReader:
         )
         if starting := self.is_starting(step):
             self.check_unchanged()
+            if self._virials is not None:
+                self._virials.doubt()
             if self._chain and step == self._last and self._has_stayed(now):
                 return self._ask_for_virial(step, len(self._chain) - 2)
             self._begin(now)

@@ -6,7 +6,6 @@ where they are random, the walls count as part of the stress.
 """
 
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +25,7 @@ from jaxmop.lammps.instance.library import (
     local,
     open_lammps,
 )
-from jaxmop.lammps.instance.restart import restore_forces, take_restart
+from jaxmop.lammps.instance.restart import Restart, restore_forces, take_restart
 from jaxmop.lammps.instance.setup import Setup
 from jaxmop.settings.rules import require
 
@@ -38,6 +37,11 @@ _COMPUTES = {
 }
 COLUMNS = 10  # force, virial (xx, yy, zz, xy, xz, yz) and energy
 _SAME = 1e-4  # of the usual virial
+_RECHECK = 25  # samples between two comparisons of the copy with the live run
+_CHANGED = (
+    "The forces between the atoms have changed since the measurement began, so that the copy which "
+    "parts the fluid's from the walls' no longer repeats them. Measure each force field on its own."
+)
 _UNSEEN = (
     "The atoms' forces cannot be had: fixes add to them before jaxmop sees them, and a copy does "
     "not repeat them. Pass the commands that a restart file lacks as force_field, or attach to the "
@@ -77,8 +81,7 @@ def _read(lmp: Lammps, force: np.ndarray) -> Reading:
 class _Copy:
     """An instance on the same ranks, which is given the live run's positions."""
 
-    def __init__(self, live: Lammps, callbacks: Callbacks, record: Sequence[str]) -> None:
-        restart = take_restart(live, record, callbacks.shaken)
+    def __init__(self, live: Lammps, restart: Restart) -> None:
         self.live, self.lmp = live, open_lammps(comm=live.comm)
         try:
             execute(self.lmp, *["package omp 1"] * live.has_id("fix", "package_omp"))
@@ -114,18 +117,23 @@ class Virials:
         self._is_early = callbacks.has(FIRST)
         self._is_bare = callbacks.sees_bare_forces(FIRST if self._is_early else LAST)
         self._has_walls = setup.fluid.ids.size < setup.mass.size
-        self._copy: _Copy | None = None
+        self._copies: list[_Copy] = []  # of all atoms, and of the fluid if there are others
         self._force, self._is_chosen = np.zeros((0, 3)), False
+        self._unchecked, self._is_asked = _RECHECK, True  # samples; whether the next is checked
         self.is_local = True  # or else the atoms' virials do not add up to the whole
         self.tail = 0.0  # what `pair_modify tail` adds to the pressure times the volume
         if (self._has_walls or not self._is_bare) and not setup.changes_forces:
-            with suppress(LammpsError):
-                self._copy = _Copy(self.lmp, callbacks, record)
-        require(self._is_bare or self._copy, _UNSEEN)
+            try:
+                restart = take_restart(self.lmp, record, callbacks.shaken)
+                for _ in range(1 + self._has_walls):
+                    self._copies.append(_Copy(self.lmp, restart))
+            except LammpsError:
+                self.close()
+        require(self._is_bare or self._copies, _UNSEEN)
 
     @property
     def includes_walls(self) -> bool:
-        return self._has_walls and self._copy is None
+        return self._has_walls and not self._copies
 
     def start(self) -> None:
         """Before a run that LAMMPS prepares."""
@@ -135,13 +143,17 @@ class Virials:
         execute(self.lmp, *(f"uncompute {n}" for n in _COMPUTES if self.lmp.has_id("compute", n)))
 
     def close(self) -> None:
-        if self._copy is not None:
-            self._copy.lmp.close()
-            self._copy = None
+        while self._copies:
+            self._copies.pop().lmp.close()
+
+    def doubt(self) -> None:
+        """Where a run begins: commands may have changed the forces."""
+        self._unchecked = _RECHECK
 
     def ask(self, step: int) -> None:
         """Have LAMMPS tally them at a later step."""
-        if self._copy is None or not self._is_chosen:
+        self._is_asked = self._unchecked >= _RECHECK
+        if self._is_asked or not self._copies:
             self.lmp.addstep_compute_all(step)
 
     def expose(self) -> None:
@@ -160,33 +172,34 @@ class Virials:
     def _total(self, values: np.ndarray) -> np.ndarray:
         return np.asarray(np.sum(self.ranks.all(values.sum(0)), axis=0))
 
-    def _choose(self) -> None:
-        """The copy serves if, with all its atoms, it has the live run's virials and forces."""
-        self._is_chosen = True
-        if self._copy is None:
-            return
+    def _is_repeated(self) -> bool:
+        """Whether the copy of all atoms has the live run's virials and forces."""
         shown = slice(3 * (not self._is_bare), 9)
         live = self._live().rows[:, shown]
         try:
-            misfit = self._total((self._copy.read().rows[:, shown] - live) ** 2)
+            misfit = self._total((self._copies[0].read().rows[:, shown] - live) ** 2)
         except LammpsError:
-            misfit = np.full(live.shape[1], np.inf)
+            return False
         sizes = self._total(live**2)
-        parts = np.s_[-6:], np.s_[:-6]
-        if all(
-            misfit[part].sum() <= _SAME**2 * sizes[part].sum() + 1e-18 * sizes.sum()
-            for part in parts
-        ):
-            keep_only(self._copy.lmp, self.setup.fluid.ids)
-        else:
+        limits = _SAME**2 * sizes + 1e-18 * sizes.sum()
+        return all(misfit[part].sum() <= limits[part].sum() for part in (np.s_[-6:], np.s_[:-6]))
+
+    def _check(self) -> None:
+        """The first time decides whether the copies serve."""
+        if not self._is_repeated():
+            require(not self._is_chosen, _CHANGED)
             self.close()
             require(self._is_bare, _UNSEEN)
+        elif not self._is_chosen:
+            keep_only(self._copies[-1].lmp, self.setup.fluid.ids)
+        self._is_chosen, self._is_asked, self._unchecked = True, False, 0
 
     def read(self) -> np.ndarray:
         """At the last point of a sampled step: `[this rank's atoms, COLUMNS]`."""
-        if not self._is_chosen:
-            self._choose()
-        rows, whole = self._live() if self._copy is None else self._copy.read()
+        if self._copies and self._is_asked:
+            self._check()
+        self._unchecked += 1
+        rows, whole = self._copies[-1].read() if self._copies else self._live()
         total, size = self._total(rows[:, 3:9]), self._total(abs(rows[:, 3:6])).sum()
         missing = whole - total
         # A tail correction is in the whole alone, and is the same along every axis.
