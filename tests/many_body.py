@@ -20,7 +20,7 @@ def _slab(units, lattice, cells, types=1, style="atomic"):
 
 def _held_at(temperature, timestep):
     return f"""
-    velocity all create {2 * temperature} 1
+    velocity all create {2 * temperature} 1 loop geom
     timestep {timestep}
     fix move all nvt temp {temperature} {temperature} {60 * timestep}
     """

@@ -8,6 +8,7 @@ import xarray as xr
 
 from jaxmop.analysis.measurement import Measurement
 from jaxmop.analysis.shapes.sheet import Sheet
+from jaxmop.errors import InputError
 from jaxmop.measure.blocks import Block
 from jaxmop.mop.fields import VARIABLES, derive, group_name
 from jaxmop.mop.shells import AXIAL, HOOP, RADIAL, Shells
@@ -144,3 +145,10 @@ def fields_tree(
             variables, coords
         )
     return xr.DataTree.from_dict(groups)
+
+
+def axis_numbers(measurement: Measurement, axes: Sequence[str]) -> list[int]:
+    have = [measurement.names[k] for k in measurement.grid.normals]
+    if not set(axes) <= set(have):
+        raise InputError(f"profile: the grid's axes are {', '.join(have)}; got {axes}")
+    return sorted({measurement.names.index(axis) for axis in axes})

@@ -327,3 +327,12 @@ def pool(measurements: Sequence[Measurement]) -> Measurement:
         total(r) for r in zip(*(coarsened(m.course, rows) for m in measurements), strict=False)
     ]
     return replace(first, blocks=blocks, grid=grid, runs=tuple(map(len, parts)), together=together)
+
+
+def layout_of(measurement: Measurement) -> tuple[Any, ...]:
+    """What replicas must share. Open axes may have grown, and gaps may differ a little."""
+    axes = [
+        (round(axis.origin, 9), round(axis.spacing, 9)) if axis.resolved else None
+        for axis in measurement.grid.axes
+    ]
+    return axes, measurement.names, measurement.species, measurement.order, measurement.confined

@@ -14,7 +14,7 @@ import xarray as xr
 from jaxmop.analysis import budget, dataset, history
 from jaxmop.analysis.cross_checks import Comparison, comparisons
 from jaxmop.analysis.doubts import doubts, no_summary
-from jaxmop.analysis.measurement import Measurement, pool
+from jaxmop.analysis.measurement import Measurement, layout_of, pool
 from jaxmop.analysis.shapes.bridge import Bridge
 from jaxmop.analysis.shapes.sessile import Droplet
 from jaxmop.analysis.shapes.sheet import Sheet
@@ -122,7 +122,7 @@ class Result:
 
     def profile(self, *axes: str) -> xr.DataTree:
         """The fields along these axes alone, such as `profile("z")`, with their own errors."""
-        numbers = axis_numbers(self._measured, axes)
+        numbers = dataset.axis_numbers(self._measured, axes)
         return dataset.fields_tree(self._measured, numbers, self.sampled_time)
 
     def symmetrised(self) -> "Result":
@@ -149,7 +149,7 @@ class Result:
     def pooled_with(self, *others: "Result") -> "Result":
         """This and independent replicas of it as one result, summed before any division."""
         rules.require(
-            all(_layout(other._measured) == _layout(self._measured) for other in others),
+            all(layout_of(other._measured) == layout_of(self._measured) for other in others),
             "pooled_with: replicas need the same grid, species, walls and direction of flow",
         )
         return pooled([self, *others])
@@ -309,7 +309,7 @@ class Result:
 
     def save(self, directory: str | os.PathLike[str]) -> None:
         """Write `fields.nc`, `summary.json`, `report.html` and `figures/`, replacing any there."""
-        from jaxmop.report.run import RunView, write_report
+        from jaxmop.report.run import RunView, is_the_papers, write_report
 
         path, saved, state = Path(directory), self._saved, self._member.state
         if self._measurement is not None:
@@ -332,16 +332,9 @@ class Result:
             self._attributes,
             saved.structure,
             position,
-            self._is_run and _is_the_papers(self.settings),
+            self._is_run and is_the_papers(self.settings),
         )
         write_report(path, view)
-
-
-def _is_the_papers(settings: Settings) -> bool:
-    """Whether a run is of the paper's kind: one simple liquid between built walls, that slide."""
-    simple = settings.fluid and len(settings.fluid.species) == 1 and not settings.bond
-    sheared = settings.fluid and (settings.fluid.width or settings.active_stages[-1].wall_speed)
-    return bool(simple and sheared and settings.walls)
 
 
 def pooled(results: Sequence[Result]) -> Result:
@@ -351,19 +344,3 @@ def pooled(results: Sequence[Result]) -> Result:
     found = results[0]._with(sums, sum(result.sampled_time for result in results))
     found._replicas = results
     return found
-
-
-def _layout(measurement: Measurement) -> tuple[Any, ...]:
-    """What replicas must share. Open axes may have grown, and gaps may differ a little."""
-    axes = [
-        (round(axis.origin, 9), round(axis.spacing, 9)) if axis.resolved else None
-        for axis in measurement.grid.axes
-    ]
-    return axes, measurement.names, measurement.species, measurement.order, measurement.confined
-
-
-def axis_numbers(measurement: Measurement, axes: Sequence[str]) -> list[int]:
-    have = [measurement.names[k] for k in measurement.grid.normals]
-    if not set(axes) <= set(have):
-        raise InputError(f"profile: the grid's axes are {', '.join(have)}; got {axes}")
-    return sorted({measurement.names.index(axis) for axis in axes})

@@ -32,7 +32,6 @@ from jaxmop.measure.by_atoms import ByAtoms
 from jaxmop.measure.by_parts import ByParts
 from jaxmop.measure.divided import DividedAccumulator
 from jaxmop.measure.follow import layered_species
-from jaxmop.measure.frames import covering
 from jaxmop.measure.motion import Mover
 from jaxmop.measure.probe import Probe
 from jaxmop.measure.windows import WindowAnalyser
@@ -141,7 +140,7 @@ class Route:
         assert wanted is not None
         if before is None:
             probe, followed = (
-                wanted.probe(covering(system.arrangement.grid(wanted), position)),
+                wanted.probe(regrid.covering(system.arrangement.grid(wanted), position)),
                 None,
             )
             if wanted.follow is not None:

@@ -12,7 +12,6 @@ from jaxmop.forces.field import ForceField
 from jaxmop.measure import regrid
 from jaxmop.measure.blocks import ERROR_BLOCKS, Block, Blocks
 from jaxmop.measure.follow import Frame, drift, find_centre
-from jaxmop.measure.frames import covering
 from jaxmop.measure.impulses import impulse_sums
 from jaxmop.measure.motion import Mover
 from jaxmop.measure.round_walls import RoundWall
@@ -75,7 +74,7 @@ class Accumulator:
         if steps is not None:
             momenta = self.mover.momenta(steps, _STRIDE) if self.layers.size else momenta
             fluid = steps.frames[1 : steps.length + 2, : self.field.fluid_atoms]
-            grid = covering(grid, fluid.transpose(0, 2, 1))
+            grid = regrid.covering(grid, fluid.transpose(0, 2, 1))
             self.moved = self.moved or bool((fluid[0] != fluid[-1]).any())
         # A lone process lets the last window run beside the source, and collects it only now.
         self._collect()

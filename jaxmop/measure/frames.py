@@ -4,113 +4,26 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import cache, partial
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxmop.device import compiler_options
 from jaxmop.errors import InputError
-from jaxmop.forces.configuration import Configuration, Forces
+from jaxmop.forces.configuration import Forces
 from jaxmop.forces.field import ForceField
 from jaxmop.measure import regrid
 from jaxmop.measure.blocks import ERROR_BLOCKS, Block, Blocks, total
 from jaxmop.measure.flights import Fit, Flight, Snapshot, Visit, inner, too_sparse, visits
 from jaxmop.measure.follow import Frame, drift, find_centre
-from jaxmop.measure.probe import Probe, fluid_atoms
+from jaxmop.measure.frame_programs import End, Sample, compiled, cross_interval, sample_frame
+from jaxmop.measure.probe import Probe
 from jaxmop.measure.round_walls import RoundWall
-from jaxmop.measure.sampling import MAX_CELLS, SPARE_CELLS
+from jaxmop.measure.sampling import MAX_CELLS
 from jaxmop.measure.surfaces import Surfaces
-from jaxmop.mop import sharp
-from jaxmop.mop.grid import Grid
-from jaxmop.mop.sums import content_columns
-from jaxmop.space import neighbours
 from jaxmop.space.layout import Layout, choose_layout
-from jaxmop.space.points import Coordinates
 from jaxmop.space.precision import number_format
-
-
-class _Sample(NamedTuple):
-    sums: Block
-    forces: Forces
-    total: np.ndarray  # with the forces of constraints
-    potential: np.ndarray | None
-    need: np.ndarray
-
-
-class _End(NamedTuple):
-    """The fluid at one end of an interval."""
-
-    position: np.ndarray
-    velocity: np.ndarray
-    potential: np.ndarray | None
-
-
-def _sample(
-    probe: Probe,
-    layout: Layout,
-    field: ForceField,
-    position: Array,
-    velocity: Array,
-    all_forces: Array | None,
-    frame: Frame | None = None,
-) -> _Sample:
-    where, mass = Coordinates(position, jnp.zeros_like(position)), field.fluid_mass
-    configuration = Configuration.of(field, neighbours.build(field, layout, where).trimmed(), where)
-    forces, potential = configuration.forces(), probe.potential(configuration)
-    if all_forces is not None:
-        forces = forces._replace(from_walls=all_forces - forces.internal)
-    total, multipliers = forces.internal + forces.from_walls, None
-    if (held := field.constraints) is not None:
-        lines = held.lines(field.box, *where)
-        multipliers = held.recovered(lines, velocity, total, mass)
-        total += held.forces(multipliers, lines, mass.size)
-    fluid = position[:, : field.fluid_atoms]
-    if frame is not None:
-        fluid, velocity = fluid - frame.shift, velocity - frame.velocity
-    place, atoms = probe.grid.locate(fluid), fluid_atoms(field, velocity, potential)
-    net = total - forces.from_walls if probe.by_balance(field) else None
-    sums = probe.sample(
-        configuration, fluid, place, atoms, forces.from_walls, net, multipliers, frame
-    )
-    need = configuration.neighbours.need
-    return _Sample(probe.shaped(sums), forces, total, potential, need)  # type: ignore[arg-type]
-
-
-def _cross(
-    probe: Probe, field: ForceField, start: _End, end: _End, flight: Array, time: Array
-) -> Block:
-    grid, potential = probe.grid, None
-    if start.potential is not None and end.potential is not None:
-        potential = jnp.asarray(start.potential + end.potential) / 2
-    places, contents = [], []
-    for position, velocity, energy in (start, end):
-        places.append(grid.locate(position))  # type: ignore[arg-type]
-        held = fluid_atoms(field, velocity, energy)  # type: ignore[arg-type]
-        columns = content_columns(held, partial(grid.components, places[-1]))
-        contents.append(sharp.cell_sums(grid, places[-1], columns))
-    atoms = fluid_atoms(field, flight, potential)
-    empty = probe.empty_crossings(field)
-    tables = sharp.add_crossings(empty, grid, places[0], places[1], atoms, interval=time)
-    return probe.shaped(probe.named(tables) | {"gain": contents[1] - contents[0]})  # type: ignore[return-value]
-
-
-@cache
-def _compiled(function: Any, static: int) -> Any:
-    return jax.jit(function, static_argnums=range(static), compiler_options=compiler_options())
-
-
-def covering(grid: Grid, position: np.ndarray) -> Grid:
-    """`grid`, grown if the fluid at `position[..., 3, atoms]` has reached its ends."""
-    for k in grid.open_normals:
-        along = position[..., grid.cartesian(k), :]
-        axis, low, high = grid.axes[k], along.min(), along.max()
-        if axis.covering(low, high, 2) != axis:
-            grid = grid.with_axis(k, axis.covering(low, high, 3 * SPARE_CELLS))
-    return grid
 
 
 class FrameAnalyser:
@@ -131,8 +44,8 @@ class FrameAnalyser:
         self.field, self.probe, self.source = field, probe, source
         self.timestep, self.remedy = timestep, remedy
         self.mass = np.asarray(field.masses)[field.atom_species[: field.fluid_atoms]]
-        self._sample = _compiled(_sample, 2)
-        self._cross = _compiled(_cross, 1)
+        self._sample = compiled(sample_frame, 2)
+        self._cross = compiled(cross_interval, 1)
         self.blocks = Blocks(1, ERROR_BLOCKS)
         self.layout: Layout | None = None
         self.surfaces = surfaces
@@ -159,7 +72,7 @@ class FrameAnalyser:
 
     def _cover(self, frame: Snapshot) -> None:
         old = self.probe.grid
-        grid = covering(old, frame.position[:, : self.mass.size])
+        grid = regrid.covering(old, frame.position[:, : self.mass.size])
         if grid.size > MAX_CELLS:
             raise self._error(frame, "an atom is too far outside the box to grid")
         if grid != old:
@@ -167,13 +80,13 @@ class FrameAnalyser:
             self.probe = replace(self.probe, grid=grid)
             self.blocks, self._pending = self.blocks.map(move), move(self._pending)
 
-    def _evaluate(self, position: np.ndarray, *more: Any) -> _Sample:
+    def _evaluate(self, position: np.ndarray, *more: Any) -> Sample:
         if self.layout is None:
             cutoffs = np.array([i.potential.cutoff for i in self.field.interactions], float)
             reach = cutoffs + 1e-5 * (1 + max(self.field.box.length))
             self.layout = choose_layout(self.field, position, reach)
         while True:
-            sample: _Sample = jax.device_get(
+            sample: Sample = jax.device_get(
                 self._sample(self.probe, self.layout, self._on_device, position, *more)
             )
             if (sample.need <= self.layout.capacity).all():
@@ -189,7 +102,7 @@ class FrameAnalyser:
             sample = self._evaluate(position, 0 * position, self.all_forces and 0 * position, frame)
         return np.asarray(sample.forces.internal, float)
 
-    def _measure(self, visit: Visit, velocity: np.ndarray) -> _Sample:
+    def _measure(self, visit: Visit, velocity: np.ndarray) -> Sample:
         frame, known = visit.frame, None
         near = [f for f in (visit.arriving, visit.leaving) if f and f.steps == 1 and not f.jump]
         if self.field.constraints is not None and frame.velocity is None and not near:
@@ -262,7 +175,7 @@ class FrameAnalyser:
             return True
         return False
 
-    def _interval(self, start: _End, end: _End, flight: np.ndarray, time: float) -> Block:
+    def _interval(self, start: End, end: End, flight: np.ndarray, time: float) -> Block:
         if self._frame is not None:
             shift, own = self._frame
             start = start._replace(position=start.position - shift + own * time)
@@ -295,7 +208,7 @@ class FrameAnalyser:
 
     def consume(self, frames: Iterable[Snapshot]) -> None:
         atoms, due = self.mass.size, -math.inf
-        before: _End | None = None
+        before: End | None = None
         with number_format(self.field.precision):
             for visit in visits(frames, self.field.box, self.timestep, atoms):
                 frame, flight, velocity = visit.frame, visit.arriving, visit.velocity
@@ -304,7 +217,7 @@ class FrameAnalyser:
                 self._cover(frame)
                 self._frame = self._centre(frame.position, velocity)
                 sampled = frame.step >= due and not frame.repeat
-                here = _End(frame.position[:, :atoms], velocity[:, :atoms], None)
+                here = End(frame.position[:, :atoms], velocity[:, :atoms], None)
                 if sampled or self.probe.energy:
                     sample = self._measure(visit, here.velocity)
                     here = here._replace(potential=sample.potential)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxmop.measure.blocks import Block
+from jaxmop.measure.sampling import SPARE_CELLS
 from jaxmop.mop.grid import Axis, Grid
 from jaxmop.mop.shells import Shells
 from jaxmop.mop.sums import crossing_key, is_spatial
@@ -26,6 +27,16 @@ def grown_to_fit(grid: Grid, sums: Block) -> Grid:
         growth = max(_GROWTH, axis.cells // 8) * axis.spacing
         low, high = axis.faces[[0, -1]] + axis.spacing / 2
         grid = grid.with_axis(k, axis.covering(low - below * growth, high + above * growth, 0))
+    return grid
+
+
+def covering(grid: Grid, position: np.ndarray) -> Grid:
+    """`grid`, grown if the fluid at `position[..., 3, atoms]` has reached its ends."""
+    for k in grid.open_normals:
+        along = position[..., grid.cartesian(k), :]
+        axis, low, high = grid.axes[k], along.min(), along.max()
+        if axis.covering(low, high, 2) != axis:
+            grid = grid.with_axis(k, axis.covering(low, high, 3 * SPARE_CELLS))
     return grid
 
 

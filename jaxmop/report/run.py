@@ -22,6 +22,7 @@ from jaxmop.report.page import Table, estimate_text, write_page
 from jaxmop.report.profiles import Profiles
 from jaxmop.report.shells import Radial
 from jaxmop.report.style import Plate, pretty
+from jaxmop.settings.schema import Settings
 from jaxmop.statistics.errors import Estimate
 from jaxmop.systems.structure import Structure
 
@@ -116,3 +117,10 @@ def write_report(folder: Path, view: RunView) -> None:
         view.about,
         in_words(view.about["shape"], view.summary) if upright else (),
     )
+
+
+def is_the_papers(settings: Settings) -> bool:
+    """Whether a run is of the paper's kind: one simple liquid between built walls, that slide."""
+    simple = settings.fluid and len(settings.fluid.species) == 1 and not settings.bond
+    sheared = settings.fluid and (settings.fluid.width or settings.active_stages[-1].wall_speed)
+    return bool(simple and sheared and settings.walls)

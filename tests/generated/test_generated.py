@@ -8,7 +8,7 @@ from generator import generate
 pytestmark = [pytest.mark.slow, pytest.mark.ci]
 
 
-@pytest.mark.parametrize("seed", [3, 5, 16, 18, 1029, 2025, 3004])
+@pytest.mark.parametrize("seed", [3, 5, 16, 18, 1029, 2025, 3004, 10_001])
 def test_files_thermodynamics_forces_and_a_resumed_run_are_those_of_plain_lammps(seed, tmp_path):
     compare(generate(seed), tmp_path)
 

@@ -105,7 +105,7 @@ def test_the_walls_of_a_squeezed_channel_stay_in_their_place_when_it_is_resumed(
 
 
 def test_a_layer_that_dissolves_is_measured_to_the_end(tmp_path):
-    layer = "region top block INF INF INF INF 1.9 INF\nset region top type 2\n"
+    layer = "region top block INF INF INF INF 2.9 INF\nset region top type 2\n"
     (tmp_path / "in").write_text(f"{LIQUID}{layer}velocity all scale 12\ntimestep 0.003\nrun 4000")
     result = jaxmop.attach(tmp_path / "in", "all", out=tmp_path / "out")
     assert result.settings.grid.follow == "z" and "tension" not in result.summary
