@@ -254,7 +254,8 @@ PARTS: dict[str, Callable[[], tuple[dict[str, Any], dict[str, Any]]]] = {
             **{
                 "walls.temperature": "70 K",
                 "pair.wall.epsilon": "1.5e-21 J",
-                "stage.sample.duration": "160 ps",
+                "stage.relax.duration": "80 ps",
+                "stage.sample.duration": "520 ps",
             },
         )
     ),

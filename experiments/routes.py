@@ -135,7 +135,7 @@ fix shear all deform 1 xz erate {2} remap v"""
 def water(folder: Path) -> Found:
     """125 molecules of SPC/E: as a film, as a drop, and sheared."""
     head, tail = scripts.water(folder).replace("pppm 1e-6", "pppm 1e-4").split("pair_style")
-    rest = "\nfix hold all shake 1e-8 100 0 b 1 a 1\ntimestep 2\nrun 1000\nrun 3000"
+    rigid, rest = "fix hold all shake 1e-8 100 0 b 1 a 1", "timestep 2\nrun 1000\nrun 3000"
     held, opened = "fix move all nvt temp 300 300 50", "{} delta -8 8 ".format
     systems = {
         "film": (opened("z") + "units box", held),
@@ -144,9 +144,8 @@ def water(folder: Path) -> Found:
     }
     summary = {}
     for name, (box, fixes) in systems.items():
-        script = (
-            f"{head}change_box all {box}\npair_style{tail}unfix hold\nunfix move\n{fixes}{rest}"
-        )
+        script = f"{head}change_box all {box}\npair_style{tail}unfix hold\nunfix move\n"
+        script += "\n".join([rigid, fixes, rest])
         results = both(folder, script, fluid="all", set={"grid.interaction_every": 10})
         summary[name] = {way: numbers(result) for way, result in results.items()}
     return summary, {}

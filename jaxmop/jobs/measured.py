@@ -63,6 +63,9 @@ def _with_shape(found: Measurement, saved: Saved, member: int, settings: Setting
     given = found.dimensions, notes.get("walls", ()), notes.get("shape")
     if (shape := recognise(structure.box, fluid, solid, *given)) is None:
         return replace(found, shape=notes.get("shape"))
+    # Results from before format 3 do not say whether a wall without atoms bounds the film.
+    if shape.name == "film" and notes["kind"] == "attach" and "walls" not in notes:
+        return found
     return replace(found, shape=shape.name, shape_axis=shape.axis, membrane=shape.membrane)
 
 

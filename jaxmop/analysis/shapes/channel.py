@@ -177,7 +177,11 @@ class Walls:
         def rises(sums: Block) -> Numbers:
             warmth = derive(sums, profile.grid)["cells"]["temperature"][0, 0]
             low, middle, high = (warmth[zone].mean() for zone in zones)
-            return {"across": high / low - 1, "within": 2 * middle / (low + high) - 1}
+            found = {"across": high / low - 1, "within": 2 * middle / (low + high) - 1}
+            if np.all(sums.get("surface_atoms", 0)):
+                bottom, top = sums["surface_heat"] / sums["surface_atoms"]
+                found["walls"] = top / bottom - 1
+            return found
 
         if not all(zone.size for zone in zones):
             return False
