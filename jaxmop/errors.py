@@ -1,5 +1,7 @@
 """The ways in which jaxmop says no, and its warning."""
 
+import difflib
+from collections.abc import Iterable
 from signal import Signals
 
 
@@ -24,3 +26,12 @@ class Stopped(BaseException):
 
 class JaxmopWarning(UserWarning):
     """The result exists, but something about it needs attention."""
+
+
+def nearest(word: str, choices: Iterable[str]) -> str:
+    """A hint that names the closest valid word, and the others."""
+    choices = list(choices)
+    if not choices:
+        return "There are none."
+    close = difflib.get_close_matches(word.lower(), choices, n=1, cutoff=0)[0]
+    return f'Did you mean "{close}"? Valid here: {", ".join(choices)}.'

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmop.analysis import free_energy
 from jaxmop.analysis.history import SIGNALS
 from jaxmop.analysis.layers import Withheld
 from jaxmop.analysis.measurement import Measurement
@@ -68,6 +69,8 @@ class Summary(NamedTuple):
 
 
 def units_of(name: str) -> str | None:
+    if name.startswith(free_energy.SLOPE):
+        return free_energy.units_of(name)
     return "1/ns" if name.startswith(pore.FLOW) else UNITS.get(name)
 
 
@@ -106,9 +109,10 @@ def shape_of(measurement: Measurement) -> str:
 def summarise(measurement: Measurement) -> Summary:
     upright, found = measurement.upright(), Summary({}, {}, {}, {})
     if isinstance(module := _kind(upright)[1], str):
-        return found._replace(withheld={"": module})
+        found.withheld[""] = module
+    parts = [] if isinstance(module, str) else module.assess(upright, found.withheld)
     true_names = dict(zip("xyz", upright.names, strict=True))
-    for values, errors, shortfalls, plain in module.assess(upright, found.withheld):
+    for values, errors, shortfalls, plain in [*parts, *free_energy.assess(measurement)]:
         for key, value in values.items():
             name = key.translate(str.maketrans(true_names)) if key.startswith("stress_") else key
             if np.isfinite(value):

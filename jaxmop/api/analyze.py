@@ -19,9 +19,9 @@ from jaxmop.measure.flights import Snapshot
 from jaxmop.run.progress import Saved
 from jaxmop.settings import rules
 from jaxmop.settings.assemble import Potentials
+from jaxmop.settings.given_atoms import box_of
 from jaxmop.settings.load import Source, differences, load_settings
 from jaxmop.settings.schema import Settings
-from jaxmop.space.box import Box
 from jaxmop.store.checkpoint import Checkpoints
 from jaxmop.store.directory import Directory
 
@@ -141,13 +141,7 @@ def analyze_frames(
         species: each atom's species by name; not needed if there is only one.
         every: the number of time steps between frames.
     """
-    settings, bounds = _settings(config, set), np.asarray(box, float)
-    bounds = np.stack([0 * bounds, bounds], axis=1) if bounds.shape == (3,) else bounds
-    sound = bounds.shape == (3, 2) and np.isfinite(bounds).all() and (np.diff(bounds) > 0).all()
-    rules.require(
-        sound and len(periodic) == 3,
-        "box: expected three lengths or three (low, high) pairs in nm, and three periodic flags",
-    )
+    settings, container = _settings(config, set), box_of(box, periodic)
     rules.require(
         isinstance(every, int) and every > 0,
         f"every: expected a whole number of steps, got {every!r}",
@@ -170,11 +164,6 @@ def analyze_frames(
         np.zeros(atoms, int)
         if species is None
         else np.array([names.index(name) for name in species])
-    )
-    container = Box(
-        tuple(bounds[:, 0].tolist()),
-        tuple(np.diff(bounds)[:, 0].tolist()),
-        tuple(map(bool, periodic)),
     )
     source = Frames(
         "frames", container, np.arange(1, atoms + 1), kinds, itertools.chain([first], snapshots)

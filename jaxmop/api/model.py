@@ -13,13 +13,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxmop.api.parameters import changed, current
 from jaxmop.errors import InputError, RunError
 from jaxmop.forces.bonds import Bonds
 from jaxmop.jobs.start import prepare
 from jaxmop.md.health import Status
+from jaxmop.md.parameters import changed, current
 from jaxmop.md.system import State, System
-from jaxmop.measure.follow import Frame, find_centre
+from jaxmop.measure.follow import Frame
 from jaxmop.measure.probe import Probe
 from jaxmop.mop.fields import VARIABLES, derive, group_name
 from jaxmop.mop.grid import Grid
@@ -31,7 +31,8 @@ from jaxmop.run.progress import Member
 from jaxmop.run.step import Outcome, Program
 from jaxmop.settings import rules
 from jaxmop.settings.assemble import Potentials
-from jaxmop.settings.load import Source, load_settings
+from jaxmop.settings.given_atoms import with_atoms
+from jaxmop.settings.load import Source
 from jaxmop.space.layout import Layout
 
 
@@ -46,11 +47,11 @@ class Model(eqx.Module):
     _idle: tuple[str, ...] = eqx.field(static=True)  # parameters that would have no effect
 
     @property
-    def parameters(self) -> dict[str, Array]:
+    def parameters(self) -> dict[str, Any]:
         """All that `replace` takes, in nm, ps, u, K and kJ/mol. Vectors are `[3, atoms]`."""
         return current(self._system, self._state, self._idle)
 
-    def replace(self, parameters: Mapping[str, ArrayLike]) -> "Model":
+    def replace(self, parameters: Mapping[str, Any]) -> "Model":
         """With new values. One force or field is along x; one wall temperature is for both."""
         _require_types(self)
         system, state = changed(self._system, self._state, self._idle, parameters)
@@ -103,7 +104,7 @@ def make_model(plan: Plan, state: State, stage: int) -> Model:
             longest=float(max(lengths, default=1)),
         )
         if probe.following is not None:
-            frame = find_centre(system, probe.following, state.position)
+            frame = plan.first_frame(probe.following, state)
     layout = begin([plan], [Member(state)]).layout
     active = {
         "pressure": plan.stages[stage].has_piston,
@@ -114,10 +115,15 @@ def make_model(plan: Plan, state: State, stage: int) -> Model:
 
 
 def model(
-    system: Source, *, set: Mapping[str, Any] | None = None, potentials: Potentials | None = None
+    system: Source,
+    *,
+    set: Mapping[str, Any] | None = None,
+    atoms: Any = None,
+    potentials: Potentials | None = None,
 ) -> Model:
     """The starting state of a system, with the parameters of its last stage."""
-    _, member, plan = prepare(load_settings(system, set), potentials)
+    settings, given = with_atoms(system, set, atoms)
+    _, member, plan = prepare(settings, potentials, given)
     return make_model(plan, member.state, -1)
 
 

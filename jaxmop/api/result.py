@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxmop.analysis import budget, dataset, history
+from jaxmop.analysis import budget, dataset, free_energy, history
 from jaxmop.analysis.cross_checks import Comparison, comparisons
 from jaxmop.analysis.doubts import doubts, no_summary
 from jaxmop.analysis.measurement import Measurement, layout_of, pool
@@ -21,11 +21,11 @@ from jaxmop.analysis.shapes.sheet import Sheet
 from jaxmop.analysis.summary import Summary, find_body, shape_of, summarise
 from jaxmop.api.model import Model, make_model
 from jaxmop.errors import InputError
-from jaxmop.jobs.measured import drive_of, measurement_of
+from jaxmop.jobs.measured import measurement_of, order_of
 from jaxmop.jobs.start import settings_of
 from jaxmop.run.driver import all_positions
 from jaxmop.run.progress import Saved
-from jaxmop.settings import rules
+from jaxmop.settings import rules, trees
 from jaxmop.settings.assemble import Assembler, Potentials
 from jaxmop.settings.schema import Settings
 from jaxmop.statistics.errors import Estimate, assess
@@ -193,6 +193,11 @@ class Result:
         return dict(self._summary.values)
 
     @property
+    def free_energy_slopes(self) -> xr.Dataset:
+        """For each of the stage's `derivatives`, with errors. A pytree's numbers are in a row."""
+        return free_energy.slopes(self._measured)
+
+    @property
     def forces(self) -> str:
         """How the forces reached the faces: as `"segments"`, or from LAMMPS's `"atoms"`."""
         return str(self._saved.notes.get("forces", "segments"))
@@ -220,11 +225,8 @@ class Result:
     def history(self) -> xr.Dataset:
         """Gap, temperatures and wall stresses over time, through all stages."""
         stages, length = self.settings.active_stages, self._saved.structure.box.length
-        if self._is_run:
-            names, flow = [stage.name for stage in stages], drive_of(stages[-1])[1]
-            order: Sequence[int] = (flow, 1 - flow, 2)
-        else:
-            names, order = ["sample"], self._measurement.order if self._measurement else (0, 1, 2)
+        names = [stage.name for stage in stages] if self._is_run else ["sample"]
+        order = order_of(self._saved, self.settings, self._measurement)
         area = length[order[0]] * length[order[1]]
         found = history.history(self._member.history, names, area, self.settings.timestep, order)
         return found if self._is_run else found.drop_vars("wall_drag", errors="ignore")
@@ -302,9 +304,11 @@ class Result:
         """The last state with the last stage's parameters, for `rollout`."""
         if not self._is_run:
             raise InputError("An analysis has no dynamics to go on with")
-        plan = Assembler(
-            self.settings, self._saved.structure, potentials or self._potentials
-        ).plan()
+        stored = self._saved.notes.get("trees", {})
+        given = trees.recalled(
+            {**(self._potentials or {}), **(potentials or {})}, [self.settings], stored
+        )
+        plan = Assembler(self.settings, self._saved.structure, given).plan()
         return make_model(plan, self._member.state, self._saved.progress.stage)
 
     def save(self, directory: str | os.PathLike[str]) -> None:

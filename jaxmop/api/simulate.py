@@ -16,7 +16,9 @@ from jaxmop.run.display import Display
 from jaxmop.run.processes import is_leader, on_all, on_leader
 from jaxmop.run.progress import Saved
 from jaxmop.run.stopping import Stopper
+from jaxmop.settings import trees
 from jaxmop.settings.assemble import Potentials
+from jaxmop.settings.given_atoms import Atoms, with_atoms
 from jaxmop.settings.load import Source, differences, load_settings
 from jaxmop.settings.schema import Settings
 from jaxmop.settings.units import seconds
@@ -101,6 +103,7 @@ def run_in(
     stopper: Stopper,
     progress: bool,
     devices: int | None = None,
+    atoms: Atoms | None = None,
 ) -> "Result":
     """The first process alone touches the directory, and sends the others what it finds."""
     checkpoints = Checkpoints(directory.checkpoints)
@@ -113,7 +116,9 @@ def run_in(
     # All is checked and built before the directory is touched.
     Device.choose(0, devices=devices)
     new = on_leader(unstarted)
-    fresh = on_all(lambda: first_saved([new], [prepare(new, potentials)]) if new else None)
+    fresh = on_all(
+        lambda: first_saved([new], [prepare(new, potentials, atoms)], potentials) if new else None
+    )
 
     def take() -> tuple[Saved, Settings]:
         stack.enter_context(directory.running())
@@ -148,6 +153,7 @@ def simulate(
     out: PathLike | None = None,
     *,
     set: Mapping[str, Any] | None = None,
+    atoms: Any = None,
     potentials: Potentials | None = None,
     max_walltime: str | float | None = None,
     progress: bool = False,
@@ -160,8 +166,11 @@ def simulate(
         out: a directory for checkpoints and results. If it holds this run already, the run goes
             on from its last checkpoint. Without it nothing is written.
         set: new values for dotted keys, such as `{"stage.sample.duration": "2 ns"}`.
-        potentials: for each pair with `potential = "custom"`, by name, a JAX function
-            `energy(r, **parameters)` in nm and kJ/mol.
+        atoms: the start, as an `ase.Atoms`, or as a dictionary of `position` (nm), `species` and
+            `box`, and perhaps `periodic` and `velocity` (nm/ps).
+        potentials: for each term with `potential = "custom"`, by name, a JAX function in nm and
+            kJ/mol: `energy(r, **parameters)` for a pair, and `energy(graph, **parameters)` for
+            a many-body term.
         max_walltime: stop cleanly before this much time (seconds, or such as "11.5 h") has
             passed. The result then has `finished == False`.
         progress: show progress on standard error.
@@ -169,13 +178,16 @@ def simulate(
 
     After `jax.distributed.initialize`, every process must make the same call.
     """
-    stopper, settings = Stopper(seconds(max_walltime)), load_settings(system, set)
+    stopper, (settings, given) = Stopper(seconds(max_walltime)), with_atoms(system, set, atoms)
+    potentials = trees.gathered(potentials, settings)
     if out is not None:
-        return run_in(Directory(Path(out)), settings, None, potentials, stopper, progress, devices)
+        return run_in(
+            Directory(Path(out)), settings, None, potentials, stopper, progress, devices, given
+        )
     if any(stage.trajectory_every for stage in settings.active_stages):
         raise InputError("trajectory_every: a trajectory needs an output directory")
     job = Job(
-        first_saved([settings], [prepare(settings, potentials)]),
+        first_saved([settings], [prepare(settings, potentials, given)], potentials),
         [settings],
         potentials,
         None,

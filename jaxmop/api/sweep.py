@@ -17,9 +17,10 @@ from jaxmop.run.display import Display
 from jaxmop.run.processes import is_leader, on_all, on_leader
 from jaxmop.run.progress import Saved
 from jaxmop.run.stopping import Stopper
-from jaxmop.settings import rules
+from jaxmop.settings import rules, trees
 from jaxmop.settings.assemble import Potentials
-from jaxmop.settings.load import Source, load_settings
+from jaxmop.settings.given_atoms import Atoms, with_atoms
+from jaxmop.settings.load import Source
 from jaxmop.settings.schema import Settings
 from jaxmop.settings.units import seconds
 from jaxmop.store.checkpoint import Checkpoints
@@ -28,9 +29,9 @@ from jaxmop.store.files import write_json
 
 
 def _begin(
-    design: Design, members: list[Settings], potentials: Potentials | None
+    design: Design, members: list[Settings], potentials: Potentials | None, atoms: Atoms | None
 ) -> tuple[list[list[int]], list[Saved]]:
-    prepared = [prepare(settings, potentials) for settings in members]
+    prepared = [prepare(settings, potentials, atoms) for settings in members]
     groups = group_members([p[0] for p in prepared], [p[2] for p in prepared])
     for settings, (_, _, plan) in zip(members, prepared, strict=True):
         gaps = any(stage.has_piston for stage in plan.stages) or "walls.gap" in design.vary
@@ -45,12 +46,16 @@ def _begin(
         structure.crystal and structure.crystal.bath.any() and first.walls and first.walls.friction
     )
     noisy = bath or any(stage.temperature is not None for stage in first.active_stages)
+    noisy = noisy or any(solid.temperature is not None for solid in first.solid)
+    is_given = first.start_from or first.data or (atoms and atoms.velocity is not None)
     rules.require(
-        design.replicas == 1 or noisy or not (first.start_from or first.data),
+        design.replicas == 1 or noisy or not is_given,
         "replicas: with one starting state and no thermostat they would be identical; add a stage "
         "with a temperature",
     )
-    return groups, [first_saved([members[k] for k in g], [prepared[k] for k in g]) for g in groups]
+    return groups, [
+        first_saved([members[k] for k in g], [prepared[k] for k in g], potentials) for g in groups
+    ]
 
 
 def _members(design: Design, base: Settings, extensions: Sequence[str]) -> list[Settings]:
@@ -93,12 +98,13 @@ def sweep_in(
     progress: bool,
     batch: int | None,
     devices: int | None = None,
+    atoms: Atoms | None = None,
 ) -> SweepResult:
     """The first process alone touches the directory, and sends the others what it finds."""
     Device.choose(0, devices=devices)
     fresh = None
     if given is not None and not on_leader(directory.sweep.exists):
-        fresh = on_all(lambda: _begin(given[1], given[1].members(given[0]), potentials))
+        fresh = on_all(lambda: _begin(given[1], given[1].members(given[0]), potentials, atoms))
 
     def claim() -> tuple[Settings, tuple[Design, list[list[int]], list[str]]]:
         stack.enter_context(directory.running())
@@ -126,7 +132,7 @@ def sweep_in(
         for number, checkpoints in enumerate(group_checkpoints(directory, len(groups))):
             saved = on_leader(checkpoints.latest)
             if saved is None:
-                fresh = fresh or _begin(design, design.members(base), potentials)
+                fresh = fresh or _begin(design, design.members(base), potentials, atoms)
                 saved = fresh[1][number]
             own = [members[k] for k in groups[number]]
             for index, settings in enumerate(own):
@@ -167,6 +173,7 @@ def sweep(
     *,
     replicas: int = 1,
     set: Mapping[str, Any] | None = None,
+    atoms: Any = None,
     potentials: Potentials | None = None,
     max_walltime: str | float | None = None,
     progress: bool = False,
@@ -184,11 +191,8 @@ def sweep(
     The other arguments are those of `simulate`. A member that fails is marked; the rest finish.
     After `jax.distributed.initialize`, every process must make the same call.
     """
-    stopper, base, design = (
-        Stopper(seconds(max_walltime)),
-        load_settings(system, set),
-        Design.of(vary, replicas),
-    )
+    stopper, (base, given) = Stopper(seconds(max_walltime)), with_atoms(system, set, atoms)
+    design, potentials = Design.of(vary, replicas), trees.gathered(potentials, base)
     rules.require(batch is None or batch >= 1, f"batch: expected 1 or more, got {batch}")
     if out is not None:
         return sweep_in(
@@ -200,9 +204,10 @@ def sweep(
             progress,
             batch,
             devices,
+            given,
         )
     members = design.members(base)
-    groups, starts = _begin(design, members, potentials)
+    groups, starts = _begin(design, members, potentials, given)
     jobs = [
         Job(s, [members[k] for k in g], potentials, None, batch, devices, design.replicas)
         for g, s in zip(groups, starts, strict=True)

@@ -9,15 +9,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxmop.analysis import free_energy
 from jaxmop.analysis.dataset import with_error
 from jaxmop.analysis.stacking import slopes, stack_trees
 from jaxmop.api.result import Result, pooled
 from jaxmop.errors import InputError
 from jaxmop.jobs.design import Design
+from jaxmop.mop.sums import slope_key
 from jaxmop.run.progress import Saved
 from jaxmop.settings import rules
 from jaxmop.settings.assemble import Potentials
-from jaxmop.settings.load import to_toml
+from jaxmop.settings.load import flatten, load_settings, to_toml
 from jaxmop.settings.schema import Settings
 from jaxmop.statistics.errors import Estimate
 from jaxmop.store.files import write_fields, write_json
@@ -195,6 +197,32 @@ class SweepResult:
         groups = {name: node.to_dataset() for name, node in self.fields.children.items()}
         groups["summary"] = self._table([member.summary for member in self._members], self._coords)
         return xr.DataTree.from_dict({name: slopes(data, key) for name, data in groups.items()})
+
+    def free_energy(self, key: str) -> xr.Dataset:
+        """In kJ/mol, from the first value of a varied key that is among the `derivatives`."""
+        name = slope_key(key)
+        rules.require(
+            key in self._design.vary and name in self.summary,
+            f"free_energy: {key} must be varied, and be among the last stage's derivatives",
+        )
+        values = [
+            dict(flatten(load_settings(self.settings, {key: v})))[key]
+            for v in self._design.vary[key]
+        ]
+        return free_energy.integrated(self.summary, key, np.array(values, float))
+
+    def adhesion(self, key: str, surface_tension: Estimate | None = None) -> xr.Dataset:
+        """The `work_of_adhesion` at each value of a wall's ε, the first of which leaves it dry.
+
+        The `surface_tension` from the summary of a film adds Young and Dupré's `contact_angle`.
+        """
+        found, wettest = self.free_energy(key), self._pools[-1]
+        area = wettest and free_energy.wetted_area(wettest._measured)
+        if not area:
+            raise InputError(
+                "adhesion: at the last value, the liquid must be a flat channel or a film on a wall"
+            )
+        return free_energy.adhesion(found, area, surface_tension)
 
     def save(self, directory: str | os.PathLike[str]) -> None:
         """Write `fields.nc`, `pooled.nc`, `summary.json`, `report.html` and `figures/`."""

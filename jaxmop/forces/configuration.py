@@ -1,7 +1,7 @@
 """Forces, energies and the virial of one configuration, summed over the terms."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +13,14 @@ from jaxmop.forces.term import Term
 from jaxmop.mop.continuum import Continuum
 from jaxmop.mop.sharp import Segments
 from jaxmop.space import neighbours as lists
-from jaxmop.space.neighbours import Neighbours, Rows
+from jaxmop.space.neighbours import Neighbours
 from jaxmop.space.points import Coordinates
 
 
 class Forces(NamedTuple):
     internal: Array  # on the fluid, from the fluid
     from_walls: Array  # on the fluid
-    on_walls: Array  # from the fluid
+    on_walls: Array  # from the fluid, and from solids
 
 
 class Configuration(NamedTuple):
@@ -39,7 +39,7 @@ class Configuration(NamedTuple):
     def device(self) -> Device:
         return self.neighbours.device
 
-    def rows(self, name: str) -> Rows:
+    def rows(self, name: str) -> Any:
         """The list of the interaction with this name."""
         return self.neighbours.lists[[each.name for each in self.field.interactions].index(name)]
 
@@ -58,17 +58,22 @@ class Configuration(NamedTuple):
         terms = (*self.field.interactions, *self.field.terms)
         return [term for term in terms if term.internal == internal]
 
-    def _on_points(self, internal: bool) -> Array:
-        few = internal and self.field.sites is None
-        force = jnp.zeros_like(self.moved[:, : self.field.fluid_atoms] if few else self.moved)
-        for term in self._terms(internal):
-            force = term.add_forces(self, force)
-        return force
+    def _on_points(self) -> tuple[Array, Array]:
+        """The internal forces, and the external ones."""
+        outside, terms = jnp.zeros_like(self.moved), self._terms(True)
+        inside = outside[:, : self.field.fluid_atoms] if self.field.sites is None else outside
+        for term in sorted(terms, key=lambda term: not term.is_counted_twice):
+            inside = term.add_forces(self, inside)
+            if term.is_counted_twice:
+                outside = outside.at[:, : inside.shape[1]].set(-inside)
+        for term in self._terms(False):
+            outside = term.add_forces(self, outside)
+        return inside, outside
 
     def forces_with(self, *others: Array) -> tuple[Forces, list[Array]]:
         """The forces, and the totals over devices of `others`, in one exchange."""
         fluid = self.field.fluid_atoms
-        inside, outside = (self.field.on_atoms(self._on_points(kind)) for kind in (True, False))
+        inside, outside = map(self.field.on_atoms, self._on_points())
         parts = inside[:, :fluid], outside[:, :fluid], outside[:, fluid:]
         internal, from_walls, on_walls, *rest = self.device.totals(*parts, *others)
         if "mesh" in self.field.parts:  # a mesh stands still, and so pushes a little: from outside
@@ -85,6 +90,14 @@ class Configuration(NamedTuple):
         for term in self._terms(internal):
             energy = term.add_energies(self, energy)
         return energy
+
+    def energy(self) -> Array:
+        """Of all the terms: this device's part."""
+        terms = (*self.field.interactions, *self.field.terms)
+        energy = jnp.zeros(self.moved.shape[1], self.moved.dtype)
+        for term in (term for term in terms if not term.is_counted_twice):
+            energy = term.add_energies(self, energy)
+        return energy.sum()
 
     def _energy_rates(self, velocity: Array) -> Array:
         """Of each point's energy within the fluid, as the points move."""
@@ -124,11 +137,13 @@ class Configuration(NamedTuple):
         """
         for term in self._terms(True):
             if term.part == part:
-                yield from term.segments(self)
+                yield from (
+                    term.segments(self) if velocity is None else term.with_power(self, velocity)
+                )
         if part == "constraint" and self.field.sites is not None:
             copies = slice(self.field.atoms, None)
             rates = None if velocity is None else self._energy_rates(velocity)[copies]
-            yield self.field.sites.segments(self._on_points(True)[:, copies], rates)
+            yield self.field.sites.segments(self._on_points()[0][:, copies], rates)
 
     def continua(self, velocity: Array | None = None) -> list[Continuum]:
         found = (term.continuum(self, velocity) for term in self._terms(True))

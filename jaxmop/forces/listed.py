@@ -12,6 +12,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
@@ -41,6 +42,11 @@ def cross(a: Array, b: Array) -> Array:
 class Listed(Term):
     part: ClassVar[str] = "bonded"
     atoms: Leaf  # [n, entries]
+    in_solid: bool = eqx.field(default=False, kw_only=True, static=True)
+
+    @property
+    def internal(self) -> bool:
+        return not self.in_solid
 
     @abstractmethod
     def evaluate(self, entries: Entries) -> tuple[Array, list[Array]]:

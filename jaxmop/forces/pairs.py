@@ -6,7 +6,7 @@ vectors, which XLA's CPU code does several times faster than reductions or small
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -28,7 +28,7 @@ T = TypeVar("T")
 Charged = tuple[Potential, Array | None]  # with the charge of each point
 
 
-def _interleaved(moved: Array) -> Array:
+def interleaved(moved: Array) -> Array:
     return stored(as_records(stored(moved))).ravel()
 
 
@@ -82,13 +82,13 @@ class Geometry(NamedTuple):
         return i, j, jnp.stack([stored(f * (xj[k] - xi[k])) for k in range(3)])
 
 
-def _strip(rows: Rows, number: Array | int) -> Rows:
+def strip_of(rows: Rows, number: Array | int) -> Rows:
     pick = partial(lax.dynamic_index_in_dim, index=number, keepdims=False)
     return jax.tree.map(pick, rows._replace(filled=None))  # type: ignore[no-any-return]
 
 
 def _add_strip(rows: Rows, law: Charged, moved: Array, strip: Array | int, total: Array) -> Array:
-    rows, xi, xj = geometry = Geometry.of(_strip(rows, strip), moved)
+    rows, xi, xj = geometry = Geometry.of(strip_of(rows, strip), moved)
     f = geometry.strength(*law)
     action = sum(f[:, n] * (xi - xj[:, n, None]) for n in range(ROW))
     reaction = sum(f[m] * (xj - xi[:, m, None]) for m in range(GROUP))
@@ -99,7 +99,7 @@ def _add_strip(rows: Rows, law: Charged, moved: Array, strip: Array | int, total
 
 def _at_once(rows: Rows, law: Charged, moved: Array) -> Array:
     """For an accelerator: one gather, the pairs, and one scatter."""
-    rows = _strip(rows, 0)
+    rows = strip_of(rows, 0)
     atoms = jnp.concatenate([rows.i, rows.j])
     x = jnp.concatenate([rows.position_i, rows.position_j], 1) + moved[:, atoms]
     geometry = Geometry(rows, x[:, :GROUP], x[:, GROUP:])
@@ -114,7 +114,7 @@ def forces(listed: tuple[Rows, Device], law: Charged, moved: Array) -> Array:
     rows, device = listed
     if device.accelerator:
         return _at_once(rows, law, moved)
-    add = partial(_add_strip, rows, law, _interleaved(moved))
+    add = partial(_add_strip, rows, law, interleaved(moved))
     filled = len(rows.i) if rows.filled is None else rows.filled
     # XLA's CPU runtime gives independent loops to different cores.
     loops = 2 if len(rows.i) >= 8 and device.shards == 1 else 1
@@ -129,8 +129,10 @@ def forces(listed: tuple[Rows, Device], law: Charged, moved: Array) -> Array:
 
 
 class Interaction(Term):
-    """A potential between two ranges of points, of which the first is a fluid."""
+    """A potential between two ranges of points, of which a fluid is the first."""
 
+    listing: ClassVar[str] = "pairs"  # or "table" or "edges", of `space.partners`
+    has_exclusions: ClassVar[bool] = True
     potential: Potential
     first: Species = eqx.field(static=True)
     second: Species = eqx.field(static=True)
@@ -140,19 +142,23 @@ class Interaction(Term):
     def internal(self) -> bool:
         return self.second.fluid
 
+    def of_each_point(self, at: Configuration) -> Array | None:
+        """What its law needs to know, besides the distance."""
+        return at.charges
+
     def _over_strips(self, at: Configuration, add: Callable[[Geometry, T], T], total: T) -> T:
         reached = max(self.first.stop, self.second.stop)
-        rows, moved = at.rows(self.name), _interleaved(at.moved[:, :reached])
+        rows, moved = at.rows(self.name), interleaved(at.moved[:, :reached])
 
         def one(number: Array | int, total: T) -> T:
-            return add(Geometry.of(_strip(rows, number), moved), total)
+            return add(Geometry.of(strip_of(rows, number), moved), total)
 
         if len(rows.i) == 1:
             return one(0, total)
         return lax.fori_loop(0, len(rows.i) if rows.filled is None else rows.filled, one, total)  # type: ignore[no-any-return]
 
     def add_forces(self, at: Configuration, force: Array) -> Array:
-        listed, law = (at.rows(self.name), at.device), (self.potential, at.charges)
+        listed, law = (at.rows(self.name), at.device), (self.potential, self.of_each_point(at))
         return force + forces(listed, law, at.moved[:, : force.shape[1]])
 
     def add_energies(self, at: Configuration, energy: Array) -> Array:
@@ -168,7 +174,7 @@ class Interaction(Term):
         return self._over_strips(at, add, energy)
 
     def virial(self, at: Configuration) -> Array:
-        charges = at.charges
+        charges = self.of_each_point(at)
 
         def add(geometry: Geometry, total: Array) -> Array:
             f, (_, xi, xj) = geometry.strength(self.potential, charges), geometry
@@ -178,10 +184,10 @@ class Interaction(Term):
         return self._over_strips(at, add, zero).sum((1, 2))
 
     def segments(self, at: Configuration) -> Iterator[Segments]:
-        rows, moved, charges = at.rows(self.name), _interleaved(at.moved), at.charges
+        rows, moved, charges = at.rows(self.name), interleaved(at.moved), at.charges
 
         def piece(number: Array) -> Pairs:
-            geometry = Geometry.of(_strip(rows, number), moved)
+            geometry = Geometry.of(strip_of(rows, number), moved)
             strength = geometry.strength(self.potential, charges)
             return Pairs(strength != 0, partial(geometry.fetch, strength))
 

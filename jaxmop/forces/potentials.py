@@ -1,6 +1,7 @@
 """Pair potentials. Each takes the squared distance and is zero from its cutoff on."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import equinox as eqx
@@ -164,3 +165,25 @@ class Custom(Potential):
 
     def force_over_r(self, r2: Array) -> Array:
         return self._evaluate(r2)[1]
+
+
+class _Shifted(Potential):
+    plain: Custom | Tabulated
+
+    @property
+    def cutoff(self) -> Any:
+        return self.plain.cutoff
+
+    def energy(self, r2: Array) -> Array:
+        limit = jnp.asarray(self.cutoff**2, r2.dtype)
+        edge = limit * (1 - 4 * jnp.finfo(r2.dtype).eps)
+        return self.plain.energy(r2) - jnp.where(r2 < limit, self.plain.energy(edge), 0)
+
+
+def continuous(potential: Any) -> Any:
+    """A potential whose energy has the same slope, and is zero at the cutoff."""
+    if isinstance(potential, Mixture) and isinstance(potential.laws, tuple):
+        return replace(potential, laws=tuple(map(continuous, potential.laws)))
+    if isinstance(potential, LennardJones) and potential.form == "lj-truncated":
+        return replace(potential, form="lj-shifted")
+    return _Shifted(potential) if isinstance(potential, Custom | Tabulated) else potential

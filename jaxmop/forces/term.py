@@ -21,11 +21,17 @@ class Term(eqx.Module):
     """
 
     part: ClassVar[str] = "pair"  # of the stress: one of `mop.sums.PARTS`, or "pair"
+    reaches_far: ClassVar[bool] = False  # whether its segments leave some of its power unplaced
 
     @property
     def internal(self) -> bool:
         """Whether it acts within the fluid, and so belongs in the stress."""
         return True
+
+    @property
+    def is_counted_twice(self) -> bool:
+        """Whether an external term includes this one, which must then be taken off it."""
+        return False
 
     @abstractmethod
     def add_forces(self, at: "Configuration", force: Array) -> Array:
@@ -42,6 +48,10 @@ class Term(eqx.Module):
     @abstractmethod
     def segments(self, at: "Configuration") -> Iterator[Segments]:
         """The same forces, as equal and opposite ones at the ends of straight segments."""
+
+    def with_power(self, at: "Configuration", velocity: Array) -> Iterator[Segments]:
+        """The segments, where their power is wanted too."""
+        return self.segments(at)
 
     def continuum(self, at: "Configuration", velocity: Array | None = None) -> Continuum | None:
         """Or else as a field of stress; and of energy flux, given the points' `velocity`."""

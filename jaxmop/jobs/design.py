@@ -134,13 +134,17 @@ def group_members(structures: Sequence[Structure], plans: Sequence[Plan]) -> lis
     """Members go together if only the values of their parameters differ."""
 
     def outline(structure: Structure, plan: Plan) -> Any:
-        stages = [(s.name, s.steps, s.measure, jax.tree.structure(s.system)) for s in plan.stages]
+        stages = [
+            (s.name, s.steps, s.measure, s.slopes, jax.tree.structure(s.system))
+            for s in plan.stages
+        ]
         shapes = [np.shape(leaf) for leaf in jax.tree.leaves(plan.stages[0].system)]
         arrays = [
             structure.ids,
             structure.bonds,
             structure.angles,
             structure.crystal and vars(structure.crystal),
+            structure.bodies and (structure.bodies.site, structure.bodies.group),
         ]
         return (stages, shapes, plan.sampling, plan.checkpoint_every), arrays
 

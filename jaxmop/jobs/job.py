@@ -19,7 +19,7 @@ from jaxmop.run.driver import Driver
 from jaxmop.run.processes import is_leader, on_leader, send
 from jaxmop.run.progress import Saved
 from jaxmop.run.stopping import Stopper
-from jaxmop.settings import rules, units
+from jaxmop.settings import rules, trees, units
 from jaxmop.settings.assemble import Assembler, Potentials
 from jaxmop.settings.load import load_settings, to_toml
 from jaxmop.settings.schema import Settings
@@ -57,12 +57,17 @@ class Job:
     ) -> None:
         """`settings` are those of `saved`, or the same with a longer last stage."""
         self.settings, self.checkpoints = settings, checkpoints
+        potentials = trees.recalled(potentials, settings, saved.notes.get("trees", {}))
         plans = [Assembler(each, saved.structure, potentials).plan() for each in settings]
         for name, samples in fingerprints(plans[0]).items():
-            same = np.allclose(samples, saved.notes["potentials"][name], rtol=1e-9, atol=0)
+            # A function of the graph may round differently on another device.
+            old, is_pair = saved.notes["potentials"][name], "\n" not in name
+            slack = 0 if is_pair else 1e-5 * np.abs(old).min(initial=np.abs(old).mean())
+            same = np.allclose(samples, old, rtol=1e-9 if is_pair else 1e-5, atol=slack)
             rules.require(
                 same,
-                f'potentials: that of "{name}" is not the one that this run began with',
+                f'potentials: that of "{name.splitlines()[0]}" is not the one that this run began '
+                "with",
             )
         self._judge = Judge(settings, replicas, saved, lambda: self.driver.keepers)
         self.driver: Driver = Driver(plans, saved.progress, batch, devices, judge=self._judge)

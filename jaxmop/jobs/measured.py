@@ -10,6 +10,7 @@ from jaxmop.analysis.mean_box import in_mean_box
 from jaxmop.analysis.measurement import Channel, Drive, Measurement
 from jaxmop.analysis.shapes.recognition import recognise
 from jaxmop.measure.follow import layered_species
+from jaxmop.measure.surfaces import Surfaces
 from jaxmop.mop.shells import Shells
 from jaxmop.run.driver import all_positions
 from jaxmop.run.progress import Saved
@@ -34,6 +35,17 @@ def drive_of(stage: Stage) -> tuple[Drive, int]:
     if push[along].any():
         return "force", int(push[along].argmax())
     return ("shear", 0) if stage.wall_speed else ("none", 0)
+
+
+def order_of(saved: Saved, settings: Settings, found: Measurement | None) -> tuple[int, ...]:
+    """The axes along the flow, across it and normal to the walls, even before any measurement."""
+    bodies = saved.structure.bodies
+    if saved.notes["kind"] == "run" and bodies is None:
+        flow = drive_of(settings.active_stages[-1])[1]
+        return flow, 1 - flow, 2
+    if found is None and bodies and isinstance(bodies.surfaces, Surfaces):
+        return tuple(sorted(range(3), key=lambda k: k == bodies.surfaces.normal))  # type: ignore[union-attr]
+    return found.order if found else (0, 1, 2)
 
 
 def _is_dragged(stage: Stage) -> bool:
@@ -99,10 +111,17 @@ def measurement_of(saved: Saved, member: int, settings: Settings) -> Measurement
     if own.state.walls is None or is_round:
         found = replace(found, confined=not species[-1].fluid)
         last = settings.active_stages[-1] if is_run else None
-        if last is not None and last.temperature is not None:
+        if (
+            last
+            and last.temperature is not None
+            and not (last.thermostat_region or last.thermostat_components)
+        ):
             rate = FLUID_FRICTION if last.friction is None else last.friction
             found = replace(found, cooling=tuple(t / rate for t in BY_FRICTION) if rate else (0, 0))
-        return geometry.describe(found, bool(saved.notes.get("electric_field")))
+        field = saved.notes.get("electric_field") or (
+            last and _components(last.electric_field).any()
+        )
+        return geometry.describe(found, bool(field))
     stage = settings.active_stages[-1]
     drive, flow = drive_of(stage)
     channel = Channel(float(own.state.walls.origin[2, 0]), stage.wall_speed or 0.0)

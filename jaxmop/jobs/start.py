@@ -1,5 +1,6 @@
 """Where a run starts: a lattice, a LAMMPS data file, or the end of another run."""
 
+import re
 import tomllib
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,16 +13,21 @@ import jax
 import numpy as np
 
 from jaxmop.errors import InputError
+from jaxmop.forces.graph import Network
+from jaxmop.forces.many_body import ManyBody
 from jaxmop.forces.potentials import Custom, Tabulated
 from jaxmop.host import host_memory
+from jaxmop.jobs.placing import placed_start
 from jaxmop.lammps.files.importing import start_from_data
 from jaxmop.md.system import State
 from jaxmop.run.driver import Driver, begin
 from jaxmop.run.plan import Plan, grid_around
 from jaxmop.run.progress import Member, Saved
-from jaxmop.settings import rules
+from jaxmop.settings import rules, trees
 from jaxmop.settings.assemble import Assembler, Potentials, build_start
+from jaxmop.settings.given_atoms import Atoms
 from jaxmop.settings.load import differences, load_settings, show, to_toml
+from jaxmop.settings.many_body import trial
 from jaxmop.settings.schema import Settings
 from jaxmop.settings.water import spelt_out
 from jaxmop.store.checkpoint import Checkpoints
@@ -37,6 +43,7 @@ _STRUCTURAL = (
     *("walls.species", "walls.cells", "walls.layers", "walls.bond_length"),
     *("walls.gap", "fluid.width", "fluid.temperature", "fluid.angle", "fluid.dihedral"),
     *("water.model", "water.molecules", "water.sodium", "water.chloride", "water.width"),
+    *("fluid.region", "water.region", "walls.grooves", "walls.stripes", "atoms", "boundary"),
 )
 
 
@@ -64,6 +71,11 @@ def fingerprints(plan: Plan) -> dict[str, list[float]]:
             if isinstance(interaction.potential, Custom | Tabulated):
                 r = jax.numpy.linspace(0.3, 0.99, 7) * float(interaction.potential.cutoff)
                 found[interaction.name] = np.nan_to_num(interaction.potential.energy(r**2)).tolist()
+            elif isinstance(interaction, Network):
+                found[interaction.name] = trial(interaction)
+            elif isinstance(interaction, ManyBody):
+                leaves = jax.tree.leaves(interaction.potential)
+                found[interaction.name] = [float(np.abs(x).sum(dtype=float)) for x in leaves]
     return found
 
 
@@ -80,6 +92,14 @@ def _from_run(settings: Settings, path: Path) -> tuple[Structure, Member]:
             not key.startswith(_STRUCTURAL),
             f"{key}: is {show(after)}, but the run in {path} has {show(before)}; start_from keeps "
             "its atoms",
+        )
+    for key in differences(old, settings):
+        rules.require(
+            not (
+                key.startswith("solid.")
+                and re.search(r"\.(species|lammps_type|region|lattice|spacing)\b", key)
+            ),
+            f"{key}: must stay as in the run in {path}; start_from keeps its atoms",
         )
     settings = spelt_out(settings)
     for species in saved.structure.species:
@@ -106,7 +126,7 @@ def _half_step_back(plan: Plan, state: State) -> State:
     ahead = Driver([plan], begin([plan], [Member(state)])).peek().state
 
     def velocities(state: Any) -> list[Any]:
-        return [state.velocity] + ([] if state.walls is None else [state.walls.velocity])
+        return [each.velocity for each in (state, state.walls, state.solids) if each is not None]
 
     behind = [
         now - (later - now) / 2
@@ -129,11 +149,16 @@ def require_memory(plan: Plan, state: State, members: int) -> None:
         )
 
 
-def prepare(settings: Settings, potentials: Potentials | None) -> tuple[Structure, Member, Plan]:
+def prepare(
+    settings: Settings, potentials: Potentials | None, atoms: Atoms | None = None
+) -> tuple[Structure, Member, Plan]:
     """Check the settings and build the start. Nothing is written."""
     rules.check_for_run(settings)
     if settings.start_from is not None:
         structure, member = _from_run(settings, Path(settings.start_from))
+    elif settings.is_placed:
+        structure, state = placed_start(settings, atoms)
+        member = Member(state)
     else:
         structure, state = (start_from_data if settings.data else build_start)(settings)
         member = Member(state)
@@ -142,21 +167,25 @@ def prepare(settings: Settings, potentials: Potentials | None) -> tuple[Structur
         in_precision(member.state, settings.precision),
     )
     require_memory(plan, state, members=1)
+    fingerprints(plan)  # tries out a user's functions
     if (system := plan.stages[0].system).constraints is not None:
         state = in_precision(settled(system, in_precision(state, "double")), settings.precision)
-    if settings.data is not None and settings.start_from is None:
+    if settings.start_from is None and (settings.data or (atoms and atoms.velocity is not None)):
         state = _half_step_back(plan, state)
     return structure, replace(member, state=state), plan
 
 
 def first_saved(
-    settings: Sequence[Settings], prepared: Sequence[tuple[Structure, Member, Plan]]
+    settings: Sequence[Settings],
+    prepared: Sequence[tuple[Structure, Member, Plan]],
+    potentials: Potentials | None = None,
 ) -> Saved:
     structures, members, plans = zip(*prepared, strict=True)
     notes = {
         "kind": "run",
         "potentials": fingerprints(plans[0]),
         "first_settings": to_toml(settings[0]),
+        "trees": trees.to_store(settings, potentials or {}),
     }
     return Saved(
         tuple(map(to_toml, settings)), structures[0], begin(plans, members), notes | provenance()

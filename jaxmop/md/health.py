@@ -79,6 +79,8 @@ def _blown_up(system: System, state: State) -> Array:
     sane = (jnp.abs(state.velocity) < limit).all() & jnp.isfinite(state.position).all()
     if state.walls is not None:
         sane &= (jnp.abs(state.walls.velocity) < limit).all()
+    if state.solids is not None:
+        sane &= (jnp.abs(state.solids.velocity) < limit).all()
     return ~sane
 
 

@@ -5,7 +5,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmop.arrays import Leaf
 from jaxmop.constants import BOLTZMANN
+from jaxmop.space.box import Box
+from jaxmop.space.region import Region
 
 
 def noise(key: Array, step: Array, stream: int, atoms: int, dtype: jnp.dtype) -> Array:
@@ -17,6 +20,15 @@ def noise(key: Array, step: Array, stream: int, atoms: int, dtype: jnp.dtype) ->
 class Langevin(eqx.Module):
     temperature: Array
     rate: Array
+    components: Leaf = None  # [3, 1]: one for each on which it acts, if not on all
+    region: Region | None = None
+
+    def at(self, box: Box, position: Array) -> "Langevin":
+        """With the rate of each atom and component, where they differ."""
+        rate = self.rate if self.components is None else self.rate * self.components
+        if self.region is not None:
+            rate = rate * self.region.holds(box, position)
+        return Langevin(self.temperature, rate)
 
     def kick(
         self, velocity: Array, acceleration: Array, mass: Array, dt: Array, deviates: Array

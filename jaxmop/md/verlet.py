@@ -2,9 +2,12 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
+from jaxmop.arrays import take
 from jaxmop.forces.configuration import Configuration, Forces
+from jaxmop.md.solids import SolidStep
 from jaxmop.md.system import State, System
 from jaxmop.md.thermostat import noise
 from jaxmop.md.walls import WallStep
@@ -23,6 +26,7 @@ class Step(NamedTuple):
     external: Array  # on the fluid: walls, body force, electric field and thermostat
     walls: WallStep | None
     multipliers: Array | None  # of the constraints, whose force is in `forces.internal`
+    solids: SolidStep | None = None
 
     @property
     def velocity(self) -> Array:
@@ -33,6 +37,15 @@ class Step(NamedTuple):
 def _electric_force(system: System) -> Array:
     force = system.electric_field[:, None] * system.charges  # type: ignore[index]
     return (force if system.sites is None else system.sites.fold(force))[:, : system.fluid_atoms]
+
+
+def _solids(system: System, state: State, load: Array) -> SolidStep | None:
+    if system.solids is None or state.solids is None:
+        return None
+    mass, deviates = system.wall_mass, None
+    if system.solids.has_bath:
+        deviates = noise(system.key, state.step, _WALL_STREAM, mass.size, load.dtype)
+    return system.solids.advance(state.solids, system.box, load, mass, system.timestep, deviates)
 
 
 def advance(system: System, state: State, configuration: Configuration) -> Step:
@@ -48,6 +61,8 @@ def advance(system: System, state: State, configuration: Configuration) -> Step:
         forces = forces._replace(on_walls=forces.on_walls.at[2].add(push))
 
     body = system.body_force[:, None] + mass * system.body_acceleration[:, None]
+    if system.body_region is not None:
+        body = body * system.body_region.holds(system.box, state.position)
     external = forces.from_walls + body
     if system.electric_field is not None:
         external += _electric_force(system)
@@ -55,8 +70,9 @@ def advance(system: System, state: State, configuration: Configuration) -> Step:
     velocity, yielding = state.velocity + dt * acceleration, 1.0
     if system.thermostat is not None:
         deviates = noise(system.key, state.step, _FLUID_STREAM, mass.size, random_dtype)
-        free, yielding = velocity, 1 / (1 + system.thermostat.rate * dt / 2)
-        velocity = system.thermostat.kick(state.velocity, acceleration, mass, dt, deviates)
+        thermostat = system.thermostat.at(system.box, state.position)
+        free, yielding = velocity, 1 / (1 + thermostat.rate * dt / 2)
+        velocity = thermostat.kick(state.velocity, acceleration, mass, dt, deviates)
         external = external + mass * (velocity - free) / dt
 
     multipliers = None
@@ -66,8 +82,16 @@ def advance(system: System, state: State, configuration: Configuration) -> Step:
         pull = held.forces(needed, lines, mass.size)
         velocity = velocity + dt * pull / mass
         # Friction acts on the new velocity too, and so takes a little of the constraints' force.
-        multipliers, external = needed / yielding, external + pull * (1 - 1 / yielding)
-        forces = forces._replace(internal=forces.internal + pull / yielding)
+        if jnp.ndim(yielding):  # each constraint takes the mean rate at its first atom
+            multipliers = needed / take(
+                jnp.broadcast_to(yielding, pull.shape).mean(0), held.atoms[0]
+            )
+            whole = held.forces(multipliers, lines, mass.size)
+            external = external + pull - whole
+        else:
+            multipliers, whole = needed / yielding, pull / yielding
+            external = external + pull * (1 - 1 / yielding)
+        forces = forces._replace(internal=forces.internal + whole)
     moved = precision.add(state.position, state.remainder, dt * velocity)
     position, remainder = system.box.wrap(*moved)
 
@@ -77,5 +101,13 @@ def advance(system: System, state: State, configuration: Configuration) -> Step:
         walls = system.walls.advance(
             state.walls, system.box, forces.on_walls + springs[0], system.wall_mass, dt, deviates
         )
-    after = State(position, velocity, remainder, walls.state if walls else None, state.step + 1)
-    return Step(state, after, configuration, forces, external, walls, multipliers)
+    solids = _solids(system, state, forces.on_walls)
+    after = State(
+        position,
+        velocity,
+        remainder,
+        walls and walls.state,
+        state.step + 1,
+        solids and solids.state,
+    )
+    return Step(state, after, configuration, forces, external, walls, multipliers, solids)

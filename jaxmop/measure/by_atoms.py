@@ -29,12 +29,17 @@ _VOIGT = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])
 _OPEN, _NET, _WALLS = "pair_open", "pair_net", "pair_walls"
 
 
-def _deposit(probe: Probe, position: Array, rows: Array, virial: Array, velocity: Array) -> Any:
+def _deposit(
+    static: tuple[Probe, bool], position: Array, rows: Array, virial: Array, velocity: Array
+) -> Any:
     """`rows` are the force on each atom, and one for a wall atom."""
+    probe, has_constraints = static
     grid = probe.grid
     place, flux = grid.locate(position), (virial * velocity).sum(1, keepdims=True)
     faces = virials.face_sums(grid, place, jnp.concatenate([virial, flux], axis=1))
     force = grid.components(place, rows[:3]).T
+    if has_constraints:
+        faces = virials.rounded(grid, place, faces, force)
     tables = {pair_key(k, _OPEN): table for k, table in zip(grid.families, faces, strict=True)}
     tables[_NET] = sharp.cell_sums(grid, place, force)
     return probe.shaped(tables | {_WALLS: sharp.cell_sums(grid, place, force * rows[3][:, None])})
@@ -104,7 +109,8 @@ class ByAtoms:
         if strain is not None:  # the faces are those of the reference box
             parts[2] = parts[2] / strain.diagonal()[:, None, None]
         with jax.enable_x64(True):
-            sums |= jax.device_get(_compiled(_deposit)(analyser.probe, *parts))
+            static = analyser.probe, analyser.field.constraints is not None
+            sums |= jax.device_get(_compiled(_deposit)(static, *parts))
         return self._with_energy(window._replace(internal=force), given[9]), sums
 
     def close(self, sums: Block) -> Block:

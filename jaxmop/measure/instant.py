@@ -72,9 +72,11 @@ class Sampler:
             pair_key(k, part): table() for k in self.grid.families for part in self._parts(field)
         }
         tables["cells"] = table(9 + 2 * self.energy, len(field.fluids))
+        inner = [term for term in field.interactions if term.internal]
         optional = {
             "net": (by_balance, table()),
             "net_mesh": ("mesh" in field.parts, table()),
+            "net_power": (self.energy and any(t.reaches_far for t in inner), table()),
             "charges": (field.charges is not None, table(4, len(field.fluids))),
             "lever": (self._has_levers, table(3)),
             "virial": (not field.has_walls, jnp.zeros(3, field.masses.dtype)),
@@ -207,6 +209,10 @@ class Sampler:
             faces, extent = self._through_faces(now, points, segments, spare)
             tables |= {pair_key(k, part): t for k, t in zip(self.grid.families, faces, strict=True)}
             longest = jnp.maximum(longest, extent)
+        if unplaced := [s.unplaced for s in sources["pair"] if s.unplaced is not None]:
+            power = jnp.sum(jnp.stack(unplaced), 0)[: points.position.shape[1], None]
+            rows = jnp.pad(power.astype(now.position.dtype), ((0, 0), (3, 0)))
+            tables["net_power"] = self._in_cells(points, rows)
         if "mesh" in field.parts:
             tables |= self._mesh(now, points)
         if not field.has_walls:
@@ -229,6 +235,10 @@ def completed(grid: Grid, tables: Tables) -> Tables:
 
     if "net_mesh" in tables:
         keep("mesh", fields_on(grid).balanced(grid, family("mesh"), tables.pop("net_mesh")))
+    if "net_power" in tables:
+        net = tables.pop("net_power")
+        more = fields_on(grid).balanced(grid, [0 * net for _ in grid.families], net)
+        keep("pair", list(map(jnp.add, family("pair"), more)))
     for part in PARTS:
         if pair_key(grid.families[0], part) in tables:
             keep("pair", list(map(jnp.add, family("pair"), family(part))))

@@ -12,7 +12,7 @@ from jaxmop.arrays import chosen
 from jaxmop.device import Device
 from jaxmop.forces.configuration import Configuration
 from jaxmop.forces.field import ForceField
-from jaxmop.measure.follow import Follow, Frame, track
+from jaxmop.measure.follow import Follow, Frame, drift, track
 from jaxmop.measure.instant import Instant, Sampler, Tables, completed
 from jaxmop.mop import sharp, smooth
 from jaxmop.mop.grid import Grid, Place
@@ -42,6 +42,9 @@ class Motion(NamedTuple):
     live: Any = True  # false for a step that only fills a fixed trip count
     multipliers: Array | None = None  # of the constraints, whose force is part of `internal`
     potential: Array | None = None  # of each atom, if it does not follow from the configuration
+    carrier: tuple[Array, Array] | None = (
+        None  # flights and masses of a solid that the grid follows
+    )
 
 
 class Tally(NamedTuple):
@@ -147,7 +150,10 @@ class Probe:
         flight, velocity, external, frame = step.flight, step.velocity, step.external, old
         if old is not None and (follow := self.following) is not None:
             follow = follow._replace(what="solid") if self.is_led else follow
-            frame = track(old, field.box, follow, step.end, flight, field.fluid_mass, dt)
+            lead = old
+            if follow.what == "solid" and step.carrier is not None:
+                lead = old._replace(velocity=drift(follow, *step.carrier))
+            frame = track(lead, field.box, follow, step.end, flight, field.fluid_mass, dt)
             flight = flight - frame.velocity
             velocity = velocity - (old.velocity + frame.velocity) / 2
             external = external - field.fluid_mass * (frame.velocity - old.velocity) / dt

@@ -24,6 +24,7 @@ class Curvature:
     division: float | int
     around: int | None  # the axis of cylinders; None for spheres
     centre: tuple[float, ...] | None  # or else it moves with the matter
+    is_with_solid: bool = False  # and not with the fluid
 
     @property
     def across(self) -> tuple[int, ...]:
@@ -58,7 +59,8 @@ class Sampling:
 
     def _shells(self, box: Box, axes: list[Axis], fluid: np.ndarray | None) -> Shells:
         assert self.curvature is not None
-        (division, around, centre), across = vars(self.curvature).values(), self.curvature.across
+        division, around, centre, is_with_solid = vars(self.curvature).values()
+        across = self.curvature.across
         periods = [box.length[k] for k in across if box.periodic[k]]
         reach = min(periods, default=1.2 * max(box.length[k] for k in across)) / 2
         spacing = reach / division if isinstance(division, int) else division
@@ -71,6 +73,7 @@ class Sampling:
         axial = whole if around is None else axes[around]
         hoop, radial = replace(whole, averaged=True), Axis(0.0, spacing, shells + 1, False)
         follows = None if centre or fluid is None else what_to_follow(box, across, fluid)
+        follows = "solid" if is_with_solid else follows
         middle = tuple(a + b / 2 for a, b in zip(box.lower, box.length, strict=True))
         period, volume = tuple(box.period[:, 0].tolist()), math.prod(box.length)
         return Shells((axial, hoop, radial), around, centre or middle, period, volume, follows)

@@ -41,6 +41,7 @@ class Segments(NamedTuple):
     piece: Callable[[Any], Pairs]
     pieces: int = 1
     filled: Array | None = None
+    unplaced: Array | None = None  # the power that each point gains besides, which adds up to zero
 
     @classmethod
     def listed(cls, i: Array, j: Array, force: Array, live: Any = True) -> "Segments":

@@ -51,6 +51,11 @@ def pair_key(normal: int, part: str = "pair") -> str:
     return f"{part}_{AXES[normal]}"
 
 
+def slope_key(parameter: str) -> str:
+    """Of the potential energy's slope in a parameter, summed over samples."""
+    return f"free_energy_slope({parameter})"
+
+
 def is_spatial(key: str) -> bool:
     """Whether dimensions -4 to -2 of this array are the grid's."""
     return key.startswith((*BY_SPECIES, *PARTS, "pair_", "gain", "kicks", "lever"))

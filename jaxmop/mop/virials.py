@@ -42,3 +42,17 @@ def face_sums(grid: Grid, place: Place, virial: Array) -> list[Array]:
         index = grid.flatten(place.cell.at[row].set(beyond % axis.cells))
         tables.append(add_at(table, index, columns * upper))
     return tables
+
+
+def rounded(grid: Grid, place: Place, tables: list[Array], force: Array) -> list[Array]:
+    """With the mean that segments would give on these planes, for `force[atoms, 3]`.
+
+    A segment counts whole planes, as if its ends lay in the middle of their cells. That rounding is
+    large for constraints, and cancels only against that of the forces which they balance.
+    """
+    tables = list(tables)
+    for row, k in enumerate(grid.normals):
+        if grid.axes[k].periodic:
+            shift = ((place.fraction[row] - 0.5)[:, None] * force).sum(0) / grid.size
+            tables[row] = tables[row].at[: grid.size, :3].add(-shift)
+    return tables

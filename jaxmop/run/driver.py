@@ -13,13 +13,14 @@ import numpy as np
 
 from jaxmop.device import Device
 from jaxmop.errors import RunError
+from jaxmop.forces.many_body import Centred
 from jaxmop.md.health import Status
 from jaxmop.md.system import State
 from jaxmop.md.walls import Walls
 from jaxmop.measure import regrid
 from jaxmop.measure.blocks import ERROR_BLOCKS, total
 from jaxmop.measure.impulses import impulse_sums
-from jaxmop.run import cadence, engine, stages
+from jaxmop.run import cadence, engine, solid_sums, stages
 from jaxmop.run.engine import Task
 from jaxmop.run.plan import Plan, Stage
 from jaxmop.run.processes import agree
@@ -31,10 +32,13 @@ from jaxmop.systems.structure import Crystal
 
 _ATOM_STEPS_PER_CHUNK = 10_000_000  # a second or two on a CPU
 _RECORDED_ATOMS_PER_CHUNK = 1_000_000
+_TABLE_SKIN = 0.09  # nm, at least: cutoffs of three-body forces are short, and their lists dear
 
 
 def all_positions(walls: Walls | Crystal | None, state: State) -> np.ndarray:
     """On the host, fluid and walls."""
+    if state.solids is not None:
+        return np.hstack([state.position, state.solids.position])
     if walls is None or state.walls is None:
         return np.asarray(state.position)
     origin = np.asarray(state.walls.origin)[:, np.asarray(walls.top, int)]
@@ -48,6 +52,8 @@ def begin(
     cutoffs = [[i.potential.cutoff for i in plan.stages[0].system.interactions] for plan in plans]
     lively = 1.5 if system.charges is not None else 1  # hydrogens rattle through a thin skin
     skin = plans[0].skin or lively * device.skin * float(max(cutoffs[0], default=1.0))
+    if not plans[0].skin and any(isinstance(each, Centred) for each in system.interactions):
+        skin = max(skin, _TABLE_SKIN)
     position = all_positions(system.walls, members[0].state)
     layout = choose_layout(system, position, np.max(cutoffs, axis=0) + skin, device)
     return Progress(tuple(members), layout)
@@ -72,7 +78,11 @@ class Driver:
         self.judge = judge
         self.plans, self.plan, self.batch, self.devices = plans, plans[0], batch, devices
         system = self.plan.stages[0].system
-        self.device = device or Device.choose(system.fluid_atoms, len(plans), devices)
+        # A user's function of the graph cannot be divided, so more devices would only repeat it.
+        is_whole = any(each.listing == "edges" for each in system.interactions)
+        self.device = device or Device.choose(
+            system.fluid_atoms * (not is_whole), len(plans), devices
+        )
         self.keepers = engine.keepers(self.device, len(plans))
         extended = progress.step < self._length(progress, progress.stage)
         self.progress = self._here(progress.rewind if extended and progress.rewind else progress)
@@ -187,7 +197,10 @@ class Driver:
     def _program(self, progress: Progress) -> Program:
         stage, sampling = self.plan.stages[progress.stage], self.plan.sampling
         probe = sampling.probe(progress.grid) if sampling and progress.grid else None
-        program, steps = Program(progress.layout, probe), self.longest_chunk(stage)
+        program, steps = (
+            Program(progress.layout, probe, slopes=stage.slopes),
+            self.longest_chunk(stage),
+        )
         if probe is not None and stage.system.has_walls:
             every = self.plan.shortest_block
             program = replace(program, momentum_every=every, momentum_slots=steps // every + 2)
@@ -274,8 +287,13 @@ class Driver:
         members = list(progress.members)
         for k, outcome in outcomes.items():
             member = members[k]
-            history = member.history[-1].add(outcome.signals)
-            sums, momenta = outcome.signals | outcome.sums, None
+            signals, sums, momenta = outcome.signals, outcome.signals | outcome.sums, None
+            if outcome.solids and (walls := self.plan.surfaces) is not None:
+                system = self.plans[k].stages[progress.stage].system
+                means = solid_sums.of_walls(system, walls, outcome.solids, steps)
+                signals = signals | solid_sums.summed(means, steps, steps)
+                sums |= solid_sums.summed(means, steps, sums.get("samples", 0))
+            history = member.history[-1].add(signals)
             if outcome.momenta is not None:
                 every, system = self.plan.shortest_block, self.plans[k].stages[-1].system
                 records = outcome.momenta[: -(-steps // every)]

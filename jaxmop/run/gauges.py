@@ -32,8 +32,8 @@ def start(system: System, state: State, device: Device) -> Readings:
     return readings
 
 
-def observe(readings: Readings, step: Step) -> Readings:
-    across = step.velocity[1]
+def observe(readings: Readings, system: System, step: Step) -> Readings:
+    across = step.velocity[system.solids.quiet_axis if system.solids else 1]
     each, changes = {"drift": across, "square": across**2}, {}
     if step.walls is not None and step.before.walls is not None:
         changes["gap"] = step.before.walls.gap - readings["first_gap"]
@@ -47,7 +47,8 @@ def observe(readings: Readings, step: Step) -> Readings:
 def finish(readings: Readings, system: System, steps: Array, device: Device) -> Readings:
     """Sums over steps; divide by `steps` for means.
 
-    The fluid's temperature comes from the y velocities, which the flow leaves alone.
+    The fluid's temperature comes from the velocities along y, or among solids along the axis that a
+    flow is least likely to take.
     """
     own = {k: device.share(size[-1]).placed(readings[k]) for k, size in _sizes(system).items()}
     readings = readings | dict(zip(own, device.totals(*own.values()), strict=True))

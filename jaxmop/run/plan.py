@@ -7,7 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxmop.md.system import State, System
+from jaxmop.measure.follow import Follow, Frame, find_centre
+from jaxmop.measure.round_walls import RoundWall
 from jaxmop.measure.sampling import SPARE_CELLS, Sampling
+from jaxmop.measure.surfaces import Surfaces
 from jaxmop.mop.grid import Grid
 from jaxmop.space.box import Box
 
@@ -19,6 +22,7 @@ class Stage:
     system: System
     measure: bool = False
     record_every: int = 0
+    slopes: tuple[str, ...] = ()  # parameters in which the free energy's slope is measured
 
     @property
     def has_piston(self) -> bool:
@@ -33,6 +37,7 @@ class Plan:
     sampling: Sampling | None
     skin: float | None  # of the neighbour lists, if not the device's choice
     checkpoint_every: int
+    surfaces: Surfaces | RoundWall | None = None  # that the solids show to the fluid
 
     @property
     def steps(self) -> int:
@@ -43,13 +48,20 @@ class Plan:
         every = self.sampling.every if self.sampling else 1
         return every * math.ceil(10 / every)
 
+    def first_frame(self, follow: Follow, state: State) -> Frame:
+        """Of a grid that follows the fluid, or a particle in it."""
+        if isinstance(wall := self.surfaces, RoundWall) and follow.what == "solid" and state.solids:
+            shift = wall.shift(np.asarray(state.solids.position)[:, wall.layer])
+            return Frame(*np.array([shift, 0 * shift], state.position.dtype))
+        return find_centre(self.stages[-1].system, follow, state.position)
+
 
 def grid_around(sampling: Sampling, box: Box, states: Sequence[State]) -> Grid:
     """One grid that holds the fluid and the gap of all these states."""
     heights = np.array([s.walls.origin[2] for s in states if s.walls is not None])
     surfaces = np.array([heights.min(), heights.max()]) if heights.size else None
     grid = sampling.grid(box, surfaces, np.asarray(states[0].position))
-    for k in grid.open_normals if heights.size else ():
+    for k in grid.open_normals if heights.size or states[0].solids else ():
         z = np.array([state.position[grid.cartesian(k)] for state in states])
         grid = grid.with_axis(k, grid.axes[k].covering(z.min(), z.max(), SPARE_CELLS))
     return grid

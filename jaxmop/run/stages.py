@@ -6,7 +6,6 @@ from dataclasses import replace
 from jaxmop.errors import RunError
 from jaxmop.md.health import Health, Status
 from jaxmop.measure.blocks import ERROR_BLOCKS, Blocks
-from jaxmop.measure.follow import find_centre
 from jaxmop.run import cadence
 from jaxmop.run.piston import hold_gap, settled_gap
 from jaxmop.run.plan import Plan, grid_around
@@ -38,7 +37,7 @@ def enter(plans: Sequence[Plan], progress: Progress, keeps: Callable[[int], bool
     if (follow := sampling.probe(grid).following) is not None:
         for k in progress.alive:
             try:
-                frame = find_centre(stages[k].system, follow, members[k].state.position)
+                frame = plans[k].first_frame(follow, members[k].state)
                 members[k] = replace(members[k], frame=frame)
             except RunError as error:
                 members[k] = replace(members[k], failure=str(error))
@@ -74,6 +73,8 @@ def failure(plans: Sequence[Plan], progress: Progress, member: int, health: Heal
             f"or the timestep ({timestep}) too long."
         )
     bonds = ", or a bond was overstretched" if stage.system.terms else ""
+    if any(each.listing == "edges" for each in stage.system.interactions):
+        bonds += ", or a many-body function gave NaN"
     return (
         f"The simulation blew up {where}: an atom moved too far in one step. The likely cause "
         f"is too long a timestep ({timestep}); or atoms overlapped, "

@@ -10,12 +10,13 @@ from jax import Array, lax
 
 from jaxmop.arrays import INT, Leaf, chosen
 from jaxmop.forces.configuration import Configuration
-from jaxmop.md import verlet
+from jaxmop.md import slopes, verlet
 from jaxmop.md.health import Health
 from jaxmop.md.system import State, System
 from jaxmop.measure.follow import Frame
 from jaxmop.measure.probe import Motion, Probe, Tally, fluid_atoms
-from jaxmop.run import gauges
+from jaxmop.mop.sums import slope_key
+from jaxmop.run import gauges, solid_sums
 from jaxmop.space import neighbours
 from jaxmop.space.layout import Layout
 from jaxmop.space.neighbours import Neighbours
@@ -31,6 +32,7 @@ class Program:
     record_slots: int = 0
     momentum_every: int = 0  # steps between records of the fluid's whole momentum
     momentum_slots: int = 0
+    slopes: tuple[str, ...] = ()  # parameters in which the energy's slope is sampled
 
 
 class Outcome(NamedTuple):
@@ -41,12 +43,15 @@ class Outcome(NamedTuple):
     sums: dict[str, Leaf]
     recording: Leaf | None  # [slots, position or velocity, 3, all atoms]
     momenta: Leaf | None = None  # [slots, 3]
+    solids: dict[str, Leaf] | None = None  # as in `solid_sums`
 
 
 class Carry(NamedTuple):
     state: State
     done: Array
     readings: gauges.Readings
+    solids: solid_sums.Sums
+    slopes: dict[str, Array]
     tally: Tally | None
     recording: Array | None
     momenta: Array | None
@@ -59,7 +64,9 @@ def begin(program: Program, system: System, state: State, frame: Frame | None) -
     recording = jnp.zeros(shape, state.position.dtype) if program.record_every else None
     slots = program.momentum_slots
     momenta = jnp.zeros((slots, 3), state.position.dtype) if slots else None
-    return Carry(state, INT(0), gauges.start(system, state, device), tally, recording, momenta)
+    sums = gauges.start(system, state, device), solid_sums.start(system, state)
+    none = slopes.zeros(system, program.slopes) if program.slopes else {}
+    return Carry(state, INT(0), *sums, none, tally, recording, momenta)
 
 
 def snapshot(system: System, now: State, ahead: State) -> Array:
@@ -71,11 +78,14 @@ def snapshot(system: System, now: State, ahead: State) -> Array:
         )
         shaking = (now.walls.velocity + ahead.walls.velocity) / 2
         velocity = jnp.hstack([velocity, shaking + system.walls.per_atom(carried)])
+    if now.solids is not None and ahead.solids is not None:
+        velocity = jnp.hstack([velocity, (now.solids.velocity + ahead.solids.velocity) / 2])
     coarse, fine = system.coordinates(now)
     return jnp.stack([system.box.wrap(coarse + fine)[0], velocity])
 
 
 def _motion(system: System, step: verlet.Step, live: Any) -> Motion:
+    solids = step.after.solids
     return Motion(
         step.configuration,
         step.before.position,
@@ -87,6 +97,7 @@ def _motion(system: System, step: verlet.Step, live: Any) -> Motion:
         system.timestep,
         live,
         step.multipliers,
+        carrier=(solids.velocity, system.wall_mass) if solids else None,
     )
 
 
@@ -120,6 +131,21 @@ def _momenta(program: Program, system: System, carry: Carry, number: int | None)
     return lax.cond(carry.done % every == 0, record, lambda same: same, carry.momenta)  # type: ignore[no-any-return]
 
 
+def _slopes(
+    program: Program, system: System, carry: Carry, at: Configuration, number: int | None
+) -> dict[str, Array]:
+    """With those of this step, if it is sampled."""
+    if not program.slopes or program.probe is None or number:
+        return carry.slopes
+
+    def add(sums: dict[str, Array]) -> dict[str, Array]:
+        return jax.tree.map(jnp.add, sums, slopes.slopes(system, carry.state, at, program.slopes))  # type: ignore[no-any-return]
+
+    if number == 0:
+        return add(carry.slopes)
+    return lax.cond(carry.done % program.probe.every == 0, add, lambda same: same, carry.slopes)  # type: ignore[no-any-return]
+
+
 def take_step(
     program: Program,
     system: System,
@@ -142,8 +168,12 @@ def take_step(
         slot = (carry.done - (-phase % every) + every - 1) // every
         frame = snapshot(system, step.before, step.after)
         recording = lax.dynamic_update_index_in_dim(recording, frame, slot, 0)
-    readings = gauges.observe(carry.readings, step)
-    after = chosen(live, (step.after, carry.done + 1, readings), carry[:3])
+    sums = (
+        gauges.observe(carry.readings, system, step),
+        solid_sums.observe(carry.solids, system, step),
+    )
+    found = _slopes(program, system, carry, configuration, number)
+    after = chosen(live, (step.after, carry.done + 1, *sums, found), carry[:5])
     return Carry(*after, tally, recording, _momenta(program, system, carry, number))
 
 
@@ -152,11 +182,11 @@ def end(program: Program, system: System, carry: Carry, health: Health) -> Outco
     device = program.layout.device
     signals = gauges.finish(carry.readings, system, carry.done, device)
     if program.probe is None or carry.tally is None:
-        return Outcome(carry.state, None, health, signals, {}, carry.recording)
+        return Outcome(carry.state, None, health, signals, {}, carry.recording, None, carry.solids)
     sums = program.probe.finish(carry.tally, system, carry.done, system.timestep, device)
-    return Outcome(
-        carry.state, carry.tally.frame, health, signals, sums, carry.recording, carry.momenta
-    )
+    sums |= {slope_key(key): device.total(values) for key, values in carry.slopes.items()}
+    records = carry.recording, carry.momenta, carry.solids
+    return Outcome(carry.state, carry.tally.frame, health, signals, sums, *records)
 
 
 def rebuild(

@@ -59,14 +59,17 @@ class Arrangement(NamedTuple):
         """Unless the settings have their own. `likely` is the axis of a bulk fluid's profile."""
         if settings.grid is not None and settings.grid.is_chosen:
             return settings
+        faces = self.faces(settings, likely)
+        return load_settings(settings, {f"grid.{key}": value for key, value in faces.items()})
+
+    def faces(self, settings: Settings, likely: int | None = None) -> dict[str, str]:
         reduced = settings.lammps_units == "lj"
         spacing = _REDUCED_SPACING * scale_of(settings).length if reduced else _SPACING
         planes = self.walls if isinstance(self.walls, Surfaces) else None
         normal = most_uneven_axis(self.box, self.fluid, self.dimensions, likely)
         normal = planes.normal if planes else normal
         shape = None if settings.grid and settings.grid.follow and not planes else self.shape
-        faces = faces_for(shape, self.box, normal, bool(planes), spacing, self.dimensions)
-        return load_settings(settings, {f"grid.{key}": value for key, value in faces.items()})
+        return faces_for(shape, self.box, normal, bool(planes), spacing, self.dimensions)
 
     def grid(self, sampling: Sampling) -> Grid:
         """Shells without a stated centre go with a wall that is round about them."""

@@ -1,31 +1,37 @@
 """From settings to the objects that are run: a starting configuration, systems and a plan."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
 from jaxmop.constants import AXES
+from jaxmop.errors import InputError
+from jaxmop.forces.many_body import ManyBody
+from jaxmop.md import slopes
 from jaxmop.md.system import State, System
 from jaxmop.md.thermostat import Langevin
 from jaxmop.md.walls import Walls
+from jaxmop.measure.round_walls import RoundWall
 from jaxmop.measure.sampling import EVERYWHERE, Curvature, Sampling
 from jaxmop.run.plan import Plan, Stage
-from jaxmop.settings import rules, water
+from jaxmop.settings import rules, trees, water
 from jaxmop.settings import schema as config
 from jaxmop.settings.force_field import Potentials, force_field
 from jaxmop.settings.schema import Settings
+from jaxmop.settings.solids import region_of, solids_of, vector
 from jaxmop.settings.water import spelt_out
 from jaxmop.space.box import Box
 from jaxmop.space.precision import force_dtype, state_dtype
 from jaxmop.systems import build
-from jaxmop.systems.structure import Structure
+from jaxmop.systems.crystal import Bands
+from jaxmop.systems.structure import Bodies, Structure
 from jaxmop.systems.water import with_hydrogens
 
 FLUID_FRICTION = 1.0  # 1/ps, unless set
 
 
-def _sigma(settings: Settings, *species: str | None) -> float:
+def diameter_of(settings: Settings, *species: str | None) -> float:
     """The size of a pair of atoms; guessed from the cutoff of a custom potential."""
     sizes = (p.sigma or p.cutoff / 3.5 for p in settings.pair if set(p.between) == set(species))
     return next(sizes, 0.0)
@@ -38,11 +44,12 @@ def wall_temperatures(walls: config.Walls) -> tuple[float, float]:
 
 def starting_temperature(settings: Settings) -> float:
     choices = [settings.fluid and settings.fluid.temperature, settings.active_stages[0].temperature]
+    choices += [solid.temperature for solid in settings.solid]
     walls = sum(wall_temperatures(settings.walls)) / 2 if settings.walls else 0.0
     return next((float(t) for t in choices if isinstance(t, float)), walls)
 
 
-def _fluid(settings: Settings, fluid: config.Fluid) -> build.Fluid:
+def _fluid(settings: Settings, fluid: config.Fluid, box: Box) -> build.Fluid:
     length = 0.0
     for bond in settings.bond:
         if bond.name == fluid.bond:  # a FENE bond rests near 0.65 of its greatest length
@@ -50,7 +57,7 @@ def _fluid(settings: Settings, fluid: config.Fluid) -> build.Fluid:
     return build.Fluid(
         counts=dict(zip(fluid.species, fluid.count, strict=True)),
         masses={name: settings.species[name].mass for name in fluid.species},
-        diameters={name: _sigma(settings, name) for name in fluid.species},
+        diameters={name: diameter_of(settings, name) for name in fluid.species},
         temperature=starting_temperature(settings),
         width=fluid.width,
         chain_length=fluid.chain_length,
@@ -58,6 +65,7 @@ def _fluid(settings: Settings, fluid: config.Fluid) -> build.Fluid:
         bond_length=length,
         angle_name=fluid.angle,
         dihedral_name=fluid.dihedral,
+        region=region_of(fluid.region, box),
     )
 
 
@@ -75,8 +83,14 @@ def _container(settings: Settings, fluid: config.Fluid) -> build.Channel | Box:
         bond_length=walls.bond_length,
         gap=walls.gap,
         temperatures=wall_temperatures(walls),
-        clearance=0.6 * max(_sigma(settings, name, walls.species) for name in fluid.species),
+        clearance=0.6 * max(diameter_of(settings, name, walls.species) for name in fluid.species),
+        grooves=(_bands(walls.grooves), walls.grooves.layers) if walls.grooves else None,
+        stripes=(_bands(walls.stripes), walls.stripes.species) if walls.stripes else None,
     )
+
+
+def _bands(pattern: config.Pattern) -> Bands:
+    return Bands(AXES.index(pattern.axis), pattern.count, pattern.share)
 
 
 def build_start(settings: Settings) -> tuple[Structure, State]:
@@ -88,13 +102,18 @@ def build_start(settings: Settings) -> tuple[Structure, State]:
     rules.check_box(settings, box)
     if grid := sampling(settings):  # refuses too many cells
         grid.grid(box, None if isinstance(container, Box) else np.array([0, container.gap]))
-    start = build.build(_fluid(settings, settings.fluid), container, settings.seed)
+    fluid = _fluid(settings, settings.fluid, box)
+    return hydrated(settings, *build.build(fluid, container, settings.seed))
+
+
+def hydrated(settings: Settings, structure: Structure, state: State) -> tuple[Structure, State]:
+    """With the hydrogens of any `[water]`."""
     if settings.water is None:
-        return start
+        return structure, state
     bond = next(entry for entry in settings.bond if entry.name == water.BOND)
     bend = next(entry for entry in settings.angle if entry.name == water.ANGLE)
     names = water.HYDROGEN, bond.name, bend.name
-    return with_hydrogens(*start, names, bond.length, bend.angle or 0, settings.seed)
+    return with_hydrogens(structure, state, names, bond.length, bend.angle or 0, settings.seed)
 
 
 def _faces_of_run(settings: Settings) -> dict[str, Any]:
@@ -106,17 +125,37 @@ def _faces_of_run(settings: Settings) -> dict[str, Any]:
     return layers | {"follow": "z"} if fluid and fluid.width else layers
 
 
-def sampling(settings: Settings) -> Sampling | None:
+def _about_wall(settings: Settings, bodies: Bodies | None, curvature: Curvature) -> Curvature:
+    """Shells without a stated centre go with a wall that is round about them."""
+    wall = bodies and bodies.surfaces
+    if curvature.centre or not (
+        bodies and isinstance(wall, RoundWall) and wall.around == curvature.around
+    ):
+        return curvature
+    across = [k for k in range(3) if k != wall.around]
+    if any(
+        s.motion in ("free", "piston") or np.take(vector(s.velocity), across).any()
+        for s in settings.solid
+    ):
+        return replace(curvature, is_with_solid=True)
+    return replace(curvature, centre=tuple(wall.centre(bodies.site[:, wall.layer])[:, 0].tolist()))
+
+
+def sampling(settings: Settings, structure: Structure | None = None) -> Sampling | None:
     grid = settings.grid
     if grid is None and not any(stage.measure for stage in settings.active_stages):
         return None
     if not (grid := grid or config.Grid()).is_chosen:
-        grid = grid.model_copy(update=_faces_of_run(settings) | grid.model_dump(exclude_none=True))
+        faces = config.Grid(**structure.faces) if structure and structure.faces else None
+        usual = _faces_of_run(settings) if faces is None else dict(faces)
+        grid = grid.model_copy(update=usual | {k: v for k, v in grid if v is not None})
     *divisions, r = (float(d) if isinstance(d, float) else d for d in (*grid.divisions, grid.r))
     follow, curvature = AXES.index(grid.follow) if grid.follow else None, None
     if r is not None and not isinstance(r, str):
         around = None if grid.around == "centre" else AXES.index(grid.around)
         curvature = Curvature(r, around, grid.centre and tuple(map(float, grid.centre)))
+        if structure is not None:
+            curvature = _about_wall(settings, structure.bodies, curvature)
     return Sampling(tuple(divisions), grid.interaction_every, grid.energy, follow, curvature)
 
 
@@ -129,16 +168,21 @@ class Assembler:
         settings = spelt_out(settings)
         self.settings, self.structure, self.functions = settings, structure, dict(potentials or {})
         rules.check_coverage(settings, [species.name for species in structure.species])
-        rules.check_box(settings, structure.box)
-        custom = [pair.name for pair in settings.pair if pair.potential == "custom"]
-        for name in self.functions.keys() ^ set(custom):
-            rules.require(name in custom, f'potentials: no pair "{name}" has potential = "custom"')
+        terms = {"pair": settings.pair, "many_body": settings.many_body}
+        custom = {e.name: kind for kind in terms for e in terms[kind] if e.potential == "custom"}  # type: ignore[attr-defined]
+        for name in trees.functions(self.functions).keys() ^ custom.keys():
             rules.require(
-                name in self.functions,
-                f"pair.{name}: a custom potential needs its function, from Python: "
-                f'potentials={{"{name}": f}}',
+                name in custom,
+                f'potentials: no pair "{name}" has potential = "custom", and no many_body term',
+            )
+            raise InputError(
+                f"{custom[name]}.{name}: a custom potential needs its function, from Python: "
+                f'potentials={{"{name}": f}}'
             )
         self.field = force_field(settings, structure, self.functions)
+        many = (each for each in self.field.interactions if isinstance(each, ManyBody))
+        rules.check_box(settings, structure.box, [float(each.potential.cutoff) for each in many])
+        self.solids = solids_of(settings, structure, state_dtype(settings.precision))
         crystal, dtype = structure.crystal, force_dtype(settings.precision)
         self.springs = crystal.spring_table(structure.box, dtype) if crystal else None
 
@@ -146,7 +190,10 @@ class Assembler:
         return np.asarray(value, state_dtype(self.settings.precision))
 
     def _vector(self, value: Any) -> Any:
-        return self._number(value if isinstance(value, tuple) else (value or 0, 0, 0))
+        return self._number(vector(value))
+
+    def _region(self, region: config.Region | None) -> Any:
+        return region_of(region, self.structure.box, state_dtype(self.settings.precision))
 
     def _walls(self, stage: config.Stage) -> Walls | None:
         walls, crystal = self.settings.walls, self.structure.crystal
@@ -171,7 +218,10 @@ class Assembler:
     def _thermostat(self, stage: config.Stage) -> Langevin | None:
         if stage.temperature is not None:
             rate = FLUID_FRICTION if stage.friction is None else stage.friction
-            return Langevin(self._number(stage.temperature), self._number(rate))
+            axes = stage.thermostat_components
+            components = axes and self._number([[name in axes] for name in AXES])
+            numbers = self._number(stage.temperature), self._number(rate)
+            return Langevin(*numbers, components, self._region(stage.thermostat_region))
         others = (s.temperature is not None for s in self.settings.active_stages if not s.measure)
         if not stage.measure and any(others):  # an idle one, to share a compilation with those
             return Langevin(self._number(1), self._number(0))
@@ -190,6 +240,8 @@ class Assembler:
             body_acceleration=self._vector(stage.body_acceleration),
             key=np.array(divmod(settings.seed, 2**32), np.uint32),
             electric_field=self._vector(stage.electric_field) if electric else None,
+            solids=self.solids,
+            body_region=self._region(stage.body_region),
         )
 
     def plan(self) -> Plan:
@@ -201,9 +253,21 @@ class Assembler:
                 self.system(stage),
                 stage.measure,
                 settings.steps(stage.trajectory_every or 0),
+                tuple(dict.fromkeys(stage.derivatives)),
             )
             for stage in settings.active_stages
         )
+        known, bodies = slopes.in_energy(stages[-1].system, None), self.structure.bodies
+        for key in stages[-1].slopes:
+            rules.require(
+                key in known,
+                f'stage.{stages[-1].name}.derivatives: the energy has no parameter "{key}". '
+                f"{rules.nearest(key, known)}",
+            )
         return Plan(
-            stages, sampling(settings), settings.skin, settings.steps(settings.checkpoint_every)
+            stages,
+            sampling(settings, self.structure),
+            settings.skin,
+            settings.steps(settings.checkpoint_every),
+            bodies.surfaces if bodies else None,
         )

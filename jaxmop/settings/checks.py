@@ -1,19 +1,10 @@
 """How a setting is refused."""
 
-import difflib
 from collections.abc import Iterable
 from typing import Any
 
 from jaxmop.errors import InputError
-
-
-def nearest(word: str, choices: Iterable[str]) -> str:
-    """A hint that names the closest valid word, and the others."""
-    choices = list(choices)
-    if not choices:
-        return "There are none."
-    close = difflib.get_close_matches(word.lower(), choices, n=1, cutoff=0)[0]
-    return f'Did you mean "{close}"? Valid here: {", ".join(choices)}.'
+from jaxmop.errors import nearest as nearest
 
 
 def require(condition: object, message: str) -> None:

@@ -1,6 +1,6 @@
 """From settings and a structure to the terms of a force field."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -18,14 +18,14 @@ from jaxmop.forces.potentials import Custom, LennardJones, Mixture, Potential, T
 from jaxmop.forces.sites import Sites
 from jaxmop.forces.tables import Tables
 from jaxmop.forces.term import Term
-from jaxmop.settings import rules, schema
+from jaxmop.settings import many_body, rules, schema, trees
 from jaxmop.settings.schema import Settings
 from jaxmop.settings.table_files import read_table
-from jaxmop.space.points import Species
+from jaxmop.space.points import Species, spanning
 from jaxmop.space.precision import force_dtype, state_dtype
 from jaxmop.systems.structure import Structure
 
-Potentials = Mapping[str, Callable[..., Any]]
+Potentials = Mapping[str, Any]
 _MOST_LISTS = 3  # of one kind; more pairs of species share one list, which compiles once
 
 
@@ -61,6 +61,7 @@ def charges_of(settings: Settings, structure: Structure) -> np.ndarray:
 class _Builder:
     def __init__(self, settings: Settings, structure: Structure, functions: Potentials) -> None:
         self.settings, self.structure, self.functions = settings, structure, functions
+        self.in_solids = False  # whose bonded terms it builds
 
     def number(self, value: Any) -> Any:
         return np.asarray(value, state_dtype(self.settings.precision))
@@ -68,6 +69,8 @@ class _Builder:
     def entries(self, table: str) -> Iterator[tuple[Any, np.ndarray]]:
         """Each entry of a table of the settings that has atoms, with those."""
         atoms = getattr(self.structure, f"{table}s")
+        if self.in_solids and self.structure.bodies is not None:
+            atoms = self.structure.bodies.terms.get(table, {})
         return ((e, atoms[e.name]) for e in getattr(self.settings, table) if e.name in atoms)
 
     def potential(self, pair: schema.Pair) -> Potential:
@@ -90,14 +93,16 @@ class _Builder:
         for pair in self.settings.pair:
             if all(name in species for name in pair.between):
                 first, second = sorted((species[n] for n in pair.between), key=lambda s: s.start)
-                if first.fluid:
+                if first.fluid or self.structure.bodies:
                     found.append(Interaction(self.potential(pair), first, second, pair.name))
         for internal in (True, False):
-            kind = [each for each in found if each.internal == internal]
+            kind = [each for each in found if each.first.fluid and each.internal == internal]
             most = 1 if self.settings.coulomb else _MOST_LISTS - (not internal)
             forms = {getattr(each.potential, "form", None) for each in kind}
             if len(kind) > most and len(forms) == 1 and None not in forms:
-                found = [each for each in found if each.internal != internal] + [self.merged(kind)]
+                found = [each for each in found if not any(each is k for k in kind)] + [
+                    self.merged(kind)
+                ]
         return found
 
     def merged(self, each: list[Interaction]) -> Interaction:
@@ -109,9 +114,9 @@ class _Builder:
             a, b = species.index(i.first), species.index(i.second)
             kinds[a, b] = kinds[b, a] = k
         types = np.repeat(np.arange(count, dtype=np.int32), [s.atoms for s in species])
-        first, second = _spanning([i.first for i in each]), _spanning([i.second for i in each])
+        first, second = spanning([i.first for i in each]), spanning([i.second for i in each])
         if second.fluid:
-            first = second = _spanning([first, second])
+            first = second = spanning([first, second])
         names = tuple(i.name for i in each)
         return Interaction(
             Mixture(tuple(laws), kinds, types, names), first, second, "\n".join(names)
@@ -240,12 +245,6 @@ class _Builder:
         return lists, terms
 
 
-def _spanning(species: list[Species]) -> Species:
-    return Species(
-        "", min(s.start for s in species), max(s.stop for s in species), species[0].fluid
-    )
-
-
 def _charged(charges: np.ndarray, first: int, fluid: bool) -> Species:
     """The shortest range of points that holds these charges."""
     index = first + np.flatnonzero(charges)
@@ -253,7 +252,7 @@ def _charged(charges: np.ndarray, first: int, fluid: bool) -> Species:
 
 
 def force_field(settings: Settings, structure: Structure, functions: Potentials) -> ForceField:
-    builder = _Builder(settings, structure, functions)
+    builder = _Builder(settings, structure, trees.functions(functions))
     interactions, sites, charges = builder.interactions(), builder.sites(), None
     terms = [*builder.bonded(), *builder.scaled(interactions)]
     every = charges_of(settings, structure)
@@ -261,6 +260,12 @@ def force_field(settings: Settings, structure: Structure, functions: Potentials)
         charges = builder.number(every)
         lists, more = builder.electric(every, 0 if sites is None else every.size)
         interactions, terms = interactions + lists, terms + more
+    interactions += many_body.terms(settings, structure.species, functions)
+    if structure.bodies is not None:
+        builder.in_solids = True
+        own: list[Any] = list(builder.bonded())
+        terms += [replace(term, in_solid=True) for term in own]
+        builder.in_solids = False
     return ForceField(
         masses=builder.number([settings.species[s.name].mass for s in structure.species]),
         interactions=tuple(interactions),

@@ -157,3 +157,32 @@ def default_to(text: str) -> Any:
 
 class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+def _bound(value: object) -> Quantity:
+    if (word := _keyword(value)) in ("inf", "-inf"):
+        return Quantity(float(word), word)  # type: ignore[arg-type]
+    return units.parse(value, units.LENGTH)
+
+
+def _range(value: object) -> tuple[Quantity, ...]:
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        raise ValueError('expected two bounds, such as ["0 nm", "2 nm"] or ["2 nm", "inf"]')
+    low, high = map(_bound, value)
+    if low >= high:
+        raise ValueError(f"expected the lower bound first, got {low.text} and {high.text}")
+    return low, high
+
+
+def _components(value: object) -> str:
+    word = _keyword(value)
+    if not (isinstance(word, str) and re.fullmatch("[xyz]{1,3}", word)):
+        raise ValueError(
+            f'expected some of the letters x, y and z, such as "yz"; got {value!r:.60}'
+        )
+    return word
+
+
+Range = Annotated[Any, PlainValidator(_range), Written]
+Components = Annotated[str, PlainValidator(_components)]
+Names = Annotated[tuple[Name, ...], Listed]

@@ -23,7 +23,7 @@ from jaxmop.text import UNDECODED, DamageError, read_pieces
 Source = str | os.PathLike[str] | Mapping[str, Any] | Settings
 MAX_SETTINGS_BYTES = 1 << 20
 _PRESETS = resources.files("jaxmop") / "presets"
-_NAMED_LISTS = ("pair", "bond", "angle", "dihedral", "improper", "stage")
+_NAMED_LISTS = ("pair", "many_body", "bond", "angle", "dihedral", "improper", "solid", "stage")
 _TYPOGRAPHY = str.maketrans("“”„‘’−\u00a0\u202f\u2009", '"""\'\'-   ', "\ufeff\u200b\x1a")
 
 
@@ -115,12 +115,12 @@ def _override(document: dict[str, Any], key: str, value: Any) -> None:
             )
         del target[last]
     else:
-        target[last] = value.item() if hasattr(value, "item") else copy.deepcopy(value)
+        target[last] = value.item() if getattr(value, "shape", None) == () else copy.deepcopy(value)
 
 
 def _name_and_key(path: str) -> tuple[str, str]:
-    """A name may hold dots, and two keys are tables themselves."""
-    for table in ("parameters", "until"):
+    """A name may hold dots, and some keys are tables themselves."""
+    for table in ("parameters", "until", "region", "body_region", "thermostat_region"):
         name, found, key = path.partition(f".{table}.")
         if found:
             return name, f"{table}.{key}"
@@ -144,8 +144,11 @@ def _explain(error: Mapping[str, Any], document: dict[str, Any]) -> str:
         )
     key = ".".join(parts)
     if error["type"] == "extra_forbidden":
-        table = _table_type(Settings.model_fields[where[0]].annotation) if len(where) > 1 else None
-        return f"{key}: unknown key. {rules.nearest(parts[-1], (table or Settings).model_fields)}"
+        table: type[BaseModel] = Settings
+        for part in where[:-1]:
+            if part in table.model_fields:
+                table = _table_type(table.model_fields[part].annotation) or table
+        return f"{key}: unknown key. {rules.nearest(parts[-1], table.model_fields)}"
     if error["type"] == "missing":
         return f"{key}: {'too few entries' if isinstance(where[-1], int) else 'missing'}"
     if key == "format_version":
@@ -157,8 +160,8 @@ def _explain(error: Mapping[str, Any], document: dict[str, Any]) -> str:
 
 
 def _anchor_paths(document: dict[str, Any], folder: Path) -> None:
-    pairs = document.get("pair")
-    files = [document.get("data"), *(pairs if isinstance(pairs, list) else ())]
+    lists = [document.get(name) for name in ("pair", "many_body")]
+    files = [document.get("data"), *(t for each in lists if isinstance(each, list) for t in each)]
     for table, key in [(document, "start_from"), *((table, "file") for table in files)]:
         if isinstance(table, dict) and isinstance(table.get(key), str | os.PathLike):
             table[key] = str((folder / Path(table[key]).expanduser()).resolve())
@@ -169,8 +172,17 @@ def load_settings(source: Source, set: Mapping[str, Any] | None = None) -> Setti
 
     `set` maps dotted keys, such as `"stage.sample.duration"`, to new values; None removes a key.
     """
+    return completed(source, set, {})
+
+
+def completed(
+    source: Source, set: Mapping[str, Any] | None, species: Mapping[str, dict[str, str]]
+) -> Settings:
+    """As `load_settings`, with defaults for some species."""
     document, folder = _document(source)
     _anchor_paths(document, folder)
+    if species and isinstance(own := document.setdefault("species", {}), dict):
+        own |= {name: usual | own.get(name, {}) for name, usual in species.items()}
     for key, value in (set or {}).items():
         _override(document, key, value)
     _anchor_paths(document, Path.cwd())

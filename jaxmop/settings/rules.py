@@ -10,7 +10,8 @@ from jaxmop.constants import AXES
 from jaxmop.errors import InputError
 from jaxmop.settings.checks import nearest, require, takes
 from jaxmop.settings.molecule_rules import BONDED, check_molecules
-from jaxmop.settings.schema import MAX_ATOMS, MAX_STEPS, Grid, Settings
+from jaxmop.settings.schema import MAX_ATOMS, MAX_STEPS, Fluid, Grid, Settings, Walls
+from jaxmop.settings.solid_rules import check_solids, check_stage
 from jaxmop.settings.water import spelt_out
 
 if TYPE_CHECKING:  # settings are checked without importing JAX
@@ -27,16 +28,17 @@ def _known_species(settings: Settings, key: str, names: Iterable[str]) -> None:
 
 def check_common(settings: Settings) -> None:
     require(
-        settings.water is None or not (settings.fluid or settings.data),
+        settings.water is None or not (settings.fluid or (settings.data and not settings.solid)),
         "water: it makes the fluid, so remove [fluid] and [data]",
     )
     settings = spelt_out(settings)
     require(settings.species, "species: missing; give [species.NAME] with a mass, or [water]")
     check_molecules(settings)
-    for table in ("pair", *BONDED, "stage"):
+    for table in ("pair", "many_body", *BONDED, "solid", "stage"):
         for name, count in Counter(entry.name for entry in getattr(settings, table)).items():
             require(count == 1, f'{table}: {count} are called "{name}"; names must differ')
     _check_pairs(settings)
+    check_solids(settings)
     for bond in settings.bond:
         core = (bond.sigma is not None) + (bond.epsilon is not None)
         require(
@@ -112,16 +114,19 @@ def check_coverage(settings: Settings, present: Iterable[str]) -> None:
     present = [name for name in present if name in named or not settings.species[name].charge]
     for a, b in itertools.combinations_with_replacement(present, 2):
         fluids = settings.is_fluid(a) + settings.is_fluid(b)
+        is_joined = any({a, b} <= set(settings.species_of(term)) for term in settings.many_body)
+        is_ideal = fluids == 2 and not (given or settings.many_body)
         require(
-            frozenset((a, b)) in given or fluids == 0 or (fluids == 2 and not given),
+            frozenset((a, b)) in given or fluids == 0 or is_joined or is_ideal,
             f'pair: none is between "{a}" and "{b}". Add one; with epsilon = "0 J" they do not '
             "interact.",
         )
 
 
-def check_box(settings: Settings, box: "Box") -> None:
+def check_box(settings: Settings, box: "Box", others: Iterable[float] = ()) -> None:
+    """`others` are cutoffs that the settings do not state."""
     settings = spelt_out(settings)
-    cutoff = max((each.cutoff for each in (*settings.pair, settings.coulomb) if each), default=0.0)
+    cutoff = max(0.0, 0.0, *others, *(e.cutoff for e in (*settings.pair, settings.coulomb) if e))
     for k, name in enumerate(AXES):
         least = max(2 * cutoff, cutoff + (settings.skin or 0))
         require(
@@ -139,24 +144,74 @@ def check_for_run(settings: Settings) -> None:
     _check_stages(settings)
     for pair in settings.pair:
         require(
-            any(map(settings.is_fluid, pair.between)),
+            settings.solid or any(map(settings.is_fluid, pair.between)),
             f"pair.{pair.name}: wall atoms interact only through their springs; remove this pair",
         )
-    if settings.data is not None:
+    if settings.is_placed:
+        _check_placed(settings)
+    elif settings.data is not None:
         walls = settings.walls
         built = (
             settings.fluid
             or settings.box
-            or (walls and (walls.cells or walls.gap or walls.species))
+            or (
+                walls
+                and (walls.cells or walls.gap or walls.species or walls.grooves or walls.stripes)
+            )
         )
         require(
             not built,
             "data: the file gives the atoms and the box, so remove [fluid], [box], walls.species, "
-            "walls.cells and walls.gap",
+            "walls.cells, walls.gap and any grooves or stripes",
         )
         check_lammps(settings)
     else:
         _check_built(settings)
+
+
+def _check_placed(settings: Settings) -> None:
+    sources = [settings.box, settings.data, settings.atoms]
+    require(
+        sum(each is not None for each in sources) == 1 and not settings.walls,
+        "Give one of [box], [data] and atoms from Python, and no [walls]",
+    )
+    if settings.data is not None:
+        check_lammps(settings)
+        require(
+            not settings.data.thermostat_types,
+            "data.thermostat_types: give a [[solid]] a temperature",
+        )
+    if (fluid := settings.fluid) is None:
+        require(not settings.box, "fluid: missing; give [fluid] with species and count")
+        return
+    _check_fluid(settings, fluid)
+    require(fluid.width is None, "fluid.width: among solids or given atoms, use fluid.region")
+
+
+def _check_fluid(settings: Settings, fluid: Fluid) -> None:
+    _known_species(settings, "fluid.species", fluid.species)
+    require(
+        len(set(fluid.species)) == len(fluid.count) == len(fluid.species),
+        "fluid.count: give one for each of fluid.species, which must differ",
+    )
+    require(all(map(settings.is_fluid, fluid.species)), "fluid.species: names a wall's species")
+    require(not (fluid.region and fluid.width), "fluid: give a region or a width, not both")
+    require(
+        fluid.chain_length == 1 or not (fluid.region or settings.is_placed),
+        "fluid.chain_length: chains are built only in a plain box or channel. Give them in a data "
+        "file.",
+    )
+
+
+def _check_pattern(settings: Settings, walls: Walls) -> None:
+    if walls.stripes is not None:
+        _known_species(settings, "walls.stripes.species", [walls.stripes.species])
+        require(walls.stripes.species != walls.species, "walls.stripes.species: must be another")
+    if walls.grooves is not None:
+        require(
+            walls.grooves.layers <= walls.layers - 3,
+            "walls.grooves.layers: three of walls.layers must remain below the grooves",
+        )
 
 
 def _check_built(settings: Settings) -> None:
@@ -169,19 +224,18 @@ def _check_built(settings: Settings) -> None:
         (walls is None) != (settings.box is None),
         "Give either [walls] or [box], not both or neither",
     )
-    require(not settings.boundary, "boundary: only for LAMMPS files; [box] or [walls] sets it here")
-    _known_species(settings, "fluid.species", fluid.species)
     require(
-        len(set(fluid.species)) == len(fluid.count) == len(fluid.species),
-        "fluid.count: give one for each of fluid.species, which must differ",
+        not settings.boundary,
+        "boundary: only for LAMMPS files and solids; [box] or [walls] sets it here",
     )
-    require(all(map(settings.is_fluid, fluid.species)), "fluid.species: names a wall's species")
+    _check_fluid(settings, fluid)
     atoms = sum(fluid.count) + (2 * settings.water.molecules if settings.water else 0)
     if walls is not None:
         for key in ("species", "cells", "gap"):
             require(getattr(walls, key) is not None, f"walls.{key}: missing")
         require(not walls.unset, "\n".join(f"walls.{key}: missing" for key in walls.unset))
         _known_species(settings, "walls.species", [walls.species or ""])
+        _check_pattern(settings, walls)
         atoms += 4 * math.prod(walls.cells or ()) * walls.layers
     else:
         known = fluid.temperature is not None or settings.active_stages[0].temperature is not None
@@ -230,6 +284,7 @@ def _check_stages(settings: Settings) -> None:
             stage.friction is None or stage.temperature is not None,
             f"{key}.friction: needs a temperature",
         )
+        check_stage(settings, stage)
     if settings.grid is not None and settings.grid.symmetric:
         check_symmetric(settings)
 
@@ -248,6 +303,10 @@ def check_symmetric(settings: Settings) -> None:
         and walls.top_temperature in (None, walls.temperature),
         "grid.symmetric: a body force along x or z, or unequal wall temperatures, break the "
         "symmetry",
+    )
+    require(
+        not (walls.grooves or walls.stripes or stage.body_region or stage.thermostat_region),
+        "grid.symmetric: grooves, stripes and regions break the symmetry",
     )
     fluid = settings.fluid or settings.water
     bridge = fluid and fluid.width

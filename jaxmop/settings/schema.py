@@ -1,5 +1,6 @@
 """The settings, key by key. Checks that span several keys are in `jaxmop.settings.rules`."""
 
+import copy
 from typing import Annotated, Any, Literal
 
 from pydantic import (
@@ -8,10 +9,11 @@ from pydantic import (
     StrictBool,
 )
 
-from jaxmop.settings import units
+from jaxmop.settings import trees, units
 from jaxmop.settings.kinds import (
     Angle,
     Bending,
+    Components,
     Count,
     Division,
     Duration,
@@ -23,7 +25,9 @@ from jaxmop.settings.kinds import (
     Listed,
     Mass,
     Name,
+    Names,
     Place,
+    Range,
     Rate,
     Stiffness,
     Table,
@@ -64,6 +68,44 @@ class Pair(Table):
     parameters: dict[str, float] = Field(default_factory=dict)
     file: str | None = None
     keyword: Name | None = None
+
+
+class ManyBody(Table):
+    name: Name
+    potential: Annotated[Literal["custom", "stillinger-weber", "mw", "tersoff", "eam"], Keyword]
+    cutoff: Length | None = None
+    file: str | None = None
+    species: Names = ()
+    elements: Names = ()
+    parameters: Annotated[
+        Any, PlainValidator(trees.parameters), Field(default_factory=dict, exclude=True)
+    ]
+
+
+class Region(Table):
+    x: Range | None = None
+    y: Range | None = None
+    z: Range | None = None
+    r: Range | None = None
+    around: Annotated[Literal["x", "y", "z", "centre"], Keyword] | None = None
+    centre: tuple[Place, Place, Place] | None = None
+
+
+class Solid(Table):
+    name: Name
+    species: Annotated[Names, Field(min_length=1)]
+    lammps_type: Types = ()
+    region: Region | None = None
+    lattice: Annotated[Literal["fcc", "bcc", "sc"], Keyword] | None = None
+    spacing: Length | None = None
+    motion: Annotated[Literal["fixed", "moving", "piston", "tethered", "free"], Keyword] = "fixed"
+    velocity: Annotated[Any, vector(units.SPEED), Written] | None = None
+    stiffness: Stiffness | None = None
+    axis: Annotated[Literal["+x", "-x", "+y", "-y", "+z", "-z"], Keyword] | None = None
+    pressure: Annotated[float, measured(units.PRESSURE, "any"), Written] | None = None
+    damping: Annotated[float, measured(units.DAMPING, "zero or more"), Written] | None = None
+    temperature: Temperature | None = None
+    friction: Rate | None = None
 
 
 class Bond(Table):
@@ -112,6 +154,7 @@ class Water(Table):
     cutoff: Length = default_to("1 nm")
     temperature: Temperature | None = None
     width: Length | None = None
+    region: Region | None = None
 
 
 class Fluid(Table):
@@ -119,6 +162,7 @@ class Fluid(Table):
     count: Annotated[tuple[Count, ...], Listed]
     temperature: Temperature | None = None
     width: Length | None = None
+    region: Region | None = None
     chain_length: Count = 1
     bond: Name | None = None
     angle: Name | None = None
@@ -127,6 +171,22 @@ class Fluid(Table):
 
 class Box(Table):
     size: tuple[Length, Length, Length]
+
+
+class Pattern(Table):
+    """Bands on both walls, which take the first `share` of each of `count` periods along `axis`."""
+
+    axis: Annotated[Literal["x", "y"], Keyword] = "x"
+    count: Count = 1
+    share: Annotated[float, Field(gt=0, lt=1)] = 0.5
+
+
+class Grooves(Pattern):
+    layers: Count
+
+
+class Stripes(Pattern):
+    species: Name
 
 
 class Walls(Table):
@@ -143,6 +203,8 @@ class Walls(Table):
     surface_charge: Annotated[float, measured(units.SURFACE_CHARGE, "any"), Written] | None = None
     friction: Rate = default_to("16.45 / ps")
     piston_damping: Annotated[float, measured(units.DAMPING), Written] = default_to("6.5e5 Pa s/m")
+    grooves: Grooves | None = None
+    stripes: Stripes | None = None
 
     @property
     def unset(self) -> list[str]:
@@ -172,7 +234,11 @@ class Stage(Table):
     temperature: Temperature | None = None
     friction: Rate | None = None
     electric_field: Annotated[Any, vector(units.ELECTRIC_FIELD), Written] | None = None
+    body_region: Region | None = None
+    thermostat_region: Region | None = None
+    thermostat_components: Components | None = None
     measure: StrictBool = False
+    derivatives: Names = ()
     trajectory_every: Time | None = None
 
 
@@ -224,6 +290,7 @@ class Settings(Table):
     lj_units: ReducedUnits | None = None
     species: Annotated[dict[Name, Species], Field(max_length=256, default_factory=dict)]
     pair: tuple[Pair, ...] = ()
+    many_body: tuple[ManyBody, ...] = ()
     bond: tuple[Bond, ...] = ()
     angle: tuple[Bend, ...] = ()
     dihedral: tuple[Torsion, ...] = ()
@@ -233,7 +300,9 @@ class Settings(Table):
     fluid: Fluid | None = None
     box: Box | None = None
     walls: Walls | None = None
+    solid: tuple[Solid, ...] = ()
     data: Data | None = None
+    atoms: str | None = None  # the digest of atoms that were given in Python
     stage: tuple[Stage, ...] = ()
     grid: Grid | None = None
 
@@ -242,10 +311,24 @@ class Settings(Table):
         return max(round(duration / self.timestep), int(duration > 0))
 
     def is_fluid(self, name: str) -> bool:
-        named_wall = self.walls is not None and self.walls.species == name
-        return not named_wall and (
+        solids = [each for solid in self.solid for each in solid.species]
+        if self.walls is not None:
+            solids += [
+                self.walls.species or "",
+                self.walls.stripes.species if self.walls.stripes else "",
+            ]
+        return name not in solids and (
             name not in self.species or self.species[name].fluid is not False
         )
+
+    def species_of(self, term: ManyBody) -> tuple[str, ...]:
+        return term.species or tuple(filter(self.is_fluid, self.species))
+
+    @property
+    def is_placed(self) -> bool:
+        """Whether the start is made of given atoms, solids and regions, and not by `[walls]`."""
+        fluid = self.fluid or self.water
+        return bool(self.solid or self.atoms or (fluid and fluid.region and not self.walls))
 
     @property
     def periodic(self) -> tuple[bool, ...] | None:
@@ -261,6 +344,8 @@ class Settings(Table):
         document: dict[str, Any] = _pruned(self.model_dump(exclude_none=True))
         for key in self.walls.unset if self.walls else ():
             del document["walls"][key]
+        for table, term in zip(document.get("many_body", ()), self.many_body, strict=True):
+            table |= {"parameters": copy.copy(term.parameters)} if term.parameters else {}
         return document
 
 

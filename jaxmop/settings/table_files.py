@@ -13,7 +13,7 @@ from jaxmop.text import DamageError, read_pieces
 _LONGEST = 1 << 26  # characters
 
 
-def _lines(path: Path) -> list[tuple[int, list[str]]]:
+def whole_text(path: Path) -> str:
     text = ""
     try:
         for piece in read_pieces(path):
@@ -21,9 +21,12 @@ def _lines(path: Path) -> list[tuple[int, list[str]]]:
             rules.require(len(text) < _LONGEST, f"{path}: a table may be at most 64 MiB")
     except DamageError as error:
         raise InputError(f"Cannot read {path}: {error}") from None
-    lines = [
-        (n, line.partition("#")[0].split()) for n, line in enumerate(text.split("\n"), start=1)
-    ]
+    return text
+
+
+def _lines(path: Path) -> list[tuple[int, list[str]]]:
+    numbered = enumerate(whole_text(path).split("\n"), start=1)
+    lines = [(n, line.partition("#")[0].split()) for n, line in numbered]
     return [(number, words) for number, words in lines if words]
 
 

@@ -110,6 +110,7 @@ def spelt_out(settings: Settings) -> Settings:
         count=tuple(counts.values()),
         temperature=water.temperature,
         width=water.width,
+        region=water.region,
     )
     changes = {
         "species": species | {k: v for k, v in settings.species.items() if k not in species},

@@ -26,10 +26,17 @@ class Layout:
     # For an accelerator: the most steps between builds, and the longest flight and segment in nm.
     cadence: int = 20
     longest: tuple[float, ...] = (0.0, 0.0)
+    # For each interaction that lists each atom's own neighbours: all its edges, and one atom's.
+    tables: tuple[tuple[int, ...], ...] = ()
 
     @property
     def capacity(self) -> np.ndarray:
-        return np.array([self.tiles, self.rows], np.int32).reshape(2, -1)
+        """Tiles and rows of each interaction, and then the `tables`."""
+        return (
+            np.array([*zip(self.tiles, self.rows, strict=True), *self.tables], np.int32)
+            .reshape(-1, 2)
+            .T
+        )
 
     def strips(self, number: int) -> tuple[int, int]:
         """One device's rows of an interaction as strips times lanes, perhaps with a few spare."""
@@ -50,25 +57,30 @@ class Layout:
         return moved.fitted(self.capacity, 1.0) if device.shards > self.device.shards else moved
 
     def fitted(self, need: np.ndarray, headroom: float = 1.02) -> "Layout":
-        """With room for `need` (tiles and rows) and its usual fluctuation."""
-        shards = self.device.shards
+        """With room for `need`, which is as `capacity`, and for its usual fluctuation."""
+        shards, lists = self.device.shards, len(self.reach)
         size = (
             need * np.array([[headroom + 0.1], [headroom]])
             + 2.5 * np.sqrt(need * shards)
             + 8 * shards
         )
-        return self._with(8 * np.ceil(size / 8))
+        size = 8 * np.ceil(size / 8)
+        size[1, lists:] = np.ceil(need[1, lists:] * headroom) + 2
+        return self._with(size)
 
     def grown(self, need: np.ndarray) -> "Layout":
         """Never smaller. Rows are undercounted when tiles overflow, so they grow in proportion."""
         shortfall = np.maximum(need[0] / self.capacity[0], 1)
+        shortfall[len(self.reach) :] = 1
         larger = self.fitted(need * np.array([np.ones_like(shortfall), shortfall]), 1.1).capacity
         full = (need > self.capacity).any(axis=0)
         return self._with(np.where(full, np.maximum(larger, self.capacity), self.capacity))
 
     def _with(self, capacity: np.ndarray) -> "Layout":
-        tiles, rows = (tuple(int(n) for n in sizes) for sizes in capacity)
-        return replace(self, tiles=tiles, rows=rows)
+        lists, sizes = len(self.reach), capacity.astype(int)
+        tiles, rows = map(tuple, sizes[:, :lists].tolist())
+        tables = tuple(map(tuple, sizes[:, lists:].T.tolist()))
+        return replace(self, tiles=tiles, rows=rows, tables=tables)
 
 
 def choose_layout(
@@ -95,19 +107,23 @@ def choose_layout(
         max(1, min(round(length / width), int(2 * length / reach))) for length in box.length[:2]
     )
 
-    need = np.zeros((2, len(field.interactions)))
+    need, tables = np.zeros((2, len(field.interactions))), []
     for k, interaction in enumerate(field.interactions):
         a, b = interaction.first, interaction.second
         near = trees[b].query_ball_point(
             samples[a], reaches[k] + 0.47 * sides[a], return_length=True
         )
-        entries = near.mean() * (0.5 if a == b else 1.15)
+        entries = near.mean() * (0.5 if a == b and interaction.listing == "pairs" else 1.15)
         groups = trees[a].n / GROUP + columns[0] * columns[1] / 2
         busy = np.mean(near > 0)
         need[:, k] = groups * np.array([2.6 * entries / TILE + 12 * busy, entries / ROW + busy / 2])
-    return Layout(columns, tuple(map(float, reaches)), (), (), device or Device.default()).fitted(
-        need + np.array([[64], [16]]), 1.08
-    )
+        if interaction.listing != "pairs":
+            own = trees[a].query_ball_point(samples[a], reaches[k], return_length=True) - 1
+            edges = own.mean() * a.atoms * (interaction.listing == "edges")
+            tables.append([edges, max(own.max(), own.mean() + 1.3 * own.mean() ** 0.5)])
+    need = np.hstack([need + np.array([[64], [16]]), np.reshape(tables, (-1, 2)).T])
+    layout = Layout(columns, tuple(map(float, reaches)), (), (), device or Device.default())
+    return layout.fitted(need, 1.08)
 
 
 def require_indexable(layout: Layout, atoms: int) -> None:

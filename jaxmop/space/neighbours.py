@@ -12,7 +12,7 @@ Only the totals of tiles and rows are bounded, so a half-empty box wastes nothin
 import itertools
 import math
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,16 +33,16 @@ from jaxmop.arrays import (
     take,
 )
 from jaxmop.device import Device
+from jaxmop.space import partners
 from jaxmop.space.box import Box
 from jaxmop.space.columns import Columns, Groups, cut_into_groups, sort_into_columns
 from jaxmop.space.layout import GROUP, ROW, TILE, Layout, require_indexable
+from jaxmop.space.partners import CENTRAL, SLOT_BITS
 from jaxmop.space.points import Coordinates, PointSet, Species
 from jaxmop.space.precision import force_dtype
 
-# A list entry is a sorted slot, with its periodic image (two bits an axis) above it.
-_SLOT_BITS = 25
-_CENTRAL = 0b010101
-MAX_ATOMS = 1 << _SLOT_BITS
+# A list entry is a sorted slot, with its periodic image above it.
+MAX_ATOMS = 1 << SLOT_BITS
 
 
 class Rows(NamedTuple):
@@ -58,16 +58,17 @@ class Rows(NamedTuple):
 
 class Neighbours(NamedTuple):
     anchor: Array  # all positions at the build
-    lists: tuple[Rows, ...]
-    need: Array  # [2, interactions]: tiles and rows. The lists are whole only if they fit.
+    lists: tuple[Any, ...]  # `Rows`, or one of the forms in `partners`
+    need: Array  # as `Layout.capacity`. The lists are whole only if they fit.
     device: Device
 
     def trimmed(self) -> "Neighbours":
         """Skip empty strips. The loop's length is then not known in advance, as `grad` needs."""
-        lists = []
-        for rows, need in zip(self.lists, self.need[1], strict=True):
-            strips, _, lanes = rows.i.shape
-            lists.append(rows._replace(filled=unvmap_max(jnp.minimum(parts(need, lanes), strips))))
+        lists = list(self.lists)
+        for k, (rows, need) in enumerate(zip(self.lists, self.need[1], strict=False)):
+            if isinstance(rows, Rows):
+                strips, _, lanes = rows.i.shape
+                lists[k] = rows._replace(filled=unvmap_max(jnp.minimum(parts(need, lanes), strips)))
         return self._replace(lists=tuple(lists))
 
 
@@ -117,14 +118,10 @@ def _find_runs(
     return _Runs(start, jnp.where(exists & (room > 0), jnp.maximum(stop, start), start), image)
 
 
-def _turns(image: Array, axis: int) -> Array:
-    return ((image >> 2 * axis) & 3) - 1
-
-
 def _pack_rows(
     box: Box, layout: Layout, number: int, groups: Groups, others: Columns, runs: _Runs
-) -> tuple[Array, Array, Array]:
-    """The entries (-1 if spare), the group of each row, and the sizes needed."""
+) -> tuple[Array, Array, Array, Array]:
+    """The entries (-1 if spare), each row's group and rank in it, and the sizes needed."""
     per_group = runs.start.shape[1]
     tiles = expand(parts(runs.stop - runs.start, TILE).ravel(), layout.own_tiles(number))
     owners = lax.broadcasted_iota(INT, runs.start.shape, 0)
@@ -139,7 +136,7 @@ def _pack_rows(
         take(part, start[:, None] + iota(TILE)) if whole else window(part, start)
         for part in others.position
     ]
-    shifts = [_turns(image, k) * np.float32(box.length[k]) for k in range(3)]
+    shifts = [partners.turns(image, k) * np.float32(box.length[k]) for k in range(3)]
     members = [stored(take(groups.position[k], group) - shifts[k][:, None]) for k in range(3)]
     distances = [
         sum((candidates[k] - members[k][:, m, None]) ** 2 for k in range(3)) for m in range(GROUP)
@@ -152,41 +149,41 @@ def _pack_rows(
     strips, lanes = layout.strips(number)
     rows = expand(parts(jnp.diff(group_before), ROW), strips * lanes)
     destination = before[:-1] + take(rows.starts * ROW - group_before, group)
-    values = (start | image << _SLOT_BITS)[:, None] + iota(TILE)
+    values = (start | image << SLOT_BITS)[:, None] + iota(TILE)
     entries = place_set_bits(words, destination, values, strips * lanes * ROW, -1, whole)
     return (
         stored(entries.reshape(strips, lanes, ROW).swapaxes(1, 2)),
         rows.owner.reshape(strips, 1, lanes),
+        rows.rank,
         jnp.stack([tiles.starts[-1], rows.starts[-1]]),
     )
 
 
 def _build_one(
     field: PointSet, layout: Layout, number: int, anchor: Array, columns: dict[Species, Columns]
-) -> tuple[Rows, Array]:
+) -> tuple[Any, Array, Array | None]:
+    """The list, and the sizes that its rows need, and that its atoms' own neighbours do."""
     interaction, box = field.interactions[number], field.box
     own, others = columns[interaction.first], columns[interaction.second]
-    same = interaction.first == interaction.second
+    same = interaction.first == interaction.second and interaction.listing == "pairs"
     groups = cut_into_groups(own, layout.device)
     runs = _find_runs(box, layout, layout.reach[number], groups, others, same)
-    entries, group, need = _pack_rows(box, layout, number, groups, others, runs)
+    entries, group, ranks, need = _pack_rows(box, layout, number, groups, others, runs)
 
     real = entries >= 0
     # Spare entries name different atoms, so that their zero reactions do not queue.
     spare = jnp.minimum(iota(entries.shape[-1]), others.atom.size - 1)
     slot = jnp.where(real, entries & (MAX_ATOMS - 1), spare)
-    image = jnp.where(real, entries >> _SLOT_BITS, _CENTRAL)
+    image = jnp.where(real, entries >> SLOT_BITS, CENTRAL)
     i = take(own.atom, take(groups.slot.ravel(), group * GROUP + iota(GROUP)[:, None]))
     j = take(others.atom, slot)
 
-    partners = take(groups.size, group)
+    paired = take(groups.size, group)
     if same:  # within a group, an atom pairs with those before it
         rank = slot - take(groups.first, group)
-        partners = jnp.where(
-            (image == _CENTRAL) & (rank >= 0), jnp.minimum(rank, partners), partners
-        )
-    mask = jnp.where(real, (1 << partners) - 1, 0)
-    if field.excluded is not None and interaction.internal:
+        paired = jnp.where((image == CENTRAL) & (rank >= 0), jnp.minimum(rank, paired), paired)
+    mask = jnp.where(real, (1 << paired) - 1, 0)
+    if field.excluded is not None and interaction.internal and interaction.has_exclusions:
         copy = (
             interaction.first.start // field.atoms * field.atoms
         )  # where sites have moved charges
@@ -201,10 +198,42 @@ def _build_one(
         members = take(anchor[k], i)
         origin = members[:, GROUP // 2, None]
         position_i.append((members - origin).astype(dtype))
-        local = box.separation(origin, take(anchor[k], j), _turns(image, k), k)
+        local = box.separation(origin, take(anchor[k], j), partners.turns(image, k), k)
         position_j.append(stored(local.astype(dtype)))
     ends = (field.real(jnp.stack(rows)).swapaxes(0, 1) for rows in (position_i, position_j))
-    return Rows(i, j, mask, *ends), need
+    rows = Rows(i, j, mask, *ends)
+    if interaction.listing == "pairs":
+        return rows, need, None
+    found, size = _own_neighbours(
+        field, layout, number, anchor, rows, j | image << SLOT_BITS, ranks
+    )
+    return found, need, size
+
+
+def _own_neighbours(
+    field: PointSet,
+    layout: Layout,
+    number: int,
+    anchor: Array,
+    rows: Rows,
+    entries: Array,
+    ranks: Array,
+) -> tuple[Any, Array]:
+    term, reach, device = field.interactions[number], layout.reach[number], layout.device
+    edges, slots = layout.tables[sum(t.listing != "pairs" for t in field.interactions[:number])]
+    i, j = rows.i[:, :, None], rows.j[:, None]
+    square = sum(
+        (rows.position_j[:, k, None] - rows.position_i[:, k, :, None]) ** 2 for k in range(3)
+    )
+    near = (rows.mask[:, None] & (1 << iota(GROUP))[:, None, None] != 0) & (square < reach**2)
+    near &= (i != j) & (stored(take(term.kinds, i)) >= 0) & (stored(take(term.kinds, j)) >= 0)
+    table, counts = partners.by_atom(near, rows.i, entries, ranks, term.first, slots, device)
+    if term.listing == "table":
+        found: Any = partners.as_table(field.box, anchor, table, term.first, reach, device)
+    else:
+        found = partners.as_edges(field.box, anchor, table, counts, term.first, reach, edges)
+    found = found._replace(vector=found.vector.astype(force_dtype(field.precision)))
+    return found, jnp.stack([counts.sum(dtype=INT) * (term.listing == "edges"), counts.max()])
 
 
 def build(field: PointSet, layout: Layout, coordinates: Coordinates) -> Neighbours:
@@ -213,10 +242,12 @@ def build(field: PointSet, layout: Layout, coordinates: Coordinates) -> Neighbou
     anchor, _ = field.box.wrap(lax.stop_gradient(coordinates.coarse + coordinates.fine))
     columns = {s: sort_into_columns(field.box, layout, s, anchor) for s in field.listed}
     built = [_build_one(field, layout, n, anchor, columns) for n in range(len(layout.rows))]
-    need = jnp.array([need for _, need in built], INT).reshape(-1, 2).T
+    need = jnp.array([need for _, need, _ in built], INT).reshape(-1, 2).T
     device = layout.device
     need = device.shards * device.largest(need) if built else need
-    return Neighbours(anchor, tuple(rows for rows, _ in built), need, device)
+    if sizes := [size for _, _, size in built if size is not None]:
+        need = jnp.hstack([need, jnp.stack(sizes, 1)])
+    return Neighbours(anchor, tuple(rows for rows, _, _ in built), need, device)
 
 
 def displacement(field: PointSet, neighbours: Neighbours, coordinates: Coordinates) -> Array:

@@ -51,3 +51,9 @@ class PointSet(Protocol):
     @property
     def listed(self) -> list[Species]: ...
     def points(self, where: Coordinates) -> Coordinates: ...
+
+
+def spanning(species: Sequence[Species]) -> Species:
+    """The shortest range that holds them. It is a fluid if all of them are."""
+    start, stop = min(s.start for s in species), max(s.stop for s in species)
+    return Species("", start, stop, all(s.fluid for s in species))

@@ -9,17 +9,20 @@ from typing import Any
 import numpy as np
 
 from jaxmop.device import Device
+from jaxmop.md.solids import SolidState
 from jaxmop.md.system import State
 from jaxmop.md.walls import WallState
 from jaxmop.measure.blocks import Blocks
 from jaxmop.measure.follow import Frame
+from jaxmop.measure.round_walls import RoundWall
+from jaxmop.measure.surfaces import Surfaces
 from jaxmop.mop.grid import Axis, Grid
 from jaxmop.mop.shells import Shells
 from jaxmop.run.progress import Member, Progress, Saved, Trajectory
 from jaxmop.space.box import Box
 from jaxmop.space.layout import Layout
 from jaxmop.space.points import Species
-from jaxmop.systems.structure import Crystal, Structure
+from jaxmop.systems.structure import Bodies, Crystal, Structure
 
 Arrays = dict[str, np.ndarray]
 # For each stored name: its class, and its stored fields, as `stored=attribute` where they differ.
@@ -33,11 +36,18 @@ _SCHEMA: dict[str, tuple[type, str]] = {
     "Grid": (Grid, "axes"),
     "Axis": (Axis, "origin spacing cells periodic resolved first averaged"),
     "Shells": (Shells, "axes around centre period box_volume follows"),
-    "Layout": (Layout, "columns reach tiles rows device cadence longest"),
+    "Layout": (Layout, "columns reach tiles rows device cadence longest tables"),
     "Device": (Device, "accelerator shards"),
-    "State": (State, "position velocity remainder walls step"),
+    "State": (State, "position velocity remainder walls step solids"),
+    "SolidState": (SolidState, "position velocity remainder shift shift_remainder"),
     "WallState": (WallState, "displacement velocity origin remainder piston_velocity"),
-    "Structure": (Structure, "box species ids bonds crystal angles dihedrals impropers"),
+    "Structure": (
+        Structure,
+        "box species ids bonds crystal angles dihedrals impropers bodies faces",
+    ),
+    "Bodies": (Bodies, "site group names terms surfaces"),
+    "Surfaces": (Surfaces, "box normal middle layers above"),
+    "RoundWall": (RoundWall, "box around layer mass offsets"),
     "Crystal": (Crystal, "site top mobile bath springs"),
     "Species": (Species, "name start stop fluid"),
     "Box": (Box, "lower length periodic"),

@@ -1,17 +1,21 @@
 """A channel, a liquid bridge, a bulk box or a film."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from jaxmop.errors import InputError
+from jaxmop.md.solids import SolidState
 from jaxmop.md.system import State
 from jaxmop.md.walls import WallState
 from jaxmop.space.box import Box
 from jaxmop.space.precision import Precision, state_dtype
+from jaxmop.space.region import Region
 from jaxmop.systems import fluid as placing
-from jaxmop.systems.crystal import fcc_walls, lattice_constant
-from jaxmop.systems.structure import Structure, number_species
+from jaxmop.systems.crystal import Bands, fcc_walls, lattice_constant, of_atoms
+from jaxmop.systems.filling import filled
+from jaxmop.systems.structure import Crystal, Structure, number_species
 
 MAX_PACKING = 1.2  # atoms per σ³: well into the crystal
 
@@ -28,6 +32,7 @@ class Fluid:
     bond_length: float = 0.0
     angle_name: str | None = None
     dihedral_name: str | None = None
+    region: Region | None = None
 
 
 @dataclass(frozen=True)
@@ -40,11 +45,26 @@ class Channel:
     gap: float
     temperatures: tuple[float, float]
     clearance: float  # kept free of fluid at each wall
+    grooves: tuple[Bands, int] | None = None  # and their depth in layers
+    stripes: tuple[Bands, str] | None = None  # and their species
 
     @property
     def box(self) -> Box:
         lx, ly = (n * lattice_constant(self.bond_length) for n in self.cells)
         return Box((0.0, 0.0, 0.0), (lx, ly, max(lx, ly)), (True, True, False))
+
+    def crystal(self) -> tuple[Crystal, dict[str, int]]:
+        """With the number of atoms of each species."""
+        crystal = fcc_walls(self.cells, self.layers, self.bond_length)
+        if self.grooves is not None:
+            layer = np.round(2 * abs(crystal.site[2]) / lattice_constant(self.bond_length))
+            cut = self.grooves[0].hold(crystal, self.box.length) & (layer < self.grooves[1])
+            crystal = of_atoms(crystal, np.flatnonzero(~cut))
+        if self.stripes is None:
+            return crystal, {self.species: crystal.top.size}
+        other = self.stripes[0].hold(crystal, self.box.length)
+        counts = {self.species: int((~other).sum()), self.stripes[1]: int(other.sum())}
+        return of_atoms(crystal, np.argsort(other, kind="stable")), counts
 
 
 def _region(fluid: Fluid, box: Box, channel: Channel | None) -> tuple[np.ndarray, np.ndarray]:
@@ -81,7 +101,15 @@ def build(fluid: Fluid, container: Channel | Box, seed: int) -> tuple[Structure,
     lower, size = _region(fluid, box, channel)
     count = sum(fluid.counts.values())
     terms: list[dict[str, np.ndarray]] = [{}, {}, {}]
-    if fluid.chain_length == 1:
+    if (region := fluid.region) is not None:
+        room, diameter = (
+            Box(tuple(lower), tuple(size), (True,) * 3),
+            min(fluid.diameters.values()) or 0.25,
+        )
+        position = filled(
+            room, partial(region.holds, box), count, diameter, np.zeros((3, 0)), 0, rng
+        )
+    elif fluid.chain_length == 1:
         position = placing.atoms_in(lower, size, count, rng)
     else:
         chains, length = count // fluid.chain_length, fluid.chain_length
@@ -103,8 +131,8 @@ def build(fluid: Fluid, container: Channel | Box, seed: int) -> tuple[Structure,
 
     counts, crystal, walls = dict(fluid.counts), None, None
     if channel is not None:
-        crystal = fcc_walls(channel.cells, channel.layers, channel.bond_length)
-        counts[channel.species] = atoms = crystal.top.size
+        crystal, own = channel.crystal()
+        counts, atoms = counts | own, crystal.top.size
         # Half of the kinetic energy of a crystal that starts on its sites goes into its springs.
         hot = 2 * np.array(channel.temperatures)[crystal.top.astype(int)]
         shaking = (
@@ -115,7 +143,7 @@ def build(fluid: Fluid, container: Channel | Box, seed: int) -> tuple[Structure,
 
     species = number_species(counts, set(fluid.counts))
     structure = Structure(
-        box, species, np.arange(1, species[-1].stop + 1), terms[0], crystal, *terms[1:]
+        box, species, np.arange(1, species[-1].stop + 1), terms[0], crystal, terms[1], terms[2]
     )
     return structure, State(position, velocity, None, walls, np.zeros((), np.int32))
 
@@ -139,5 +167,9 @@ def in_precision(state: State, precision: Precision) -> State:
             *split(walls.origin, walls.remainder),
             np.asarray(walls.piston_velocity, dtype),
         )
+    if (solids := state.solids) is not None:
+        position, remainder = split(solids.position, solids.remainder)
+        shift = split(solids.shift, solids.shift_remainder)
+        solids = SolidState(position, np.asarray(solids.velocity, dtype), remainder, *shift)
     position, remainder = split(state.position, state.remainder)
-    return State(position, np.asarray(state.velocity, dtype), remainder, walls, state.step)
+    return State(position, np.asarray(state.velocity, dtype), remainder, walls, state.step, solids)

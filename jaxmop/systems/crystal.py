@@ -1,10 +1,12 @@
 """A pair of fcc walls that face each other with (001) planes."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from jaxmop.errors import InputError
 from jaxmop.systems.structure import Crystal
 
 
@@ -27,3 +29,29 @@ def fcc_walls(cells: tuple[int, int], layers: int, bond_length: float) -> Crysta
         bath=np.tile(depth == layers - 2, 2),
         springs=np.hstack([springs, springs + depth.size]).astype(np.int32),
     )
+
+
+class Bands(NamedTuple):
+    """The first `share` of each of some `periods` along an axis."""
+
+    axis: int
+    periods: int
+    share: float
+
+    def hold(self, crystal: Crystal, length: tuple[float, ...]) -> np.ndarray:
+        turns = crystal.site[self.axis] / length[self.axis] * self.periods
+        inside = (turns + 1e-9) % 1 < self.share
+        if inside.all() or not inside.any():
+            raise InputError("walls: the grooves or stripes are narrower than a row of atoms")
+        return np.asarray(inside)
+
+
+def of_atoms(crystal: Crystal, atoms: np.ndarray) -> Crystal:
+    """With these atoms alone, in this order."""
+    place = np.full(crystal.top.size, -1, np.int32)
+    place[atoms] = np.arange(atoms.size)
+    springs = place[crystal.springs]
+    each = (
+        values[..., atoms] for values in (crystal.site, crystal.top, crystal.mobile, crystal.bath)
+    )
+    return Crystal(*each, springs[:, (springs >= 0).all(0)])  # type: ignore[call-arg]

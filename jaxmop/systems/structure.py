@@ -1,12 +1,15 @@
 """What never changes in a run: the box, which atoms exist, and how they are bonded."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from jaxmop.arrays import ranks
 from jaxmop.md.springs import Springs
+from jaxmop.measure.round_walls import RoundWall
+from jaxmop.measure.surfaces import Surfaces
 from jaxmop.space.box import Box
 from jaxmop.space.points import Species
 
@@ -28,6 +31,17 @@ class Crystal:
 
 
 @dataclass(frozen=True)
+class Bodies:
+    """Solids of any shape. Their atoms follow the fluid's."""
+
+    site: np.ndarray  # [3, atoms]: where they began
+    group: np.ndarray  # of each atom: its place in `names`
+    names: tuple[str, ...]
+    terms: dict[str, dict[str, np.ndarray]]  # "bond", "angle" and so on, counting all atoms
+    surfaces: Surfaces | RoundWall | None = None  # if they are plane or round
+
+
+@dataclass(frozen=True)
 class Structure:
     box: Box
     species: tuple[Species, ...]
@@ -37,6 +51,8 @@ class Structure:
     angles: dict[str, np.ndarray] = field(default_factory=dict)  # likewise
     dihedrals: dict[str, np.ndarray] = field(default_factory=dict)
     impropers: dict[str, np.ndarray] = field(default_factory=dict)
+    bodies: Bodies | None = None  # in place of a `crystal`
+    faces: dict[str, Any] = field(default_factory=dict)  # keys of a grid that suits its start
 
     @property
     def fluid_atoms(self) -> int:

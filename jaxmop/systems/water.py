@@ -36,6 +36,11 @@ def with_hydrogens(
     ids, others = np.zeros(species[-1].stop, int), np.arange(3 * count, species[-1].stop) + 1
     ids[oxygen], ids[first], ids[second] = 3 * oxygen + 1, 3 * oxygen + 2, 3 * oxygen + 3
     ids[ids == 0] = others
+    if (bodies := structure.bodies) is not None:
+        terms = {
+            k: {n: a + 2 * count for n, a in named.items()} for k, named in bodies.terms.items()
+        }
+        structure = replace(structure, bodies=replace(bodies, terms=terms))
     structure = replace(
         structure,
         species=species,

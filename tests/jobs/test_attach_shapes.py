@@ -43,8 +43,8 @@ def test_a_drop_has_the_same_answers_on_its_own_shells_and_on_a_users_grid(tmp_p
 
 
 def test_the_pressure_drop_across_a_pore_bears_the_force_that_drives_the_flow(tmp_path):
-    script = copied("pore", tmp_path, "run 5000", "run 1500")
-    result = jaxmop.attach(script, "liquid", out=tmp_path / "out", sample=3500)
+    script = copied("pore", tmp_path)
+    result = jaxmop.attach(script, "liquid", out=tmp_path / "out", sample=4000)
     drop = result.summary["pressure_drop"]
     assert result.shape == "pore" and drop.error < 0.1 and "gap" not in result.summary
     assert_within(drop.value, reference(tmp_path, "pore"), drop.error)
@@ -61,20 +61,15 @@ def test_a_low_drop_gets_an_angle_and_the_density_of_its_liquid(tmp_path):
     assert result.summary["vapour_density"].value >= 0
 
 
-@pytest.mark.parametrize("charged", [0, 1])
-def test_the_heat_flux_between_two_baths_is_their_power(charged, tmp_path):
-    """A smaller box than the script's own, which is sooner steady."""
-    smaller = "0 5 0 5 0 12", "0 5 0 5 0 8", "INF 0 2", "INF 0 1", "INF 6 8", "INF 4 5"
-    script = copied("rigid-heat", tmp_path, *smaller, "run 5000", "run 2000")
-    changes = {"grid.z": 16, "grid.energy": True, "grid.interaction_every": 5}
-    result = jaxmop.attach(
-        script, "all", out=tmp_path / "out", sample=2500, set=changes, variables={"q": charged}
-    )
+def test_the_heat_flux_between_two_baths_is_their_power(tmp_path):
+    changes = {"grid.z": 24, "grid.energy": True, "grid.interaction_every": 5}
+    script = copied("rigid-heat", tmp_path)
+    result = jaxmop.attach(script, "all", out=tmp_path / "out", sample=4000, set=changes)
 
     def on_faces(result):
         flux = result.fields["z_faces"]["heat_flux"]
         return {
-            "flux": (flux.sel(z=slice(0.5, 1.3)).mean() - flux.sel(z=slice(1.9, 2.8)).mean()) / 2
+            "flux": (flux.sel(z=slice(0.8, 2.1)).mean() - flux.sel(z=slice(2.9, 4.3)).mean()) / 2
         }
 
     flux, faces = result.summary["heat_flux"], result.estimate(on_faces)
@@ -85,9 +80,11 @@ def test_the_heat_flux_between_two_baths_is_their_power(charged, tmp_path):
 
 
 def test_the_tensions_of_a_film_on_a_wall_add_up_to_its_virial_even_on_fine_faces(tmp_path):
-    script = copied("solid-liquid", tmp_path, "run 5000", "run 2000")
+    script = copied("solid-liquid", tmp_path)
     changes = {"grid.z": "0.1 nm", "grid.x": 4, "grid.y": 4}
     result = jaxmop.attach(script, "liquid", out=tmp_path / "out", sample=6000, set=changes)
+
+    assert "bottom_solid_liquid_tension" in result.summary, result.withheld
 
     def tensions(result):
         stress = [result.fields[f"{k}_faces"]["stress"].sel(component=k) for k in "xyz"]

@@ -23,6 +23,7 @@ from jaxmop.systems.fluid import thermal_velocities
 from jaxmop.systems.structure import Crystal, Structure, number_species
 
 _ATTACH = "let LAMMPS move the atoms, and measure them with jaxmop attach."
+_SOLIDS = "describe them by [[solid]] in place of [walls], or " + _ATTACH
 _WIDEST_LATTICE = 0.5  # nm between neighbours
 
 
@@ -37,15 +38,15 @@ def load_data(settings: Settings) -> DataFile:
     return data
 
 
-def _within_fluid(
-    settings: Settings, data: DataFile, kind: str, index: np.ndarray, fluid: int
+def terms_among(
+    settings: Settings, data: DataFile, kind: str, index: np.ndarray, is_chosen: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """The atoms of the fluid's terms of one kind, by their name in the settings."""
-    types, atoms = data.topology[kind]
-    atoms, labels = index[atoms], data.labels[kind]
-    inside = (atoms < fluid).all(0)
+    """The terms of one kind among some of the file's atoms, as their `index`, by name."""
+    types, ends = data.topology[kind]
+    atoms, labels = index[ends], data.labels[kind]
+    inside = is_chosen[ends].all(0)
     rules.require(
-        (inside == (atoms < fluid).any(0)).all(),
+        (inside == is_chosen[ends].any(0)).all(),
         f"{_name(settings)}: a fluid atom shares a {kind} with another kind of atom; {kind}s must "
         "lie within the fluid or within a wall",
     )
@@ -58,7 +59,8 @@ def _within_fluid(
     if left.any():
         missing = shown(int(types[left][0]), labels)
         raise InputError(
-            f"{kind}: the fluid has {kind}s of type {missing}; add a [[{kind}]] with lammps_type = "
+            f"{kind}: the atoms have {kind}s of type {missing}; add a [[{kind}]] with lammps_type "
+            "= "
             f"{missing}"
         )
     return found
@@ -87,7 +89,7 @@ def arrange(
             f"{_name(settings)}: its atoms have other types than those of the trajectory",
         )
         index = np.where(shared, np.argsort(order)[found], ids.size)
-        terms = {kind: _within_fluid(settings, data, kind, index, fluid) for kind in KINDS}
+        terms = {kind: terms_among(settings, data, kind, index, index < fluid) for kind in KINDS}
     bonds, *others = terms.values()
     return Structure(box, ranges, ids[order], bonds, None, *others), order
 
@@ -106,7 +108,7 @@ def _check_walls_are_normal_to_z(settings: Settings, data: DataFile, solid: np.n
     rules.require(
         widths[widest] <= widths[2],
         f"{_name(settings)}: its walls are normal to {AXES[widest]}, but jaxmop's own walls must "
-        f"be normal to z. Swap the axes in the file, or {_ATTACH}",
+        f"be normal to z. For others, {_SOLIDS}",
     )
 
 
@@ -137,7 +139,7 @@ def _walls(
     rules.require(
         (top & ~mobile).any() and (~top & ~mobile).any(),
         "data.rigid_types: there must be a wall above the fluid and one below it (along z), each "
-        f"with rigid atoms. For other walls, {_ATTACH}",
+        f"with rigid atoms. For other walls, {_SOLIDS}",
     )
     ends = np.argsort(order)[data.bonds] - fluid
     used = (ends[0] >= 0) & mobile.any()
@@ -145,13 +147,13 @@ def _walls(
     rules.require(
         np.unique(data.topology["bond"].types[used]).size <= 1,
         f"{_name(settings)}: the walls have several bond types, but jaxmop's own can have one. To "
-        f"keep them, {_ATTACH}",
+        f"keep them, {_SOLIDS}",
     )
     rules.require(
         np.isin(np.flatnonzero(mobile), springs).all(),
         f"{_name(settings)}: some wall atoms are neither rigid nor bonded, and jaxmop's own walls "
         f"are held by springs alone. List their types in data.rigid_types to freeze them, or "
-        + _ATTACH,
+        + _SOLIDS,
     )
     for key in settings.walls.unset if mobile.any() else ():
         raise InputError(f"walls.{key}: missing; walls need it unless all their atoms are rigid")
@@ -190,7 +192,8 @@ def start_from_data(settings: Settings) -> tuple[Structure, State]:
         _warn_of_empty_slabs(settings, data)
     rules.require(
         solid.any() == (settings.walls is not None),
-        "walls: give [walls] or data.rigid_types if, and only if, the data file has atoms of a "
+        "walls: give [[solid]], [walls] or data.rigid_types if, and only if, the data file has "
+        "atoms of a "
         "species with fluid = false",
     )
     given = (*settings.data.rigid_types, *settings.data.thermostat_types)
@@ -204,7 +207,7 @@ def start_from_data(settings: Settings) -> tuple[Structure, State]:
     rules.require(
         settings.periodic in (None, box.periodic),
         'boundary: jaxmop\'s own engine has "p p f" between walls of atoms, and "p p p" without. '
-        f'For "{settings.boundary}", {_ATTACH}',
+        f'For "{settings.boundary}", give the walls as [[solid]], or {_ATTACH}',
     )
     structure, order = arrange(settings, box, data.ids, species, data)
     if data.velocity is not None:

@@ -47,11 +47,16 @@ def z_bounds(structure: Structure, position: np.ndarray) -> tuple[float, float]:
     return float(np.floor(low - 0.5)), float(np.ceil(high + (high - low) / 4))
 
 
-def _bounds(structure: Structure, z: tuple[float, float]) -> np.ndarray:
+def _bounds(structure: Structure, z: tuple[float, float], position: np.ndarray) -> np.ndarray:
+    """An open x or y reaches as far as the atoms at `position` do."""
     box = structure.box
-    return _PER_NM * np.array(
-        [*((box.lower[k], box.lower[k] + box.length[k]) for k in range(2)), z]
-    )
+    ends = np.c_[box.lower, np.add(box.lower, box.length)]
+    for k in (k for k in range(2) if not box.periodic[k]):
+        ends[k] = (
+            min(ends[k, 0], np.floor(position[k].min())),
+            max(ends[k, 1], np.floor(position[k].max()) + 1),
+        )
+    return _PER_NM * np.vstack([ends[:2], z])
 
 
 def append_frames(
@@ -65,9 +70,7 @@ def append_frames(
     size, z = kept or (0, z_bounds(structure, frames[0][1][0]))
     types = _per_atom(structure, _species_types(settings))
     mass = _per_atom(structure, {name: species.mass for name, species in settings.species.items()})
-    box = f"ITEM: BOX BOUNDS pp pp {'pp' if structure.box.periodic[2] else 'ff'}\n" + _rows(
-        _bounds(structure, z).T
-    )
+    flags = " ".join("pp" if is_periodic else "ff" for is_periodic in structure.box.periodic)
     try:
         if path.exists() and path.stat().st_size < size:
             aside = path.rename(path.with_suffix(f".before-step-{frames[0][0]}{path.suffix}"))
@@ -78,6 +81,7 @@ def append_frames(
             file.seek(0, os.SEEK_END)
             for step, (position, velocity) in frames:
                 head = "" if file.tell() else "ITEM: UNITS\nmetal\n"
+                box = f"ITEM: BOX BOUNDS {flags}\n{_rows(_bounds(structure, z, position).T)}"
                 head += f"ITEM: TIMESTEP\n{step}\nITEM: NUMBER OF ATOMS\n{types.size}\n{box}"
                 rows = _rows(
                     structure.ids,
@@ -140,6 +144,9 @@ def data_file(
 
     terms = {"bond": bonds, "angle": structure.angles}
     terms |= {"dihedral": structure.dihedrals, "improper": structure.impropers}
+    for kind, own in structure.bodies.terms.items() if structure.bodies else ():
+        both = {n: np.hstack([terms[kind][n], a]) for n, a in own.items() if n in terms[kind]}
+        terms[kind] = terms[kind] | own | both
     parts = [
         "LAMMPS data file from jaxmop, units = metal\n\n",
         f"{types.size} atoms\n{max(legend)} atom types\n",
@@ -155,7 +162,7 @@ def data_file(
             lists += [f"\n{kind.title()}s\n\n", _rows(np.arange(1, kinds.size + 1), kinds, ends)]
     parts.append("\n")
     for axis, (low, high) in zip(
-        "xyz", _bounds(structure, z_bounds(structure, position)), strict=True
+        "xyz", _bounds(structure, z_bounds(structure, position), position), strict=True
     ):
         parts.append(f"{low:.17g} {high:.17g} {axis}lo {axis}hi\n")
     parts.append("\nMasses\n\n")

@@ -5,18 +5,18 @@ from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.typing import ArrayLike
 
-from jaxmop.errors import InputError
+from jaxmop.errors import InputError, nearest
 from jaxmop.forces.angles import Angles
 from jaxmop.forces.bonds import Bonds, ScaledPairs
 from jaxmop.forces.dihedrals import Dihedrals, HarmonicImpropers
+from jaxmop.forces.graph import Tree, is_number
+from jaxmop.forces.many_body import ManyBody
 from jaxmop.forces.mesh import Mesh
 from jaxmop.forces.potentials import Custom, LennardJones, Mixture, Potential, Tabulated
 from jaxmop.md.system import State, System
-from jaxmop.settings import rules
 
 Route = tuple[str | int, ...]  # from `(system, state)` to a leaf
 
@@ -60,7 +60,13 @@ def _places(system: System) -> Iterator[_Place]:
             atoms = slice(species.start, species.stop)
             yield _Place(f"species.{species.name}.charge", (0, "charges"), atoms)
     for k, each in enumerate(system.interactions):
-        yield from _of_potential(each.name, each.potential, (0, "interactions", k, "potential"))
+        route = (0, "interactions", k, "potential")
+        yield from _of_potential(each.name, each.potential, route)
+        for key in getattr(each.potential, "parameters", ()) if isinstance(each, ManyBody) else ():
+            name = each.name.partition("\n")[0]
+            yield _Place(
+                f"many_body.{name}.parameters.{key}".removesuffix("."), (*route, "parameters", key)
+            )
     for k, term in enumerate(system.terms):
         if isinstance(term, ScaledPairs):
             yield from _of_potential(term.name, term.potential, (0, "terms", k, "potential"))
@@ -80,31 +86,55 @@ def _places(system: System) -> Iterator[_Place]:
             _Place(f"walls.{k}", (0, "walls", k)) for k in ("temperature", "bond_stiffness")
         )
         yield _Place("pressure", (0, "walls", "pressure"))
+    for k, group in enumerate(system.solids.groups if system.solids else ()):
+        own = {"moving": ["velocity"], "tethered": ["velocity", "stiffness"]}.get(group.motion, [])
+        for key in own + ["temperature"] * group.has_bath:
+            yield _Place(f"solid.{group.name}.{key}", (0, "solids", "groups", k, key))
 
 
-def current(system: System, state: State, idle: Collection[str]) -> dict[str, Array]:
+def _leaves(system: System, state: State | None, idle: Collection[str]) -> dict[str, Any]:
     found = {}
     for key, route, atoms in _places(system):
-        leaf = _follow(route, (system, state))
-        found[key] = leaf if atoms is None else leaf[atoms.start]
-    return {key: value for key, value in found.items() if key not in idle}
+        if key not in idle and (state is not None or route[0] == 0):
+            leaf = _follow(route, (system, state))
+            found[key] = leaf if atoms is None else leaf[atoms.start]
+    return found
+
+
+def current(system: System, state: State | None, idle: Collection[str]) -> dict[str, Any]:
+    leaves = _leaves(system, state, idle)
+    return {key: leaf.value if isinstance(leaf, Tree) else leaf for key, leaf in leaves.items()}
+
+
+def _like(old: Any, given: Any, key: str) -> Any:
+    if isinstance(old, Tree):
+        numbers = [leaf for leaf in jax.tree.leaves(given) if is_number(leaf)]
+        if (shapes := list(map(jnp.shape, numbers))) != (wanted := [n.shape for n in old.numbers]):
+            raise InputError(f"{key}: expected a tree with arrays of shapes {wanted}, got {shapes}")
+        new = tuple(jnp.asarray(n, was.dtype) for n, was in zip(numbers, old.numbers, strict=True))
+        return Tree(new, old.structure, old.others)
+    value = jnp.asarray(given, old.dtype)
+    if (
+        value.ndim == 0
+        and (key.startswith(("body_", "electric_")) or key.endswith(".velocity"))
+        and old.ndim
+    ):
+        value = jnp.zeros_like(old).at[0].set(value)
+    if value.shape not in ((), old.shape):
+        raise InputError(f"{key}: expected shape {old.shape}, got {value.shape}")
+    return jnp.broadcast_to(value, old.shape)
 
 
 def changed(
-    system: System, state: State, idle: Collection[str], values: Mapping[str, ArrayLike]
+    system: System, state: State, idle: Collection[str], values: Mapping[str, Any]
 ) -> tuple[System, State]:
-    tree, olds = (system, state), current(system, state, idle)
+    tree, olds = (system, state), _leaves(system, state, idle)
     for key, given in values.items():
         if key not in olds:
-            raise InputError(f'The model has no parameter "{key}". {rules.nearest(key, olds)}')
-        old = olds[key]
-        value = jnp.asarray(given, old.dtype)
-        if key.startswith(("body_", "electric_")) and value.ndim == 0:
-            value = jnp.zeros_like(old).at[0].set(value)
-        if value.shape not in ((), old.shape):
-            raise InputError(f"{key}: expected shape {old.shape}, got {value.shape}")
+            raise InputError(f'The model has no parameter "{key}". {nearest(key, olds)}')
+        value = _like(olds[key], given, key)
         for _, route, atoms in (place for place in _places(system) if place.key == key):
-            new = jnp.broadcast_to(value, old.shape)
+            new = value
             if atoms is not None:
                 new = jnp.asarray(_follow(route, tree)).at[atoms].set(new)
             tree = eqx.tree_at(partial(_follow, route), tree, new)

@@ -1,0 +1,148 @@
+"""The embedded-atom method: `F_i(Σ_j ρ_ji(r)) + ½ Σ_j φ_ij(r)` for each atom.
+
+Once the slopes `F'` are known, the forces are those of pairs. So it makes two passes over a list
+that holds each pair once.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmop.arrays import INT, Leaf, add_at, pick, stored, take
+from jaxmop.forces.configuration import Configuration
+from jaxmop.forces.listed import inner
+from jaxmop.forces.many_body import ManyBody
+from jaxmop.forces.pairs import Geometry, interleaved, strip_of
+from jaxmop.forces.potentials import Law, Potential
+from jaxmop.mop.sharp import Pairs, Segments
+from jaxmop.space.layout import GROUP, ROW
+
+
+class Cubics(eqx.Module):
+    """Functions on one even grid from zero, interpolated as LAMMPS does."""
+
+    coefficients: Leaf  # [4, functions × pieces], the highest power first
+    spacing: Leaf
+    pieces: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, values: np.ndarray, spacing: float, dtype: Any) -> "Cubics":
+        """From `values[functions, nodes]`. The slopes at the nodes are five-point differences."""
+        slopes, rise = np.gradient(values, axis=1), np.diff(values)
+        wide, narrow = values[:, 4:] - values[:, :-4], values[:, 3:-1] - values[:, 1:-3]
+        slopes[:, 2:-2] = (8 * narrow - wide) / 12
+        left, right = slopes[:, :-1], slopes[:, 1:]
+        rows = [left + right - 2 * rise, 3 * rise - 2 * left - right, left, values[:, :-1]]
+        return cls(np.reshape(rows, (4, -1)).astype(dtype), np.asarray(spacing, dtype), len(rise.T))
+
+    def __call__(self, function: Any, x: Array) -> tuple[Array, Array]:
+        """The value and the slope. Beyond the last node a function is a straight line."""
+        place = x * (1 / self.spacing)
+        piece = jnp.clip(lax.stop_gradient(place).astype(INT), 0, self.pieces - 1)
+        t = jnp.minimum(place - piece, 1)
+        a, b, c, d = (take(row, function * self.pieces + piece) for row in self.coefficients)
+        slope = (3 * a * t + 2 * b) * t + c
+        return ((a * t + b) * t + c) * t + d + slope * (place - piece - t), slope / self.spacing
+
+
+class EmbeddedAtoms(Potential):
+    """All of it is multiplied by `parameters["scale"]`."""
+
+    parameters: dict[str, Leaf]
+    cutoff: Leaf
+    embedding: Cubics  # for each element
+    density: Cubics  # that one element gives another
+    pairs: Cubics  # `r φ`
+    elements: Leaf  # of each atom; -1 if it takes no part
+    count: int = eqx.field(static=True)
+    is_everyones: bool = eqx.field(static=True)  # whether all atoms in its range take part
+
+    def _of(self, atoms: Array) -> Any:
+        return 0 if self.count == 1 else stored(jnp.maximum(take(self.elements, atoms), 0))
+
+    def _within(self, i: Array, j: Array, r2: Array) -> tuple[Array, Array]:
+        limit = jnp.asarray(self.cutoff**2, r2.dtype)
+        inside = r2 < limit
+        if not self.is_everyones:
+            inside &= (take(self.elements, i) >= 0) & (take(self.elements, j) >= 0)
+        return inside, jnp.sqrt(jnp.minimum(r2, limit))
+
+    def _scaled(self, values: Array) -> Array:
+        return jnp.asarray(self.parameters["scale"], values.dtype) * values
+
+    def given(self, i: Array, j: Array, r2: Array) -> Array:
+        """The density that `j` gives `i`."""
+        inside, r = self._within(i, j, r2)
+        return jnp.where(inside, self.density(self._of(j) * self.count + self._of(i), r)[0], 0)
+
+    def embedded(self, density: Array) -> tuple[Array, Array]:
+        """`F` and `F'` of the first atoms."""
+        elements = jnp.asarray(self.elements)[: density.size]
+        energy, slope = self.embedding(jnp.maximum(elements, 0), density)
+        return jnp.where(elements >= 0, self._scaled(energy), 0), slope
+
+    def between(self, i: Array, j: Array, charges: Array | None, share: float = 1) -> Law:
+        """`charges` are the slopes `F'`. A `share` of one half leaves out the energy of `j`."""
+        a, b = self._of(i), self._of(j)
+
+        def energy(r2: Array) -> Array:
+            inside, r = self._within(i, j, r2)
+            return jnp.where(inside, self._scaled(self.pairs(a * self.count + b, r)[0] / r), 0)
+
+        def force_over_r(r2: Array) -> Array:
+            (inside, r), slopes = self._within(i, j, r2), jnp.asarray(charges)
+            product, rate = self.pairs(a * self.count + b, r)
+            total = share * (rate - product / r) / r
+            total += stored(take(slopes, i)) * self.density(b * self.count + a, r)[1]
+            if share == 1:
+                total += stored(take(slopes, j)) * self.density(a * self.count + b, r)[1]
+            return jnp.where(inside, -self._scaled(total) / r, 0)
+
+        return Law(energy, force_over_r)
+
+
+class Embedded(ManyBody):
+    potential: EmbeddedAtoms
+
+    def _embedded(self, at: Configuration) -> tuple[Array, Array]:
+        law = self.potential
+
+        def add(geometry: Geometry, total: Array) -> Array:
+            rows, r2 = geometry.rows, geometry.squared_distance(law)
+            i, j = rows.i[:, None], rows.j[None]
+            on_i = stored(law.given(i, j, r2))
+            on_j = on_i if law.count == 1 else stored(law.given(j, i, r2))
+            total = add_at(total, rows.i, stored(jnp.asarray(sum(on_i[:, n] for n in range(ROW)))))
+            return add_at(total, rows.j, stored(jnp.asarray(sum(on_j[m] for m in range(GROUP)))))
+
+        density = self._over_strips(at, add, jnp.zeros(self.first.stop, at.moved.dtype))
+        return law.embedded(at.device.total(density))
+
+    def of_each_point(self, at: Configuration) -> Array:
+        return stored(self._embedded(at)[1])
+
+    def add_energies(self, at: Configuration, energy: Array) -> Array:
+        start, stop = self.first.start, self.first.stop
+        own = jnp.where(at.device.index == 0, self._embedded(at)[0][start:], 0)
+        return super().add_energies(at, energy).at[start:stop].add(own)
+
+    def segments(self, at: Configuration) -> Iterator[Segments]:
+        rows, moved, slopes = at.rows(self.name), interleaved(at.moved), self.of_each_point(at)
+
+        def piece(number: Array) -> Pairs:
+            geometry = Geometry.of(strip_of(rows, number), moved)
+            whole, r2 = geometry.strength(self.potential, slopes), geometry.squared_distance
+            law = self.potential.between(geometry.rows.i[:, None], geometry.rows.j, slopes, 0.5)
+            of_i = stored(law.force_over_r(r2(self.potential)))
+
+            def power(slots: Array, velocity: Array) -> Array:
+                (i, j, force), first = geometry.fetch(whole, slots), geometry.fetch(of_i, slots)[2]
+                return inner(first, pick(velocity, j)) + inner(force - first, pick(velocity, i))
+
+            return Pairs(whole != 0, lambda slots: geometry.fetch(whole, slots), power)
+
+        yield Segments(piece, len(rows.i), rows.filled)

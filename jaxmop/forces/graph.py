@@ -1,0 +1,184 @@
+"""A user's function of the neighbour graph. Every device evaluates all of it.
+
+Forces are the slopes along the edges, however many hops the function takes. `docs/method.md`
+derives the power that the edges pass.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmop.arrays import Leaf, add_at, dot, iota, pick, take
+from jaxmop.forces.configuration import Configuration
+from jaxmop.forces.many_body import ManyBody
+from jaxmop.forces.potentials import Potential
+from jaxmop.mop.sharp import Pairs, Segments
+
+WHOLE = ""  # the name of parameters that are one tree, and no keywords
+_CUTS = 4  # places at which a periodic axis is opened, so that one is far from any edge
+
+
+class Graph(NamedTuple):
+    """Each pair of neighbours is there both ways. An edge that is not `live` is a cutoff long."""
+
+    vectors: Array  # [edges, 3], in nm, from the sender to the receiver
+    senders: Array
+    receivers: Array
+    live: Array
+    species: Array  # [atoms]
+
+
+def is_number(leaf: Any) -> bool:
+    return isinstance(leaf, float) or eqx.is_array(leaf)
+
+
+class Tree(eqx.Module):
+    """Any pytree, with only its numbers as leaves."""
+
+    numbers: tuple[Leaf, ...]
+    structure: Any = eqx.field(static=True)
+    others: tuple[tuple[int, Any], ...] = eqx.field(static=True)  # with their places
+
+    @classmethod
+    def of(cls, value: Any, dtype: Any) -> "Tree":
+        leaves, structure = jax.tree.flatten(value)
+        numbers = (np.asarray(leaf) for leaf in leaves if is_number(leaf))
+        return cls(
+            tuple(n.astype(dtype) if n.dtype.kind == "f" else n for n in numbers),
+            structure,
+            tuple((k, leaf) for k, leaf in enumerate(leaves) if not is_number(leaf)),
+        )
+
+    @property
+    def value(self) -> Any:
+        leaves = list(self.numbers)
+        for place, leaf in self.others:
+            leaves.insert(place, leaf)
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+class Function(Potential):
+    """`function(graph, **parameters)` gives each atom's energy in kJ/mol."""
+
+    parameters: dict[str, Any]  # arrays and trees
+    cutoff: Leaf
+    function: Callable[..., Array] = eqx.field(static=True)
+
+    def graph(self, vectors: Array, i: Array, j: Array, species: Array) -> Graph:
+        cutoff = jnp.asarray(self.cutoff, vectors.dtype)
+        live = (vectors**2).sum(1) < cutoff**2
+        aside = cutoff * jnp.eye(1, 3, dtype=vectors.dtype)
+        return Graph(jnp.where(live[:, None], vectors, aside), i, j, live, species)
+
+    def __call__(self, graph: Graph) -> Any:
+        def cast(leaf: Any) -> Array:
+            leaf = jnp.asarray(leaf)
+            return leaf.astype(graph.vectors.dtype) if eqx.is_inexact_array(leaf) else leaf
+
+        given = jax.tree.map(cast, self.parameters)
+        given = {name: v.value if isinstance(v, Tree) else v for name, v in given.items()}
+        with jax.default_matmul_precision("highest"):
+            if WHOLE in given:
+                return self.function(graph, given[WHOLE])
+            return self.function(graph, **given)
+
+
+class Network(ManyBody):
+    listing: ClassVar[str] = "edges"
+    reaches_far: ClassVar[bool] = True
+    potential: Function
+
+    def _energies(self, at: Configuration) -> tuple[Array, Callable[[Array], Array]]:
+        """The edges' vectors `[edges, 3]`, and the function from those to the range's energies."""
+        (i, j, built), (_, start, stop, _) = at.rows(self.name), self.first
+        kinds = jnp.asarray(self.kinds)[start:stop]
+
+        def energies(vectors: Array) -> Array:
+            graph = self.potential.graph(vectors, i - start, j - start, jnp.maximum(kinds, 0))
+            counted = (kinds >= 0) & (at.device.index == 0)
+            return jnp.where(counted, self.potential(graph), 0).astype(vectors.dtype)
+
+        return (built + (pick(at.moved, j) - pick(at.moved, i))).T, energies
+
+    def _slopes(self, at: Configuration) -> tuple[Array, Array]:
+        vectors, energies = self._energies(at)
+        return vectors, jax.grad(lambda v: energies(v).sum())(vectors)
+
+    def add_forces(self, at: Configuration, force: Array) -> Array:
+        (i, j, _), slopes = at.rows(self.name), self._slopes(at)[1]
+        return force + add_at(add_at(jnp.zeros_like(force.T), i, slopes), j, -slopes).T
+
+    def add_energies(self, at: Configuration, energy: Array) -> Array:
+        vectors, energies = self._energies(at)
+        return energy.at[self.first.start : self.first.stop].add(energies(vectors))
+
+    def virial(self, at: Configuration) -> Array:
+        vectors, slopes = self._slopes(at)
+        return -(vectors * slopes).sum(0)
+
+    def _pairs(self, at: Configuration, slopes: Array) -> Pairs:
+        i, j, _ = at.rows(self.name)
+        return Pairs((slopes != 0).any(1), lambda slots: pick((i, j, -slopes.T), slots))
+
+    def segments(self, at: Configuration) -> Iterator[Segments]:
+        pairs = self._pairs(at, self._slopes(at)[1])
+        yield Segments(lambda _: pairs)
+
+    def _offsets(self, at: Configuration, vectors: Array, work: Callable[[Array], Array]) -> Array:
+        """`[edges, 3]`: each edge's work on the atoms' energies, times their offsets from its
+        middle. `work(weights)` is that work, summed with a weight for each atom."""
+        box, (_, start, stop, _) = at.field.box, self.first
+        position = sum(at.coordinates)[:, start:stop].astype(vectors.dtype)  # type: ignore[index]
+        middle = pick(position, at.rows(self.name).i - start) + vectors.T / 2
+        period, whole = jnp.asarray(box.period[:, 0], vectors.dtype), work(1 + 0 * position[0])
+
+        def one(number: Array) -> Array:
+            k, centre = number // _CUTS, (number % _CUTS) / _CUTS * period[number // _CUTS]
+
+            def from_centre(x: Array) -> Array:
+                length = jnp.where(period[k] > 0, period[k], 1)
+                return x - centre - period[k] * jnp.round((x - centre) / length)
+
+            nearest = jnp.round(_CUTS * middle[k] / jnp.where(period[k] > 0, period[k], jnp.inf))
+            moment = work(from_centre(position[k])) - from_centre(middle[k]) * whole
+            return jnp.where(nearest % _CUTS == number % _CUTS, moment, 0)
+
+        return lax.map(one, iota(3 * _CUTS)).reshape(3, _CUTS, -1).sum(1).T
+
+    def with_power(self, at: Configuration, velocity: Array) -> Iterator[Segments]:
+        (i, j, _), (vectors, energies) = at.rows(self.name), self._energies(at)
+        first, second = (pick(velocity, end).T.astype(vectors.dtype) for end in (i, j))
+        values, backwards = jax.vjp(energies, vectors)
+        (slopes,), rates = backwards(jnp.ones_like(values)), second - first
+        offsets = self._offsets(at, vectors, lambda c: (backwards(c)[0] * rates).sum(1))
+
+        # An edge carries the part of its offset along itself. Its sender's edges share the rest.
+        live = vectors * ((vectors**2).sum(1) < self.potential.cutoff**2)[:, None]
+        extra = (offsets * live).sum(1) / (vectors**2).sum(1)
+        none = jnp.zeros((velocity.shape[1], 3, 3), vectors.dtype)
+        spread = add_at(none, i, live[:, None] * live[..., None])
+        spread += (
+            1e-4 * jnp.eye(3, dtype=none.dtype) * self.potential.cutoff.astype(none.dtype) ** 2
+        )
+        rest = add_at(none[:, 0], i, offsets - extra[:, None] * live)
+        extra += (live * take(_solved(spread, rest), i)).sum(1)
+
+        half = (slopes * rates).sum(1) / 2
+        gains = jax.jvp(energies, (vectors,), (rates,))[1]
+        unplaced = none[:, 0, 0].at[self.first.start : self.first.stop].set(gains)
+        unplaced = add_at(add_at(unplaced, i, extra - half), j, -extra - half)
+        power = extra - (slopes * (first + second)).sum(1) / 2
+        pairs = self._pairs(at, slopes)
+        pairs = Pairs(pairs.active | (power != 0), pairs.fetch, lambda slots, _: take(power, slots))
+        yield Segments(lambda _: pairs, unplaced=unplaced)
+
+
+def _solved(matrix: Array, right: Array) -> Array:
+    """For many symmetric `[3, 3]` matrices, by Cramer's rule."""
+    cofactors = jnp.cross(jnp.roll(matrix, -1, 1), jnp.roll(matrix, -2, 1))
+    return dot("nab,nb->na", cofactors, right) / (cofactors[:, 0] * matrix[:, 0]).sum(1)[:, None]

@@ -1,0 +1,234 @@
+"""A start among solids of any shape: given atoms, then built solids, then a fluid around them."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmop.constants import AXES
+from jaxmop.errors import InputError
+from jaxmop.lammps.files.data import KINDS, DataFile
+from jaxmop.lammps.files.importing import arrange, load_data, terms_among
+from jaxmop.lammps.files.matching import numbers_of
+from jaxmop.md.solids import SolidState
+from jaxmop.md.system import State
+from jaxmop.measure.surfaces import Surfaces
+from jaxmop.settings import rules, schema
+from jaxmop.settings.arrangement import Arrangement
+from jaxmop.settings.assemble import diameter_of, hydrated, starting_temperature
+from jaxmop.settings.given_atoms import Atoms, box_of
+from jaxmop.settings.schema import Settings
+from jaxmop.settings.solids import region_of, vector
+from jaxmop.settings.water import spelt_out
+from jaxmop.space.box import Box
+from jaxmop.systems import filling
+from jaxmop.systems.fluid import thermal_velocities
+from jaxmop.systems.structure import Bodies, Structure
+
+_CLEARANCE = 0.85  # of the σ between a fluid and a solid, kept free at the start
+_OVERLAP = 0.02  # nm, below which two atoms must be one that was given twice
+
+
+class _Placed(NamedTuple):
+    """Each array has the atoms along its last dimension."""
+
+    species: np.ndarray  # positions in the settings
+    position: np.ndarray
+    velocity: np.ndarray  # NaN where none is given
+    group: np.ndarray  # the solid that built it, or -1
+
+    def with_more(self, species: Any, position: np.ndarray, group: int = -1) -> "_Placed":
+        count = position.shape[1]
+        more = np.broadcast_to(species, count), position, np.nan * position, np.full(count, group)
+        return _Placed(*(np.concatenate(both, -1) for both in zip(self, more, strict=True)))
+
+
+def _holds(region: schema.Region | None, box: Box) -> filling.Holds:
+    found = region_of(region or schema.Region(), box)
+    assert found is not None
+    return partial(found.holds, box)
+
+
+def _given(settings: Settings, atoms: Atoms | None, data: DataFile | None) -> tuple[Box, _Placed]:
+    periodic, names = settings.periodic or (True,) * 3, list(settings.species)
+    if data is not None:
+        atoms = Atoms(
+            box_of(data.bounds, periodic),
+            np.array(names)[data.species],
+            data.position,
+            data.velocity,
+        )
+    elif settings.box is not None:
+        atoms = Atoms(box_of(settings.box.size, periodic), np.zeros(0, str), np.zeros((3, 0)), None)
+    elif atoms is None:
+        raise InputError(
+            "atoms: these settings began from atoms in Python. Pass them again, as atoms=."
+        )
+    known, index = np.unique(atoms.names, return_inverse=True)
+    for name in known.tolist():
+        rules.require(
+            name in names,
+            f'atoms: the settings have no species "{name}". {rules.nearest(name, names)}',
+        )
+    species = np.array([*map(names.index, known.tolist())], int)[index]
+    velocity = np.nan * atoms.position if atoms.velocity is None else atoms.velocity
+    box = replace(atoms.box, periodic=settings.periodic or atoms.box.periodic)
+    return box, _Placed(species, atoms.position, velocity, np.full(species.size, -1))
+
+
+def _with_built(settings: Settings, box: Box, placed: _Placed) -> _Placed:
+    names = list(settings.species)
+    for k, solid in enumerate(settings.solid):
+        if solid.lattice is not None and solid.spacing is not None:
+            points = filling.lattice(box, solid.lattice, solid.spacing, _holds(solid.region, box))
+            if points.size and placed.species.size:
+                points = points[
+                    :, filling.distances(box, points, placed.position) > 0.7 * solid.spacing
+                ]
+            placed = placed.with_more(names.index(solid.species[0]), points, k)
+    if (fluid := settings.fluid) is None:
+        return placed
+    rules.require(
+        not any(settings.is_fluid(names[k]) for k in np.unique(placed.species)),
+        "fluid: the given atoms include a fluid already, so remove [fluid] or [water]",
+    )
+    own = min(diameter_of(settings, name) or 0.25 for name in fluid.species)
+    sizes = [
+        diameter_of(settings, a, names[b]) for a in fluid.species for b in np.unique(placed.species)
+    ]
+    clearance, rng = (
+        _CLEARANCE * (max(sizes, default=0) or own),
+        np.random.default_rng(settings.seed),
+    )
+    points = filling.filled(
+        box, _holds(fluid.region, box), sum(fluid.count), own, placed.position, clearance, rng
+    )
+    return placed.with_more(
+        np.repeat([names.index(name) for name in fluid.species], fluid.count), points
+    )
+
+
+def _groups(settings: Settings, box: Box, placed: _Placed, data: DataFile | None) -> np.ndarray:
+    """The first solid that an atom fits takes it."""
+    names, group = np.array(list(settings.species))[placed.species], placed.group.copy()
+    for k, solid in enumerate(settings.solid):
+        fits = (
+            (group < 0) & np.isin(names, solid.species) & _holds(solid.region, box)(placed.position)
+        )
+        if solid.lammps_type:
+            rules.require(data, f"solid.{solid.name}.lammps_type: only for a data file")
+            assert data is not None
+            fits[: data.types.size] &= np.isin(
+                data.types, numbers_of(solid.lammps_type, data.labels["atom"])
+            )
+        group[fits] = k
+        rules.require(
+            (group == k).any(),
+            f"solid.{solid.name}: it has no atoms. An earlier solid keeps those that fit it.",
+        )
+    for name in np.unique(names[group < 0]).tolist():
+        count = (names[group < 0] == name).sum()
+        rules.require(
+            settings.is_fluid(name), f'solid: {count} atoms of "{name}" are in no [[solid]]'
+        )
+    return group
+
+
+def _velocities(settings: Settings, placed: _Placed) -> np.ndarray:
+    mass = np.array([s.mass for s in settings.species.values()])[placed.species]
+    velocity, rng = placed.velocity.copy(), np.random.default_rng([settings.seed, 2])
+    for k, solid in enumerate([None, *settings.solid], -1):
+        own, temperature = placed.group == k, starting_temperature(settings)
+        if solid and solid.motion not in ("tethered", "free"):
+            velocity[:, own] = np.c_[list(vector(solid.velocity))]
+        elif (missing := own & np.isnan(velocity[0])).any():
+            if solid:  # half of the kinetic energy of atoms on their sites goes into their bonds
+                temperature = 2 * (temperature if solid.temperature is None else solid.temperature)
+            rules.require(
+                solid or temperature,
+                "The fluid has no velocities, so give the first stage a temperature",
+            )
+            drift = np.c_[list(vector(solid and solid.velocity))]
+            velocity[:, missing] = drift + thermal_velocities(mass[missing], temperature, rng)
+    return velocity
+
+
+def _terms_of_solids(
+    settings: Settings, data: DataFile, order: np.ndarray, fluid: int
+) -> dict[str, Any]:
+    """The bonded terms among the solids' atoms. Those of solids that are all rigid do nothing."""
+    if all(solid.motion not in ("tethered", "free") for solid in settings.solid):
+        return {}
+    index = np.argsort(order)[: data.ids.size]
+    terms = {kind: terms_among(settings, data, kind, index, index >= fluid) for kind in KINDS}
+    held = {(k, e.name) for k in KINDS for e in getattr(settings, k) if e.potential == "constraint"}
+    rules.require(
+        not any(name in terms[kind] for kind, name in held),
+        "solid: constraints are only for the fluid",
+    )
+    rules.require(
+        not (terms["bond"] and settings.exclude_bonded)
+        or all(any(map(settings.is_fluid, p.between)) for p in settings.pair),
+        "solid: pairs within a solid act between bonded atoms too. To accept that, set "
+        "exclude_bonded = 0.",
+    )
+    return terms
+
+
+def _with_shape(settings: Settings, structure: Structure, state: State) -> Structure:
+    """With the faces that suit the start, and the solids' surfaces."""
+    solid = state.solids.position if state.solids else np.zeros((3, 0))
+    mass = [
+        settings.species[s.name].mass
+        for s in structure.species
+        if not s.fluid
+        for _ in range(s.atoms)
+    ]
+    found = Arrangement.of(structure.box, state.position, solid, np.array(mass))
+    faces = found.faces(settings)
+    ends = [AXES[k] for k in (found.shape.ends if found.shape else ()) if structure.box.periodic[k]]
+    planes = found.walls if isinstance(found.walls, Surfaces) else None
+    free = [axis for axis in ends if not (planes and axis == AXES[planes.normal])]
+    if len(free) == 1 and "r" not in faces:
+        faces["follow"] = free[0]
+    walls = replace(planes, mass=None) if planes else found.walls
+    return replace(
+        structure,
+        faces=faces,
+        bodies=structure.bodies and replace(structure.bodies, surfaces=walls),
+    )
+
+
+def placed_start(given: Settings, atoms: Atoms | None) -> tuple[Structure, State]:
+    """Velocities that were given are on the step."""
+    settings = spelt_out(given)
+    data = load_data(settings) if settings.data else None
+    box, placed = _given(settings, atoms, data)
+    rules.check_box(settings, box)
+    placed = _with_built(settings, box, placed)
+    placed = placed._replace(group=_groups(settings, box, placed, data))
+    nearest = filling.distances(box, placed.position, placed.position, 2)
+    rules.require(
+        nearest.min() > _OVERLAP,
+        f"atoms: number {nearest.argmin()} lies on another. In a periodic box, give only one of "
+        "two images.",
+    )
+    ids = np.zeros(0, int) if data is None else data.ids
+    ids = np.r_[ids, ids.max(initial=0) + 1 + np.arange(placed.species.size - ids.size)]
+    structure, order = arrange(settings, box, ids, placed.species, None if settings.fluid else data)
+    count = structure.fluid_atoms
+    position, velocity = placed.position[:, order], _velocities(settings, placed)[:, order]
+    solids = None
+    if settings.solid:
+        terms = _terms_of_solids(settings, data, order, count) if data else {}
+        names, site = tuple(solid.name for solid in settings.solid), position[:, count:]
+        structure = replace(
+            structure,
+            bodies=Bodies(site, placed.group[order][count:].astype(np.int32), names, terms),
+        )
+        solids = SolidState(site, velocity[:, count:], None, np.zeros((3, len(names))), None)
+    state = State(
+        position[:, :count], velocity[:, :count], None, None, np.zeros((), np.int32), solids
+    )
+    return hydrated(settings, _with_shape(settings, structure, state), state)

@@ -1,0 +1,112 @@
+"""Checks on many-body terms, solids, regions and derivatives."""
+
+from jaxmop.settings.checks import nearest, require, takes
+from jaxmop.settings.schema import Region, Settings, Solid, Stage
+
+_KEYS = ("velocity", "stiffness", "axis", "pressure", "damping", "temperature", "friction")
+# For each motion: the keys that it needs, and those that it may have.
+_MOTIONS = {
+    "fixed": ("", ""),
+    "moving": ("velocity", ""),
+    "piston": ("axis pressure", "damping"),
+    "tethered": ("stiffness", "velocity temperature friction"),
+    "free": ("", "temperature friction"),
+}
+
+
+def _known(settings: Settings, key: str, names: tuple[str, ...]) -> None:
+    require(len(set(names)) == len(names), f"{key}: names a species twice")
+    for name in names:
+        require(
+            name in settings.species,
+            f'{key}: no species is called "{name}". {nearest(name, settings.species)}',
+        )
+
+
+def _check_region(key: str, region: Region | None) -> None:
+    if region is not None:
+        require((region.r is None) == (region.around is None), f"{key}: r and around go together")
+        require(region.r or not region.centre, f"{key}.centre: only with r")
+
+
+def _check_solid(settings: Settings, solid: Solid) -> None:
+    key, (needed, optional) = f"solid.{solid.name}", _MOTIONS[solid.motion]
+    _known(settings, f"{key}.species", solid.species)
+    _check_region(f"{key}.region", solid.region)
+    for name in _KEYS:
+        given = getattr(solid, name) is not None
+        problem = "is not used by" if given else "missing; it is needed for"
+        require(
+            given == (name in needed) or name in optional,
+            f'{key}.{name}: {problem} motion = "{solid.motion}"',
+        )
+    require(
+        solid.friction is None or solid.temperature is not None,
+        f"{key}.friction: needs a temperature",
+    )
+    require(
+        (solid.lattice is None) == (solid.spacing is None),
+        f"{key}: lattice and spacing go together",
+    )
+    require(not solid.lattice or len(solid.species) == 1, f"{key}.species: a lattice has one")
+    for name in solid.species:
+        require(settings.species[name].fluid is not True, f"species.{name}.fluid: it is in {key}")
+        require(
+            solid.motion not in ("free", "piston")
+            or not (settings.coulomb and settings.species[name].charge),
+            f"{key}: the charges of solids do not act on each other, so a charged one must be "
+            "fixed, moving or tethered",
+        )
+
+
+def check_solids(settings: Settings) -> None:
+    for entry in settings.many_body:
+        key = f"many_body.{entry.name}"
+        wanted = {"custom": "cutoff", "mw": ""}.get(entry.potential, "file")
+        takes(key, entry, ("file", "cutoff"), wanted)
+        _known(settings, f"{key}.species", entry.species)
+        require(not entry.elements or entry.file, f"{key}.elements: only with a file")
+        require(
+            len(entry.elements) in (0, len(settings.species_of(entry))),
+            f"{key}.elements: give one for each of its species, "
+            f"{', '.join(settings.species_of(entry))}",
+        )
+        require(
+            isinstance(entry.parameters, dict) or entry.potential == "custom",
+            f"{key}.parameters: expected a table of plain numbers",
+        )
+        require(
+            entry.name not in [pair.name for pair in settings.pair],
+            f"{key}: a pair has that name too",
+        )
+    require(not (settings.solid and settings.walls), "solid: give either [[solid]] or [walls]")
+    for solid in settings.solid:
+        _check_solid(settings, solid)
+    _check_region("fluid.region", settings.fluid.region if settings.fluid else None)
+
+
+def check_stage(settings: Settings, stage: Stage) -> None:
+    key = f"stage.{stage.name}"
+    pushed = stage.body_force is not None or stage.body_acceleration is not None
+    require(
+        pushed or not stage.body_region, f"{key}.body_region: needs a body force or acceleration"
+    )
+    limited = stage.thermostat_region or stage.thermostat_components
+    require(
+        stage.temperature is not None or not limited, f"{key}: a thermostat needs a temperature"
+    )
+    for name in ("body_region", "thermostat_region"):
+        _check_region(f"{key}.{name}", getattr(stage, name))
+    if not stage.derivatives:
+        return
+    require(stage.measure, f"{key}.derivatives: needs measure = true")
+    drives = [stage.wall_speed, stage.body_force, stage.body_acceleration, stage.electric_field]
+    drives += [solid.velocity for solid in settings.solid]
+    baths = {stage.temperature, *(solid.temperature for solid in settings.solid)}
+    if settings.walls and not settings.walls.unset:
+        baths |= {settings.walls.temperature, settings.walls.top_temperature}
+    require(
+        not any(any(d) if isinstance(d, tuple) else d for d in drives) and len(baths - {None}) < 2,
+        f"{key}.derivatives: a free energy needs equilibrium, so no moving solid, body force or "
+        "field, and one temperature",
+    )
