@@ -1,4 +1,4 @@
-"""Time jaxmop against LAMMPS, side by side. Needs an idle machine for 10 minutes.
+"""Time jaxmop against LAMMPS, side by side. Needs an idle machine for 15 minutes.
 
 Programs take turns, and each ratio is the median over the rounds. It runs on JAX's default device.
 """
@@ -33,6 +33,9 @@ SECTIONS = (
     "contact-line",
     "serial",
     "water",
+    "mw",
+    "copper",
+    "rough",
     "sweep",
     "gradient",
     "start",
@@ -141,6 +144,39 @@ def water(args: Any, folder: Path) -> dict[str, Any]:
         script = peers.WATER.format(data=load.write_data(folder / "water.data"))
         timers[lammps] = lambda: peers.lammps_step(script, 200, folder)
     return {"table": race(timers, args.rounds, [(work, lammps, 0.7)])}
+
+
+def _beside_lammps(
+    args: Any, folder: Path, name: str, target: float, script: str, **more: Any
+) -> dict[str, Any]:
+    load, work = Workload(name, args.precision), f"{name}, x and z faces"
+    timer, facts = load.timer(load.program(), 300)
+    script = script.format(
+        data=load.write_data(folder / "start.data"), timestep=load.settings.timestep, **more
+    )
+    timers = {work: timer, "LAMMPS, no stress": lambda: peers.lammps_step(script, 300, folder)}
+    return {
+        "table": race(timers, args.rounds, [(work, "LAMMPS, no stress", target)]),
+        "facts": facts,
+    }
+
+
+def mw(args: Any, folder: Path) -> dict[str, Any]:
+    (folder / "mW.sw").write_text(peers.MW)
+    return _beside_lammps(
+        args, folder, "mW", 0.7, peers.MANY_BODY, style="sw", words="mW.sw mW", skin=1.2
+    )
+
+
+def copper(args: Any, folder: Path) -> dict[str, Any]:
+    file = peers.potential_file("Cu_u3.eam")
+    return _beside_lammps(
+        args, folder, "copper", 0.8, peers.MANY_BODY, style="eam", words=file, skin=0.8
+    )
+
+
+def rough(args: Any, folder: Path) -> dict[str, Any]:
+    return _beside_lammps(args, folder, "rough", 0.6, peers.TETHERED)
 
 
 def sweep(args: Any, folder: Path) -> dict[str, Any]:

@@ -65,6 +65,40 @@ timestep 0.002
 fix verlet all nve
 fix rigid all shake 1e-6 50 0 b 1 a 1
 """
+# For a snapshot.data of one liquid with many-body forces.
+MANY_BODY = """
+units metal
+atom_style molecular
+read_data {data}
+pair_style {style}
+pair_coeff * * {words}
+neighbor {skin} bin
+neigh_modify every 1 delay 0 check yes
+timestep {timestep}
+fix verlet all nve
+"""
+MW = f"mW mW mW {6.189 * 4184 / 6.02214076e23 / EV} 2.3925 1.8 23.15 1.2 -0.333333333333 " + (
+    "7.049556277 0.6022245584 4 0 0"
+)
+# For a snapshot.data of argon, type 1, and tethered wall atoms, type 2.
+TETHERED = f"""
+units metal
+atom_style molecular
+boundary p p f
+processors 1 1 *
+read_data {{data}}
+group wall type 2
+pair_style lj/cut 11.9
+pair_coeff 1 1 {1.67e-21 / EV} 3.4
+pair_coeff 1 2 {0.646e-21 / EV} 3.45 12.075
+pair_coeff 2 2 0 1 0.1
+neighbor 1.2 bin
+neigh_modify exclude group wall wall every 1 delay 0 check yes
+timestep 0.005
+fix verlet all nve
+fix tether wall spring/self {46.8e-20 / EV}
+fix bath wall langevin 100 100 0.1 1
+"""
 PLANES_EVERY_STEP = """
 compute planes fluid stress/mop/profile z 0.0 1.5 kin conf
 fix planes fluid ave/time 1 1 1 c_planes[*] mode vector ave running
@@ -87,6 +121,11 @@ def channel_input(
         speed=speed,
         seed=10 + seed,
     )
+
+
+def potential_file(name: str) -> Path:
+    """One that comes with LAMMPS."""
+    return next(BIN.parent.glob(f"lib/*/site-packages/lammps/share/lammps/potentials/{name}"))
 
 
 def has_lammps() -> bool:

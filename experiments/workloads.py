@@ -9,8 +9,8 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+import peers
 
-import jaxmop
 from jaxmop.constants import BOLTZMANN
 from jaxmop.device import Device
 from jaxmop.jobs.start import prepare
@@ -20,6 +20,7 @@ from jaxmop.run import cadence, engine
 from jaxmop.run.driver import begin
 from jaxmop.run.plan import grid_around
 from jaxmop.run.step import Program, snapshot
+from jaxmop.settings.given_atoms import with_atoms
 from jaxmop.settings.water import spelt_out
 from jaxmop.space.precision import number_format
 
@@ -32,7 +33,41 @@ WATER = {
     "stage": [{"name": "sample", "duration": "1 ps", "measure": True}],
     "grid": {"x": "0.15 nm", "z": "0.15 nm"},
 }
+
+
+def _bulk(mass: float, side: float, timestep: str, **term: str) -> dict[str, Any]:
+    return {key: WATER[key] for key in ("stage", "grid")} | {
+        "timestep": timestep,
+        "species": {"atom": {"mass": f"{mass} u"}},
+        "many_body": [{"name": "all", **term}],
+        "fluid": {"species": "atom", "count": 8000, "temperature": "1000 K"},
+        "box": {"size": [f"{side} nm"] * 3},
+    }
+
+
+def _rough() -> tuple[dict[str, Any], dict[str, Any]]:
+    """The Couette system's argon, between tethered walls with pits up to four layers deep."""
+    half, gap = 0.277 / 2**0.5, 15.9
+    index = np.indices((20, 20, 8)).reshape(3, -1)
+    x, y, depth = index[:, index.sum(0) % 2 == 0]
+    pits = np.random.default_rng(0).integers(0, 5, (2, 5, 5))[:, x // 4, y // 4]
+    sides = [np.c_[x, y, -depth] * half, np.c_[x, y, depth] * half + [0, 0, gap]]
+    position = np.vstack([side[depth >= pit] for side, pit in zip(sides, pits, strict=True)])
+    box = [(0, 20 * half), (0, 20 * half), (-1.5, gap + 1.5)]
+    walls = {"name": "walls", "species": "platinum", "motion": "tethered", "stiffness": "46.8 N/m"}
+    changes = {
+        "walls": None,
+        "solid": [walls | {"temperature": "100 K"}],
+        "fluid.region": {"z": ["0 nm", f"{gap} nm"]},
+        "stage": WATER["stage"],
+    }
+    return changes, {"position": position, "species": "platinum", "box": box, "periodic": (1, 1, 0)}
+
+
 SYSTEMS = {
+    "mW": (_bulk(18.015, 6.21, "5 fs", potential="mW"), {}, 300.0),
+    "copper": (_bulk(63.546, 4.76, "3 fs", potential="eam"), {}, 1600.0),
+    "rough": ("couette", _rough()[0], 125.0),
     "water": (WATER, {}, 298.0),
     "couette": ("couette", COUETTE, 125.0),
     "couette x10": ("couette", COUETTE | {"fluid.count": 40000, "walls.cells": [50, 20]}, 125.0),
@@ -53,8 +88,11 @@ class Workload:
         self, name: str, precision: str, device: Device | None = None, melt: bool = True
     ) -> None:
         preset, changes, temperature = SYSTEMS[name]
-        self.settings = jaxmop.load_settings(preset, changes | {"precision": precision})
-        self.structure, member, plan = prepare(self.settings, None)
+        if name == "copper":
+            changes = {"many_body.all.file": str(peers.potential_file("Cu_u3.eam"))}
+        given = _rough()[1] if name == "rough" else None
+        self.settings, atoms = with_atoms(preset, changes | {"precision": precision}, given)
+        self.structure, member, plan = prepare(self.settings, None, atoms)
         self.system, self.state, sampling = plan.stages[-1].system, member.state, plan.sampling
         self.probe = sampling.probe(grid_around(sampling, self.system.box, [self.state]))
         device = device or Device.choose(self.system.fluid_atoms)

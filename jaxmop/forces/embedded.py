@@ -5,15 +5,18 @@ that holds each pair once.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxmop.arrays import INT, Leaf, add_at, pick, stored, take
+from jaxmop.arrays import Leaf, add_at, pick, stored, take
 from jaxmop.forces.configuration import Configuration
+from jaxmop.forces.interpolation import Cubics, Lines, Polynomials
 from jaxmop.forces.listed import inner
 from jaxmop.forces.many_body import ManyBody
 from jaxmop.forces.pairs import Geometry, interleaved, strip_of
@@ -21,32 +24,9 @@ from jaxmop.forces.potentials import Law, Potential
 from jaxmop.mop.sharp import Pairs, Segments
 from jaxmop.space.layout import GROUP, ROW
 
-
-class Cubics(eqx.Module):
-    """Functions on one even grid from zero, interpolated as LAMMPS does."""
-
-    coefficients: Leaf  # [4, functions × pieces], the highest power first
-    spacing: Leaf
-    pieces: int = eqx.field(static=True)
-
-    @classmethod
-    def of(cls, values: np.ndarray, spacing: float, dtype: Any) -> "Cubics":
-        """From `values[functions, nodes]`. The slopes at the nodes are five-point differences."""
-        slopes, rise = np.gradient(values, axis=1), np.diff(values)
-        wide, narrow = values[:, 4:] - values[:, :-4], values[:, 3:-1] - values[:, 1:-3]
-        slopes[:, 2:-2] = (8 * narrow - wide) / 12
-        left, right = slopes[:, :-1], slopes[:, 1:]
-        rows = [left + right - 2 * rise, 3 * rise - 2 * left - right, left, values[:, :-1]]
-        return cls(np.reshape(rows, (4, -1)).astype(dtype), np.asarray(spacing, dtype), len(rise.T))
-
-    def __call__(self, function: Any, x: Array) -> tuple[Array, Array]:
-        """The value and the slope. Beyond the last node a function is a straight line."""
-        place = x * (1 / self.spacing)
-        piece = jnp.clip(lax.stop_gradient(place).astype(INT), 0, self.pieces - 1)
-        t = jnp.minimum(place - piece, 1)
-        a, b, c, d = (take(row, function * self.pieces + piece) for row in self.coefficients)
-        slope = (3 * a * t + 2 * b) * t + c
-        return ((a * t + b) * t + c) * t + d + slope * (place - piece - t), slope / self.spacing
+_SLACK = 3e-5  # of polynomials, relative to a function's size
+_CORE = 3000.0  # kJ/mol, or 31 eV: a pair energy that no warm metal reaches
+_FORCE = 1000.0  # kJ/mol/nm: a usual one between two atoms of a metal
 
 
 class EmbeddedAtoms(Potential):
@@ -60,6 +40,23 @@ class EmbeddedAtoms(Potential):
     elements: Leaf  # of each atom; -1 if it takes no part
     count: int = eqx.field(static=True)
     is_everyones: bool = eqx.field(static=True)  # whether all atoms in its range take part
+    fast: tuple[Lines | Polynomials, ...] = ()  # ρ, ρ'/r and φ'/r, for forces in single precision
+
+    def in_single_precision(self) -> "EmbeddedAtoms":
+        """From cubics in double precision, on the host."""
+        cutoff = float(self.cutoff)
+        r, function = Lines.nodes(cutoff), np.arange(self.count**2)[:, None]
+        with jax.enable_x64(True):
+            (density, slope), (product, rate) = jax.device_get(_tabulated(self, function, r))
+        tables, fast = (density, slope / r, (rate - product / r) / r**2), []
+        outside, half = r >= r[product[0] > _CORE * r].max(initial=0.05), r.searchsorted(cutoff / 2)
+        sizes = abs(density[0, half]), abs(slope[0, half]) / r, _FORCE / r
+        for values, size in zip(tables, sizes, strict=True):
+            given = r**2, values[0], _SLACK * (abs(values[0]) + size) + 1e-12
+            smooth = Polynomials.of(*(x[outside] for x in given)) if self.count == 1 else None
+            fast.append(smooth or Lines.of(values, cutoff))
+        cubics = {name: getattr(self, name) for name in ("embedding", "density", "pairs")}
+        return replace(self, fast=tuple(fast), **jax.tree.map(lambda x: x.astype("f4"), cubics))
 
     def _of(self, atoms: Array) -> Any:
         return 0 if self.count == 1 else stored(jnp.maximum(take(self.elements, atoms), 0))
@@ -77,7 +74,10 @@ class EmbeddedAtoms(Potential):
     def given(self, i: Array, j: Array, r2: Array) -> Array:
         """The density that `j` gives `i`."""
         inside, r = self._within(i, j, r2)
-        return jnp.where(inside, self.density(self._of(j) * self.count + self._of(i), r)[0], 0)
+        which = self._of(j) * self.count + self._of(i)
+        return jnp.where(
+            inside, self.fast[0](which, r2) if self.fast else self.density(which, r)[0], 0
+        )
 
     def embedded(self, density: Array) -> tuple[Array, Array]:
         """`F` and `F'` of the first atoms."""
@@ -95,14 +95,27 @@ class EmbeddedAtoms(Potential):
 
         def force_over_r(r2: Array) -> Array:
             (inside, r), slopes = self._within(i, j, r2), jnp.asarray(charges)
-            product, rate = self.pairs(a * self.count + b, r)
-            total = share * (rate - product / r) / r
-            total += stored(take(slopes, i)) * self.density(b * self.count + a, r)[1]
+            forth, back = a * self.count + b, b * self.count + a
+            if self.fast:
+                pair, to_i, to_j = (
+                    self.fast[2](forth, r2),
+                    *(self.fast[1](k, r2) for k in (back, forth)),
+                )
+            else:
+                product, rate = self.pairs(forth, r)
+                pair = (rate - product / r) / r**2
+                to_i, to_j = (self.density(k, r)[1] / r for k in (back, forth))
+            total = share * pair + stored(take(slopes, i)) * to_i
             if share == 1:
-                total += stored(take(slopes, j)) * self.density(a * self.count + b, r)[1]
-            return jnp.where(inside, -self._scaled(total) / r, 0)
+                total += stored(take(slopes, j)) * to_j
+            return jnp.where(inside, -self._scaled(total), 0)
 
         return Law(energy, force_over_r)
+
+
+@jax.jit
+def _tabulated(law: EmbeddedAtoms, function: Array, r: Array) -> Any:
+    return law.density(function, r), law.pairs(function, r)
 
 
 class Embedded(ManyBody):

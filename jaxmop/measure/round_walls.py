@@ -5,6 +5,7 @@ Each key is summed over samples. `measure.surfaces` has those of the temperature
 | Key | Holds |
 |---|---|
 | `round_wall_radius` | The mean radius of the layer of atoms that faces the fluid |
+| `round_wall_doubt` | How much that depends on which atoms were taken for the layer |
 | `round_wall_velocity` | That layer's mean velocity along the axis |
 """
 
@@ -89,8 +90,10 @@ class RoundWall:
     def sample(self, position: np.ndarray, velocity: np.ndarray) -> Block:
         """From the positions and velocities of the layer."""
         offsets = self.box.shortest_on_host(position - self.centre(position)) * self._across
+        radii = np.linalg.norm(offsets, axis=0)
         sums: dict[str, Any] = {
-            "round_wall_radius": np.linalg.norm(offsets, axis=0).mean(),
+            "round_wall_radius": radii.mean(),
+            "round_wall_doubt": radii.std() / radii.size**0.5,
             "round_wall_velocity": velocity[self.around or 0].mean(),
         }
         return sums | warmth([(velocity, self.mass)])

@@ -67,6 +67,7 @@ def of_walls(system: System, walls: Surfaces | RoundWall, sums: Block, steps: in
     position, velocity = sums["first"] + means["offset"], means["velocity"]
     if isinstance(walls, RoundWall):
         found = walls.sample(position[:, walls.layer], velocity[:, walls.layer])
+        del found["round_wall_doubt"]  # here the layer is chosen at the start, and not by chance
     else:
         found = walls.sample(position, velocity) | {"wall_load": means["load"].sum(-1).T}
         sides = [np.flatnonzero(walls.above == side) for side in (False, True)]

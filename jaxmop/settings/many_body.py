@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmop.errors import InputError
-from jaxmop.forces.embedded import Cubics, Embedded, EmbeddedAtoms
+from jaxmop.forces.embedded import Embedded, EmbeddedAtoms
 from jaxmop.forces.graph import WHOLE, Function, Network, Tree
+from jaxmop.forces.interpolation import Cubics
 from jaxmop.forces.many_body import Centred, ManyBody
 from jaxmop.forces.three_body import StillingerWeber, Tersoff
 from jaxmop.settings import potential_files, schema, trees
@@ -21,7 +22,7 @@ from jaxmop.settings.schema import Settings
 from jaxmop.settings.table_files import whole_text
 from jaxmop.settings.unit_styles import scale_of
 from jaxmop.space.points import Species, spanning
-from jaxmop.space.precision import force_dtype, state_dtype
+from jaxmop.space.precision import state_dtype
 
 
 def _overridden(
@@ -61,19 +62,20 @@ def _embedded(
 ) -> EmbeddedAtoms:
     distinct = list(dict.fromkeys(elements))
     read, count = potential_files.embedding(Path(entry.file or ""), distinct), len(distinct)
-    dtype, small = state_dtype(settings.precision), force_dtype(settings.precision)
+    dtype = state_dtype(settings.precision)
     own = np.array([*map(distinct.index, elements), -1], np.int32)[kinds]
     taking_part = np.flatnonzero(kinds >= 0)
-    return EmbeddedAtoms(
+    law = EmbeddedAtoms(
         _overridden(entry, {"scale": np.ones(())}, dtype),
         np.asarray(read.cutoff, dtype),
-        Cubics.of(read.energy, read.density_step, small),
-        Cubics.of(read.density.reshape(count**2, -1), read.step, small),
-        Cubics.of(read.pairs.reshape(count**2, -1), read.step, small),
+        Cubics.of(read.energy, read.density_step),
+        Cubics.of(read.density.reshape(count**2, -1), read.step),
+        Cubics.of(read.pairs.reshape(count**2, -1), read.step),
         own,
         count,
         bool(np.ptp(taking_part) + 1 == taking_part.size),
     )
+    return law if settings.precision == "double" else law.in_single_precision()
 
 
 def _function(

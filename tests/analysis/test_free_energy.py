@@ -52,10 +52,23 @@ def test_the_free_energy_of_tethered_atoms_is_that_of_oscillators():
         "pair": [{"name": name, "between": ["gas", name], **idle} for name in ("gas", "bead")],
         "box": {"size": ["2 nm"] * 3},
         "fluid": {"species": "gas", "count": 1},
-        "solid": [{"name": "springs", "species": "bead", "lattice": "sc", "spacing": "0.5 nm", "motion": "tethered", "stiffness": "1 N/m", "temperature": "100 K"}],
-        "stage": [{"name": "relax", "duration": "5 ps"}, {"name": "sample", "duration": "40 ps", "measure": True, "derivatives": key}],
+        "solid": [
+            {
+                "name": "springs",
+                "species": "bead",
+                "lattice": "sc",
+                "spacing": "0.5 nm",
+                "motion": "tethered",
+                "stiffness": "1 N/m",
+                "temperature": "100 K",
+            }
+        ],
+        "stage": [
+            {"name": "relax", "duration": "5 ps"},
+            {"name": "sample", "duration": "40 ps", "measure": True, "derivatives": key},
+        ],
         "grid": {"z": 2, "interaction_every": 10},
-    }  # fmt: skip
+    }
     sweep = jaxmop.sweep(document, {key: [f"{k} N/m" for k in (1, 1.25, 1.5, 1.75, 2)]})
     found = sweep.free_energy(key).isel({key: -1})
     assert found["free_energy_error"] < 0.6

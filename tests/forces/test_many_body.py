@@ -94,6 +94,8 @@ def test_forces_energy_and_virial_are_those_of_lammps(name, precision, tmp_path)
     assert ours[2] == pytest.approx(theirs[2], abs=slack * theirs[0].std() * 216 * spacing)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_term_of_fluid_and_solid_has_the_fluid_alone_as_its_stress():
     """mW between two kinds of its own atoms. A third species between them takes no part."""
     position = jostled_lattice((6, 6, 6), [1.86] * 3, amplitude=0.04)

@@ -65,7 +65,7 @@ def test_lennard_jones_as_a_graph_function_gives_the_faces_of_the_pair():
 
 
 def test_the_mean_heat_flux_of_a_network_is_that_of_its_jacobian(x64):
-    """`J = Σ_ij (r_i − r_j) ∂U_i/∂r_j·v_j` (Langer and others, 2023), over the faces of one frame."""
+    """`J = Σ_ij (r_i − r_j) ∂U_i/∂r_j·v_j` (Langer and others, 2023), in one frame."""
     from jaxmop.forces.graph import Graph
 
     side, net = 3.2, TwoHops()
@@ -130,8 +130,8 @@ def test_a_checkpoint_keeps_a_networks_weights_and_refuses_another_function(tmp_
     jaxmop.simulate(document, tmp_path, potentials=functions)
     with pytest.raises(jaxmop.InputError, match="this is a Python object"):
         jaxmop.resume(tmp_path, extend="0.1 ps", potentials=functions)
+    other = (lambda graph, net: 31 * net(graph)), {"net": TwoHops(1)}
     with pytest.raises(jaxmop.InputError, match="not the one"):
-        other = (lambda graph, net: 31 * net(graph)), {"net": TwoHops(1)}
         jaxmop.resume(tmp_path, extend="0.1 ps", potentials={"net": other})
     resumed = jaxmop.resume(
         tmp_path, extend="0.1 ps", potentials={"net": (network, {"net": TwoHops(1)})}

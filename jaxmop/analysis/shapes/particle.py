@@ -26,4 +26,7 @@ def assess(measurement: Measurement, withheld: Withheld) -> list[Assessment[str]
         found = {"radius": wall_radius(sums)} | shells.means(derive(sums, shells.grid), low, np.inf)
         return found | (conducted(sums) if conducted else {})
 
-    return [profile.assess(numbers, THERMAL)]
+    found, sums = profile.assess(numbers, THERMAL), profile.total
+    doubt = sums.get("round_wall_doubt", 0) / sums["samples"]
+    found.errors["radius"] = np.hypot(found.errors["radius"], doubt)
+    return [found]

@@ -1,0 +1,118 @@
+"""Tabulated functions: in LAMMPS's own form, and in two that are faster in single precision."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.polynomial import Chebyshev, chebyshev, polynomial
+
+from jaxmop.arrays import INT, Leaf, take
+
+_PIECES = 4096
+_DEGREES, _MOST_NUMBERS = (10, 13, 16), 80
+
+
+class Cubics(eqx.Module):
+    """Functions on one even grid from zero, interpolated as LAMMPS does."""
+
+    coefficients: Leaf  # [4, functions × pieces], the highest power first
+    spacing: Leaf
+    pieces: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, values: np.ndarray, spacing: float) -> "Cubics":
+        """From `values[functions, nodes]`. The slopes at the nodes are five-point differences."""
+        slopes, rise = np.gradient(values, axis=1), np.diff(values)
+        wide, narrow = values[:, 4:] - values[:, :-4], values[:, 3:-1] - values[:, 1:-3]
+        slopes[:, 2:-2] = (8 * narrow - wide) / 12
+        left, right = slopes[:, :-1], slopes[:, 1:]
+        rows = [left + right - 2 * rise, 3 * rise - 2 * left - right, left, values[:, :-1]]
+        return cls(np.reshape(rows, (4, -1)), np.asarray(spacing), len(rise.T))
+
+    def __call__(self, function: Any, x: Array) -> tuple[Array, Array]:
+        """The value and the slope. Beyond the last node a function is a straight line."""
+        place = x * (1 / self.spacing)
+        piece = jnp.clip(lax.stop_gradient(place).astype(INT), 0, self.pieces - 1)
+        t = jnp.minimum(place - piece, 1)
+        a, b, c, d = (take(row, function * self.pieces + piece) for row in self.coefficients)
+        slope = (3 * a * t + 2 * b) * t + c
+        return ((a * t + b) * t + c) * t + d + slope * (place - piece - t), slope / self.spacing
+
+
+class Lines(eqx.Module):
+    """Functions of r² as straight pieces, for forces in single precision. A CPU's time goes into
+    looking values up, and these need half as many as cubics."""
+
+    pieces: Leaf  # [2, functions × _PIECES]: starts and rises
+    rate: Leaf  # pieces per nm²
+
+    @classmethod
+    def of(cls, values: np.ndarray, cutoff: float) -> "Lines":
+        """From `values[functions, nodes]` at the `nodes(cutoff)`."""
+        both = np.stack([values[:, :-1].ravel(), np.diff(values).ravel()])
+        return cls(both.astype(np.float32), np.asarray(_PIECES / cutoff**2, np.float32))
+
+    @staticmethod
+    def nodes(cutoff: float) -> np.ndarray:
+        return np.asarray(
+            cutoff * np.sqrt(np.maximum(np.linspace(0, 1, _PIECES + 1), 0.1 / _PIECES))
+        )
+
+    def __call__(self, function: Any, r2: Array) -> Array:
+        place = r2 * self.rate
+        piece = jnp.minimum(lax.stop_gradient(place), _PIECES - 1).astype(INT)
+        start, rise = (take(row, function * _PIECES + piece) for row in self.pieces)
+        return start + (place - piece) * rise
+
+
+def _polynomial(x: np.ndarray, y: np.ndarray, slack: np.ndarray, degree: int) -> np.ndarray | None:
+    """A row of `Polynomials.pieces`, if one stays within the slack in single precision."""
+    fit = Chebyshev.fit(x, y, min(degree, x.size - 1), w=1 / slack)
+    own = chebyshev.cheb2poly(fit.coef)
+    powers = np.pad(own, (0, degree + 1 - own.size)).astype(np.float32)
+    middle, rate = np.float32((x[0] + x[-1]) / 2), np.float32(2 / (x[-1] - x[0]))
+    values = polynomial.polyval((x.astype(np.float32) - middle) * rate, powers)
+    return np.r_[x[0], middle, rate, powers[::-1]] if (abs(values - y) <= slack).all() else None
+
+
+def _pieces(x: np.ndarray, y: np.ndarray, slack: np.ndarray, degree: int) -> np.ndarray | None:
+    """Each as long as it can be."""
+    pieces, first = [], 0
+    for _ in range(_MOST_NUMBERS // (degree + 4)):
+        good, bad, best = first, x.size, None
+        while bad - good > 1:
+            part = slice(first, (last := (good + bad) // 2) + 1)
+            row = _polynomial(x[part], y[part], slack[part], degree)
+            good, bad, best = (good, last, best) if row is None else (last, bad, row)
+        pieces.append(best)
+        if best is None or (first := good) == x.size - 1:
+            break
+    return np.array(pieces, np.float32) if first == x.size - 1 else None
+
+
+class Polynomials(eqx.Module):
+    """One function as a few long pieces in −1/r², with nothing to look up. Before them: NaN."""
+
+    pieces: Leaf  # each has its start, its middle, two over its length, and its coefficients
+
+    @classmethod
+    def of(cls, r2: np.ndarray, y: np.ndarray, slack: np.ndarray) -> "Polynomials | None":
+        """With the fewest numbers. None if the function is too rough."""
+        found = [rows for d in _DEGREES if (rows := _pieces(-1 / r2, y, slack, d)) is not None]
+        return cls(min(found, key=np.size)) if found else None
+
+    def __call__(self, function: Any, r2: Array) -> Array:
+        x = -1 / r2
+
+        def own(column: int) -> Any:
+            value = self.pieces[0, column]
+            for k in range(1, len(self.pieces)):
+                value = jnp.where(x >= self.pieces[k, 0], self.pieces[k, column], value)
+            return value
+
+        t, total = jnp.minimum((x - own(1)) * own(2), 1), own(3)
+        for column in range(4, self.pieces.shape[1]):
+            total = total * t + own(column)
+        return jnp.where(x < self.pieces[0, 0], jnp.nan, total)
