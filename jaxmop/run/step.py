@@ -103,8 +103,10 @@ def _motion(system: System, step: verlet.Step, live: Any) -> Motion:
 
 def _content(
     probe: Probe, system: System, layout: Layout, state: State, frame: Frame | None
-) -> Array:
-    """What each cell holds: mass, momentum half a step ago, and energy now."""
+) -> tuple[Array, Array | None]:
+    """What each cell holds: mass, momentum half a step ago, and energy now. With the sizes that
+    the energy's lists need."""
+    need = None
     drift = 0 if frame is None else frame.velocity
     atoms = fluid_atoms(system, state.velocity - drift)
     if probe.energy:
@@ -113,7 +115,8 @@ def _content(
         velocity = verlet.advance(system, state, configuration).velocity - drift
         now = fluid_atoms(system, velocity, probe.potential(configuration))
         atoms = atoms._replace(energy=now.energy)
-    return probe.content(state.position, atoms, frame)
+        need = configuration.neighbours.need
+    return probe.content(state.position, atoms, frame), need
 
 
 def _momenta(program: Program, system: System, carry: Carry, number: int | None) -> Array | None:
@@ -206,5 +209,8 @@ def with_gain(
     # Mapped over the two ends, so that it is compiled once.
     ends = jax.tree.map(lambda *pair: jnp.stack(pair), (state, frame), outcome[:2])
     content = partial(_content, program.probe, system, program.layout)
-    before, after = lax.map(lambda end: content(*end), ends)
+    (before, after), needs = lax.map(lambda end: content(*end), ends)
+    if needs is not None:
+        health = outcome.health.check(system, program.layout, outcome.state, needs[1])
+        outcome = outcome._replace(health=health._replace(checks=outcome.health.checks))
     return outcome._replace(sums=outcome.sums | program.probe.shaped({"gain": after - before}))
