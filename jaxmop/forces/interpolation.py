@@ -10,7 +10,7 @@ from numpy.polynomial import Chebyshev, chebyshev, polynomial
 
 from jaxmop.arrays import INT, Leaf, take
 
-_PIECES = 4096
+_PIECES = 8192
 _DEGREES, _MOST_NUMBERS = (10, 13, 16), 80
 
 

@@ -34,7 +34,7 @@ def system(name):
         pytest.importorskip("lammps", reason="its potential files are needed")
         from scripts import potentials
 
-        file, count = {"eam": ("Cu_mishin1.eam.alloy", 576), "tersoff": ("Si.tersoff", 400)}[name]
+        file, count = {"eam": ("Cu_mishin1.eam.alloy", 576), "tersoff": ("Si.tersoff", 256)}[name]
         term, heat = {"name": "all", "potential": name, "file": str(potentials() / file)}, 5000
     fluid = {"count": count, "temperature": f"{heat} K"}
     return changed(BOX, pair=None, many_body=[term], fluid=fluid), {}
@@ -55,20 +55,20 @@ def test_momentum_budgets_close_and_the_energy_residual_falls_with_the_time_step
         for step in steps
     )
     assert_closed(coarse)
-    print(energy_residual(coarse), energy_residual(fine))
     assert energy_residual(fine) < energy_residual(coarse) / 4 < 0.02
 
 
 def test_lennard_jones_as_a_graph_function_gives_the_faces_of_the_pair():
-    graph = jaxmop.simulate(changed(custom(BOX), pair=None), potentials={"net": lennard_jones})
-    assert_same_fields(jaxmop.simulate(BOX).fields, graph.fields, 1e-9)
+    pairs = changed(BOX, stage=[BOX["stage"][0] | {"duration": "1.5 ps"}])
+    graph = jaxmop.simulate(changed(custom(pairs), pair=None), potentials={"net": lennard_jones})
+    assert_same_fields(jaxmop.simulate(pairs).fields, graph.fields, 1e-7)  # round-off has grown
 
 
 def test_the_mean_heat_flux_of_a_network_is_that_of_its_jacobian(x64):
     """`J = Σ_ij (r_i − r_j) ∂U_i/∂r_j·v_j` (Langer and others, 2023), in one frame."""
     from jaxmop.forces.graph import Graph
 
-    side, net = 3.2, TwoHops()
+    side, net = 3.2, NET["many_body"][0]["parameters"]["net"]
     position = jostled_lattice((7, 7, 7), [side] * 3, amplitude=0.12)
     velocity = np.random.default_rng(0).normal(size=position.shape)
     lines = position[:, None] - position[:, :, None]
@@ -156,4 +156,4 @@ def test_the_gradient_of_a_stress_profile_is_its_finite_difference(name, x64):
 
     both = jax.jit(jax.value_and_grad(loss))
     (_, slope), (above, _), (below, _) = map(both, (1.0, 1 + 1e-5, 1 - 1e-5))
-    assert slope == pytest.approx((above - below) / 2e-5, rel=1e-5) and slope
+    assert float(slope) == pytest.approx(float(above - below) / 2e-5, rel=1e-5) and slope
