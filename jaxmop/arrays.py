@@ -15,6 +15,11 @@ Leaf = Any
 T = TypeVar("T")
 INT = jnp.int32
 _WORD = 32
+_ARCTAN = (
+    np.polynomial.Chebyshev.interpolate(lambda u: np.arctan(u**0.5) / u**0.5, 8, (0, 1))
+    .convert(kind=np.polynomial.Polynomial)
+    .coef.tolist()
+)
 
 
 def iota(size: int) -> Array:
@@ -60,6 +65,18 @@ def as_records(vectors: Array) -> Array:
 def dot(subscripts: str, *operands: Array) -> Array:
     """`einsum` at full precision, which is not the default on GPU and TPU."""
     return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
+
+
+def arctan2(y: Array, x: Array) -> Array:
+    """In single precision a polynomial, since XLA's own takes one number at a time on a CPU."""
+    if y.dtype != jnp.float32:
+        return jnp.arctan2(y, x)
+    ratio = jnp.minimum(abs(x), abs(y)) / jnp.maximum(jnp.maximum(abs(x), abs(y)), 1e-30)
+    total: Any = 0.0
+    for coefficient in _ARCTAN[::-1]:
+        total = total * ratio**2 + coefficient
+    angle = jnp.where(abs(y) > abs(x), np.pi / 2 - total * ratio, total * ratio)
+    return jnp.copysign(jnp.where(x < 0, np.pi - angle, angle), y)
 
 
 def parts(count: Array, size: int) -> Array:

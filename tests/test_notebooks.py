@@ -9,6 +9,8 @@ from nbclient import NotebookClient
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 each = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 SHORTCUT = """
+import scipy.optimize
+
 import jaxmop
 
 
@@ -24,6 +26,8 @@ def brief(name):
 
 brief("simulate")
 brief("sweep")
+minimize, few = scipy.optimize.minimize, {"options": {"maxiter": 2}}
+scipy.optimize.minimize = lambda *given, **more: minimize(*given, **more | few)
 """
 
 

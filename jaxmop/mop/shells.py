@@ -18,7 +18,7 @@ import numpy as np
 from equinox.internal import unvmap_max
 from jax import Array, lax
 
-from jaxmop.arrays import INT
+from jaxmop.arrays import INT, arctan2, stored
 from jaxmop.constants import AXES
 from jaxmop.mop.grid import Grid, Place
 from jaxmop.mop.segments import add_where, span
@@ -149,7 +149,7 @@ class Piece(NamedTuple):
         a, b = self.before, self.after
         if self.grid.around is None:
             return 0 * self.share
-        return jnp.arctan2(a[1] * b[2] - a[2] * b[1], a[1] * b[1] + a[2] * b[2])
+        return stored(arctan2(a[1] * b[2] - a[2] * b[1], a[1] * b[1] + a[2] * b[2]))
 
     def through_hoops(self, vectors: Array) -> Array:
         """The integral over the angle of the components of a constant vector."""

@@ -10,6 +10,7 @@ from helpers import ARGON, CHANNEL, changed
 from scipy.integrate import quad_vec
 
 import jaxmop
+from jaxmop.arrays import arctan2
 from jaxmop.measure.sampling import Curvature, Sampling
 from jaxmop.mop import sharp
 from jaxmop.mop.sums import Atoms
@@ -287,3 +288,8 @@ def test_faces_at_every_position_are_the_limit_of_many():
 def test_faces_that_cannot_be_are_refused(grid, message):
     with pytest.raises(jaxmop.InputError, match=message):
         jaxmop.model(changed(DENSE, grid=grid))
+
+
+def test_the_fast_angle_is_numpys():
+    y, x = np.random.default_rng(0).normal(size=(2, 4000)).astype(np.float32)
+    np.testing.assert_allclose(arctan2(jnp.asarray(y), jnp.asarray(x)), np.arctan2(y, x), atol=5e-7)
