@@ -78,9 +78,11 @@ def wetted_area(measurement: Measurement) -> float:
     return upright.area * len(channel.Walls(upright.keeping(2)).heights)
 
 
-def adhesion(free: xr.Dataset, area: float, tension: Estimate | None) -> xr.Dataset:
+def adhesion(free: xr.Dataset, area: Any, tension: Estimate | None) -> xr.Dataset:
     """`cos θ = W/γ − 1`. The angle is NaN where the liquid spreads completely."""
-    work, error = (free[name].values * MPA / area for name in ("free_energy", "free_energy_error"))
+    work, error = (
+        (free[name] * MPA / area).values for name in ("free_energy", "free_energy_error")
+    )
     dims, work = list(map(str, free["free_energy"].dims)), 0 - work
     found = with_error("work_of_adhesion", dims, work, error, "work of adhesion", "mN/m")
     if tension is not None:

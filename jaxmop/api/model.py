@@ -141,6 +141,8 @@ def _rollout(model: Model, probe: Probe | None, steps: int) -> tuple[Rollout, Ou
         Program(model._layout, probe), model._system, model._state, model._frame, steps
     )
     ok, fields = outcome.health.ok, {}
+    for each, reach in zip(model._system.interactions, model._layout.reach, strict=True):
+        ok &= each.potential.cutoff < reach
     if probe is not None:
         grid = probe.grid
         for k in grid.open_normals:
@@ -214,6 +216,12 @@ def rollout(
                 return result
         except jax.errors.TracerBoolConversionError:
             return result
+        for each, reach in zip(model._system.interactions, model._layout.reach, strict=True):
+            rules.require(
+                each.potential.cutoff < reach,
+                f"many_body.{each.name.splitlines()[0]}: these parameters move its cutoff beyond "
+                f"the {reach:.4g} nm of its neighbour list. Make the model with a larger skin.",
+            )
         status = Status(int(outcome.health.status))
         if status != Status.OVERFLOW:
             cause = (

@@ -216,9 +216,13 @@ class SweepResult:
 
         The `surface_tension` from the summary of a film adds Young and Dupré's `contact_angle`.
         """
-        found, wettest = self.free_energy(key), self._pools[-1]
-        area = wettest and free_energy.wetted_area(wettest._measured)
-        if not area:
+        found = self.free_energy(key)
+        index = np.arange(len(self._pools)).reshape(self._design.shape[:-1])
+        wettest = xr.DataArray(index, dims=list(self._points)).isel({key: -1})
+        pools = (self._pools[k] for k in wettest.values.flat)
+        areas = [free_energy.wetted_area(each._measured) if each else 0 for each in pools]
+        area = wettest.copy(data=np.reshape(areas, wettest.shape))
+        if not area.all():
             raise InputError(
                 "adhesion: at the last value, the liquid must be a flat channel or a film on a wall"
             )

@@ -140,7 +140,7 @@ def _velocities(settings: Settings, placed: _Placed) -> np.ndarray:
     velocity, rng = placed.velocity.copy(), np.random.default_rng([settings.seed, 2])
     for k, solid in enumerate([None, *settings.solid], -1):
         own, temperature = placed.group == k, starting_temperature(settings)
-        if solid and solid.motion not in ("tethered", "free"):
+        if solid and solid.is_rigid:
             velocity[:, own] = np.c_[list(vector(solid.velocity))]
         elif (missing := own & np.isnan(velocity[0])).any():
             if solid:  # half of the kinetic energy of atoms on their sites goes into their bonds
@@ -154,26 +154,34 @@ def _velocities(settings: Settings, placed: _Placed) -> np.ndarray:
     return velocity
 
 
-def _terms_of_solids(
-    settings: Settings, data: DataFile, order: np.ndarray, fluid: int
-) -> dict[str, Any]:
-    """The bonded terms among the solids' atoms. Those of solids that are all rigid do nothing."""
-    if all(solid.motion not in ("tethered", "free") for solid in settings.solid):
-        return {}
+def _with_terms(
+    bodies: Bodies, settings: Settings, data: DataFile, order: np.ndarray, fluid: int
+) -> Bodies:
+    """The bonded terms among the solids' atoms. Rigid solids need no settings for theirs."""
     index = np.argsort(order)[: data.ids.size]
-    terms = {kind: terms_among(settings, data, kind, index, index >= fluid) for kind in KINDS}
-    held = {(k, e.name) for k in KINDS for e in getattr(settings, k) if e.potential == "constraint"}
-    rules.require(
-        not any(name in terms[kind] for kind, name in held),
-        "solid: constraints are only for the fluid",
-    )
-    rules.require(
-        not (terms["bond"] and settings.exclude_bonded)
-        or all(any(map(settings.is_fluid, p.between)) for p in settings.pair),
-        "solid: pairs within a solid act between bonded atoms too. To accept that, set "
-        "exclude_bonded = 0.",
-    )
-    return terms
+    try:
+        terms = {kind: terms_among(settings, data, kind, index, index >= fluid) for kind in KINDS}
+    except InputError:
+        if not all(solid.is_rigid for solid in settings.solid):
+            raise
+        return replace(bodies, has_all_terms=False)
+    return replace(bodies, terms=terms)
+
+
+def carried_on(
+    old: Settings, new: Settings, structure: Structure, state: State
+) -> tuple[Structure, State]:
+    """For solids whose motion changes: a new piston starts at rest, and new tethers are slack."""
+    if structure.bodies is None or (solids := state.solids) is None:
+        return structure, state
+    bodies, before = structure.bodies, {solid.name: solid.motion for solid in old.solid}
+    site, velocity = bodies.site.copy(), np.array(solids.velocity)
+    for solid in (s for s in new.solid if before.get(s.name, s.motion) != s.motion):
+        own = bodies.group == (k := bodies.names.index(solid.name))
+        site[:, own] = solids.position[:, own] - solids.shift[:, k : k + 1]
+        velocity[:, own] *= solid.motion != "piston"
+    structure = replace(structure, bodies=replace(bodies, site=site))
+    return structure, replace(state, solids=replace(solids, velocity=velocity))
 
 
 def _with_shape(settings: Settings, structure: Structure, state: State) -> Structure:
@@ -221,12 +229,10 @@ def placed_start(given: Settings, atoms: Atoms | None) -> tuple[Structure, State
     position, velocity = placed.position[:, order], _velocities(settings, placed)[:, order]
     solids = None
     if settings.solid:
-        terms = _terms_of_solids(settings, data, order, count) if data else {}
         names, site = tuple(solid.name for solid in settings.solid), position[:, count:]
-        structure = replace(
-            structure,
-            bodies=Bodies(site, placed.group[order][count:].astype(np.int32), names, terms),
-        )
+        bodies = Bodies(site, placed.group[order][count:].astype(np.int32), names, {})
+        bodies = _with_terms(bodies, settings, data, order, count) if data else bodies
+        structure = replace(structure, bodies=bodies)
         solids = SolidState(site, velocity[:, count:], None, np.zeros((3, len(names))), None)
     state = State(
         position[:, :count], velocity[:, :count], None, None, np.zeros((), np.int32), solids

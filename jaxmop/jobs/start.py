@@ -17,7 +17,7 @@ from jaxmop.forces.graph import Network
 from jaxmop.forces.many_body import ManyBody
 from jaxmop.forces.potentials import Custom, Tabulated
 from jaxmop.host import host_memory
-from jaxmop.jobs.placing import placed_start
+from jaxmop.jobs.placing import carried_on, placed_start
 from jaxmop.lammps.files.importing import start_from_data
 from jaxmop.md.system import State
 from jaxmop.run.driver import Driver, begin
@@ -118,7 +118,8 @@ def _from_run(settings: Settings, path: Path) -> tuple[Structure, Member]:
         f"start_from: the run in {path} is in the middle of a stage; resume it first",
     )
     member = saved.progress.members[0]
-    return saved.structure, Member(member.state, settled_gap=member.settled_gap)
+    structure, state = carried_on(old, settings, saved.structure, member.state)
+    return structure, Member(state, settled_gap=member.settled_gap)
 
 
 def _half_step_back(plan: Plan, state: State) -> State:

@@ -19,7 +19,7 @@ from jaxmop.settings import rules, trees, water
 from jaxmop.settings import schema as config
 from jaxmop.settings.force_field import Potentials, force_field
 from jaxmop.settings.schema import Settings
-from jaxmop.settings.solids import region_of, solids_of, vector
+from jaxmop.settings.solids import check_terms, region_of, solids_of, vector
 from jaxmop.settings.water import spelt_out
 from jaxmop.space.box import Box
 from jaxmop.space.precision import force_dtype, state_dtype
@@ -165,6 +165,7 @@ class Assembler:
     def __init__(
         self, settings: Settings, structure: Structure, potentials: Potentials | None
     ) -> None:
+        check_terms(settings, structure.bodies)
         settings = spelt_out(settings)
         self.settings, self.structure, self.functions = settings, structure, dict(potentials or {})
         rules.check_coverage(settings, [species.name for species in structure.species])

@@ -261,7 +261,7 @@ def force_field(settings: Settings, structure: Structure, functions: Potentials)
         lists, more = builder.electric(every, 0 if sites is None else every.size)
         interactions, terms = interactions + lists, terms + more
     interactions += many_body.terms(settings, structure.species, functions)
-    if structure.bodies is not None:
+    if structure.bodies is not None and not all(solid.is_rigid for solid in settings.solid):
         builder.in_solids = True
         own: list[Any] = list(builder.bonded())
         terms += [replace(term, in_solid=True) for term in own]

@@ -115,7 +115,9 @@ def _override(document: dict[str, Any], key: str, value: Any) -> None:
             )
         del target[last]
     else:
-        target[last] = value.item() if getattr(value, "shape", None) == () else copy.deepcopy(value)
+        is_one = hasattr(value, "item") and getattr(value, "size", 1) == 1
+        is_number = is_one and (table != "many_body" or not value.shape)
+        target[last] = value.item() if is_number else copy.deepcopy(value)
 
 
 def _name_and_key(path: str) -> tuple[str, str]:

@@ -11,7 +11,7 @@ from jaxmop.errors import InputError
 from jaxmop.settings.checks import nearest, require, takes
 from jaxmop.settings.molecule_rules import BONDED, check_molecules
 from jaxmop.settings.schema import MAX_ATOMS, MAX_STEPS, Fluid, Grid, Settings, Walls
-from jaxmop.settings.solid_rules import check_solids, check_stage
+from jaxmop.settings.solid_rules import check_names, check_solids, check_stage
 from jaxmop.settings.water import spelt_out
 
 if TYPE_CHECKING:  # settings are checked without importing JAX
@@ -31,6 +31,7 @@ def check_common(settings: Settings) -> None:
         settings.water is None or not (settings.fluid or (settings.data and not settings.solid)),
         "water: it makes the fluid, so remove [fluid] and [data]",
     )
+    check_names(settings)
     settings = spelt_out(settings)
     require(settings.species, "species: missing; give [species.NAME] with a mass, or [water]")
     check_molecules(settings)
@@ -226,7 +227,7 @@ def _check_built(settings: Settings) -> None:
     )
     require(
         not settings.boundary,
-        "boundary: only for LAMMPS files and solids; [box] or [walls] sets it here",
+        "boundary: only for LAMMPS files, solids and a fluid.region; [box] or [walls] sets it here",
     )
     _check_fluid(settings, fluid)
     atoms = sum(fluid.count) + (2 * settings.water.molecules if settings.water else 0)

@@ -107,6 +107,10 @@ class Solid(Table):
     temperature: Temperature | None = None
     friction: Rate | None = None
 
+    @property
+    def is_rigid(self) -> bool:
+        return self.motion not in ("tethered", "free")
+
 
 class Bond(Table):
     name: Name

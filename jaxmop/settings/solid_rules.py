@@ -1,5 +1,6 @@
 """Checks on many-body terms, solids, regions and derivatives."""
 
+from jaxmop.errors import InputError
 from jaxmop.settings.checks import nearest, require, takes
 from jaxmop.settings.schema import Region, Settings, Solid, Stage
 
@@ -23,8 +24,21 @@ def _known(settings: Settings, key: str, names: tuple[str, ...]) -> None:
         )
 
 
-def _check_region(key: str, region: Region | None) -> None:
+def check_names(settings: Settings) -> None:
+    """Before `[water]` is spelt out."""
+    if (water := settings.water) is not None:
+        taken = ["O", "H"] + ["Na"] * bool(water.sodium) + ["Cl"] * bool(water.chloride)
+        for name in (name for name in taken if not settings.is_fluid(name)):
+            raise InputError(
+                f'water: it has a species "{name}", so a solid needs another name for its own. In '
+                'an ase.Atoms, give each atom\'s name as arrays["species"].'
+            )
+
+
+def _check_region(settings: Settings, key: str, region: Region | None) -> None:
     if region is not None:
+        is_central = region.around in (None, "z") or not settings.walls
+        require(is_central or region.centre, f"{key}.centre: missing; a gap has no fixed middle")
         require((region.r is None) == (region.around is None), f"{key}: r and around go together")
         require(region.r or not region.centre, f"{key}.centre: only with r")
 
@@ -32,7 +46,7 @@ def _check_region(key: str, region: Region | None) -> None:
 def _check_solid(settings: Settings, solid: Solid) -> None:
     key, (needed, optional) = f"solid.{solid.name}", _MOTIONS[solid.motion]
     _known(settings, f"{key}.species", solid.species)
-    _check_region(f"{key}.region", solid.region)
+    _check_region(settings, f"{key}.region", solid.region)
     for name in _KEYS:
         given = getattr(solid, name) is not None
         problem = "is not used by" if given else "missing; it is needed for"
@@ -82,7 +96,7 @@ def check_solids(settings: Settings) -> None:
     require(not (settings.solid and settings.walls), "solid: give either [[solid]] or [walls]")
     for solid in settings.solid:
         _check_solid(settings, solid)
-    _check_region("fluid.region", settings.fluid.region if settings.fluid else None)
+    _check_region(settings, "fluid.region", settings.fluid.region if settings.fluid else None)
 
 
 def check_stage(settings: Settings, stage: Stage) -> None:
@@ -96,7 +110,7 @@ def check_stage(settings: Settings, stage: Stage) -> None:
         stage.temperature is not None or not limited, f"{key}: a thermostat needs a temperature"
     )
     for name in ("body_region", "thermostat_region"):
-        _check_region(f"{key}.{name}", getattr(stage, name))
+        _check_region(settings, f"{key}.{name}", getattr(stage, name))
     if not stage.derivatives:
         return
     require(stage.measure, f"{key}.derivatives: needs measure = true")

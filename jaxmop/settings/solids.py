@@ -11,9 +11,10 @@ from jaxmop.measure.surfaces import Surfaces
 from jaxmop.settings import schema
 from jaxmop.settings.checks import require
 from jaxmop.settings.schema import Settings
+from jaxmop.settings.water import spelt_out
 from jaxmop.space.box import Box
 from jaxmop.space.region import Region
-from jaxmop.systems.structure import Structure
+from jaxmop.systems.structure import Bodies, Structure
 
 _FAR = 1e9  # nm
 _FRICTION = 10.0  # 1/ps
@@ -59,6 +60,30 @@ def _group(solid: schema.Solid, box: Box, dtype: Any) -> Group:
     )
     leaves: Any = [np.asarray(value, dtype) for value in numbers]
     return Group(*leaves[:6], name=solid.name, motion=solid.motion, axis=axis, has_bath=has_bath)  # type: ignore[misc]
+
+
+def check_terms(settings: Settings, bodies: Bodies | None) -> None:
+    """Of solids whose atoms move by their forces."""
+    if bodies is None or all(solid.is_rigid for solid in settings.solid):
+        return
+    require(
+        bodies.has_all_terms,
+        "solid: the first run had no settings for the bonds of its rigid solids, so they must stay "
+        "rigid",
+    )
+    for kind, named in bodies.terms.items():
+        forms = {entry.name: entry.potential for entry in getattr(spelt_out(settings), kind)}
+        for name in named:
+            require(name in forms, f"{kind}.{name}: missing, but the solids have it")
+            require(
+                forms[name] != "constraint", f"{kind}.{name}: constraints are only for the fluid"
+            )
+    has_pairs = not all(any(map(settings.is_fluid, pair.between)) for pair in settings.pair)
+    require(
+        not (bodies.terms.get("bond") and settings.exclude_bonded and has_pairs),
+        "solid: pairs within a solid act between bonded atoms too. To accept that, set "
+        "exclude_bonded = 0.",
+    )
 
 
 def solids_of(settings: Settings, structure: Structure, dtype: Any) -> Solids | None:

@@ -3,6 +3,7 @@ and a checkpoint keeps the numbers."""
 
 import hashlib
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from jaxmop.errors import InputError
@@ -36,15 +37,25 @@ def _numbers(tree: Any) -> list[Any]:
     return list(Tree.of(tree, np.float64).numbers)
 
 
+def _is_of_numbers(value: object) -> bool:
+    """As an array in TOML is."""
+    return (
+        all(map(_is_of_numbers, value))
+        if isinstance(value, list)
+        else isinstance(value, int | float)
+    )
+
+
 def _one(value: object) -> float | Held:
     if isinstance(value, int | float) and not isinstance(value, bool):
         return value if isinstance(value, float) else float(value)
     if isinstance(value, str) and value.startswith(_PREFIX):
         return value if isinstance(value, Held) else Held(value)
-    if isinstance(value, list) and value and isinstance(value[0], int | float | list):
+    if isinstance(value, list) and _is_of_numbers(value):
         import numpy as np
 
-        value = np.array(value, float)
+        with suppress(ValueError):  # rows of different lengths stay a tree
+            value = np.array(value, float)
     if isinstance(value, str) or not (numbers := _numbers(value)):
         raise ValueError(f"expected a plain number or a pytree of arrays, got {value!r:.60}")
     digest = hashlib.sha256(b"".join(repr(n.shape).encode() + n.tobytes() for n in numbers))
@@ -97,6 +108,21 @@ def _is_plain(tree: Any) -> bool:
     return isinstance(tree, int | float) or hasattr(tree, "dtype")
 
 
+def _marked(tree: Any) -> tuple[str, Any]:
+    """With the kind of each container, since a checkpoint has only one kind of sequence."""
+    if isinstance(tree, dict):
+        return "dict", {key: _marked(part) for key, part in tree.items()}
+    is_sequence = isinstance(tree, list | tuple)
+    return (type(tree).__name__, list(map(_marked, tree))) if is_sequence else ("", tree)
+
+
+def _unmarked(node: tuple[str, Any]) -> Any:
+    kind, parts = node
+    if kind == "dict":
+        return {key: _unmarked(part) for key, part in parts.items()}
+    return {"list": list, "tuple": tuple}[kind](map(_unmarked, parts)) if kind else parts
+
+
 def to_store(settings: Iterable["Settings"], potentials: Mapping[str, Any]) -> dict[str, Any]:
     """For each digest: the whole tree if it has only plain containers, or else its numbers."""
     found = {}
@@ -104,7 +130,7 @@ def to_store(settings: Iterable["Settings"], potentials: Mapping[str, Any]) -> d
         import jax
 
         tree = value_of(held, potentials, name)
-        plain = jax.device_get(tree) if _is_plain(tree) else None
+        plain = _marked(jax.device_get(tree)) if _is_plain(tree) else None
         found[str(held)] = {"tree": plain, "numbers": _numbers(tree) * (plain is None)}
     return found
 
@@ -120,7 +146,7 @@ def recalled(
         if held in found or held not in stored:
             continue
         if stored[held]["tree"] is not None:
-            found[held] = stored[held]["tree"]
+            found[held] = _unmarked(stored[held]["tree"])
         elif isinstance(given := found.get(name), tuple):
             like, numbers = (
                 Tree.of(given[1][key] if key else given[1], float),

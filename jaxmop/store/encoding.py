@@ -45,7 +45,7 @@ _SCHEMA: dict[str, tuple[type, str]] = {
         Structure,
         "box species ids bonds crystal angles dihedrals impropers bodies faces",
     ),
-    "Bodies": (Bodies, "site group names terms surfaces"),
+    "Bodies": (Bodies, "site group names terms surfaces has_all_terms"),
     "Surfaces": (Surfaces, "box normal middle layers above"),
     "RoundWall": (RoundWall, "box around layer mass offsets"),
     "Crystal": (Crystal, "site top mobile bath springs"),

@@ -39,6 +39,7 @@ class Bodies:
     names: tuple[str, ...]
     terms: dict[str, dict[str, np.ndarray]]  # "bond", "angle" and so on, counting all atoms
     surfaces: Surfaces | RoundWall | None = None  # if they are plane or round
+    has_all_terms: bool = True  # or else rigid solids began without settings for some
 
 
 @dataclass(frozen=True)

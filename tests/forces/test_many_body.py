@@ -1,5 +1,8 @@
 """The built-in many-body forms against LAMMPS, and functions of the graph against pairs."""
 
+import tomllib
+
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -8,6 +11,9 @@ from helpers import ARGON, changed, evaluate, free_system, jostled_lattice
 from many_body import MW
 
 import jaxmop
+from jaxmop.settings import trees
+from jaxmop.settings.load import to_toml
+from jaxmop.store.encoding import decode, encode
 
 EV = 96.48533212  # kJ/mol
 BULK = changed(
@@ -160,3 +166,13 @@ def test_a_faulty_term_or_file_is_refused(entry, text, message, tmp_path):
     term = {"name": "net", **entry} | ({"file": str(tmp_path / "file")} if text else {})
     with pytest.raises(jaxmop.InputError, match=message):
         jaxmop.model(changed(BULK, many_body=[term]))
+
+
+def test_a_tree_of_plain_containers_comes_back_from_a_checkpoint_as_it_was():
+    tree = [[np.eye(2), np.ones(2)], (1.5, {"gain": np.arange(3.0)})]
+    settings = jaxmop.load_settings(custom(BULK, parameters={"net": tree, "row": [1, 2]}))
+    arrays, bare = {}, jaxmop.load_settings(tomllib.loads(to_toml(settings)))
+    stored = decode(encode(trees.to_store([settings], {}), arrays), arrays)
+    found = trees.recalled(None, [bare], stored)
+    back, row = (found[digest] for digest in bare.many_body[0].parameters.values())
+    assert eqx.tree_equal(back, tree) and row.tolist() == [1, 2]

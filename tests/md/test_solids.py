@@ -7,7 +7,9 @@ from helpers import ARGON, CHANNEL, assert_same_fields, assert_within, changed, 
 from test_budgets import assert_closed
 
 import jaxmop
+from jaxmop.jobs.placing import placed_start
 from jaxmop.jobs.start import prepare
+from jaxmop.settings.assemble import Assembler
 
 SIDE = 4 * 2**0.5 * 0.277
 
@@ -120,10 +122,41 @@ def test_a_free_solid_from_ase_moves_by_its_own_forces_and_passes_the_boundary(t
     assert solids.position[1] == pytest.approx(0.3 + 0.2 * 12.5 - 2.4, abs=1e-6)
     assert solids.position[0].mean() == pytest.approx(0.495) and solids.velocity[0, 0]
     assert 0.37 < np.ptp(solids.position[0]) <= 0.39 + 1e-6
+    stopped = {"name": "dimer", "species": "Kr", "motion": "tethered", "stiffness": "10 N/m"}
+    model = jaxmop.model(changed(FREE, solid=[stopped], start_from=str(tmp_path)), atoms=cluster())
+    np.testing.assert_allclose(model._system.solids.site, solids.position)
     moved = cluster()
     moved.positions[0, 0] += 0.1
     with pytest.raises(jaxmop.InputError, match="atoms"):
         jaxmop.simulate(FREE, tmp_path, atoms=moved)
+
+
+def test_a_solid_from_a_data_file_has_its_bonds_and_water_fills_the_rest(tmp_path):
+    (tmp_path / "data").write_text(
+        "bar\n\n2 atoms\n1 atom types\n1 bonds\n1 bond types\n0 21 xlo xhi\n0 21 ylo yhi\n0 21 zlo "
+        "zhi\n"
+        "\nAtoms # bond\n\n1 1 1 5 5 5\n2 1 1 5 5 7\n\nBonds\n\n1 1 1 2\n"
+    )
+    spring = {"name": "bar", "potential": "harmonic", "stiffness": "9 N/m", "length": "2 Å"}
+    document = {
+        "timestep": "2 fs",
+        "lammps_units": "metal",
+        "data": {"file": str(tmp_path / "data")},
+        "water": {"model": "spc/e", "molecules": 250, "temperature": "300 K"},
+        "species": {"C": {"mass": "12 u", "lammps_type": 1}},
+        "pair": [pair("wall", "O", "C")],
+        "bond": [spring | {"lammps_type": 1}],
+        "solid": [{"name": "bar", "species": "C", "motion": "free"}],
+        "stage": [{"name": "run", "duration": "1 ps"}],
+    }
+    settings = jaxmop.load_settings(document)
+    structure, state = placed_start(settings, None)
+    (bond,) = (t for t in Assembler(settings, structure, None).field.terms if not t.internal)
+    assert bond.atoms.tolist() == [[750], [751]]
+    lines = structure.box.shortest_on_host(state.position[:, :250] - 0.5)
+    assert np.linalg.norm(lines, axis=0).min() > 0.85 * 0.34
+    with pytest.raises(jaxmop.InputError, match="a solid needs another name"):
+        jaxmop.load_settings(document, {"solid.bar.species": ["C", "H"]})
 
 
 def test_grooves_and_stripes_take_their_share_of_both_walls():

@@ -157,3 +157,9 @@ def test_the_gradient_of_a_stress_profile_is_its_finite_difference(name, x64):
     both = jax.jit(jax.value_and_grad(loss))
     (_, slope), (above, _), (below, _) = map(both, (1.0, 1 + 1e-5, 1 - 1e-5))
     assert float(slope) == pytest.approx(float(above - below) / 2e-5, rel=1e-5) and slope
+
+
+def test_a_cutoff_that_outgrows_its_list_is_refused(x64):
+    model = jaxmop.model(system("mW")[0]).replace({"many_body.all.parameters.a": 2.6})
+    with pytest.raises(jaxmop.InputError, match="larger skin"):
+        jaxmop.rollout(model, 1, measure=False)
