@@ -2,7 +2,7 @@
 
 Nothing is run. It needs an environment of its own, with the two compilers:
 
-    pip install . "jax[tpu]" jax-cuda12-plugin jax-cuda12-pjrt nvidia-cuda-nvcc-cu12
+    pip install ".[lammps]" "jax[tpu]" jax-cuda12-plugin jax-cuda12-pjrt nvidia-cuda-nvcc-cu12
 
 The TPU's library would ask a cloud metadata server who it is. The variables below stop that; on
 Linux, also start this script under `unshare -n`.
@@ -48,6 +48,7 @@ platform_name: "CUDA"
 device_description_str: "A100"
 """
 CASES = {"couette": ("couette", 1), "contact-line": ("contact-line", 1), "vmap": ("couette", 16)}
+CASES |= {name: (name, 1) for name in ("mW", "copper", "rough")}
 PRECISIONS = {"a100": "mixed", "v5e": "single"}
 
 

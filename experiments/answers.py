@@ -232,28 +232,6 @@ def of_drop() -> tuple[dict[str, Any], dict[str, Any]]:
         return swept(ball(Path(folder), 1.7, "150 ps"))
 
 
-def particle() -> jaxmop.Settings:
-    """A hot ball of tethered atoms in the tube's liquid, and a cold bath in the box's corners."""
-    far = {"around": "centre", "r": ["1.75 nm", "inf"]}
-    bath = {"temperature": "100 K", "friction": "2 / ps", "thermostat_region": far}
-    changes = {
-        "box.size": ["3.5 nm"] * 3,
-        "pair.fluid.cutoff": "0.75 nm",
-        "pair.wall.cutoff": "0.75 nm",
-        "pair.wall.epsilon": "2.5e-21 J",
-        "solid.tube.region": {"around": "centre", "r": ["0 nm", "0.6 nm"]},
-        "solid.tube.temperature": "400 K",
-        "solid.tube.stiffness": "5 N/m",
-        "fluid": {"species": "argon", "count": 790},
-        "stage": [
-            {"name": "relax", "duration": "25 ps"} | bath,
-            {"name": "sample", "duration": "90 ps", "measure": True} | bath,
-        ],
-        "grid": {"energy": True, "interaction_every": 10},
-    }
-    return jaxmop.load_settings("tube", changes)
-
-
 def of_scripts(system: Callable[[int], str], steps: int, **grid: Any) -> Callable[[], Any]:
     return lambda: scatter([attached(system(1 + k), steps, **grid) for k in range(REPLICAS)])
 
@@ -284,7 +262,7 @@ PARTS: dict[str, Callable[[], tuple[dict[str, Any], dict[str, Any]]]] = {
     "scatter-drop": of_drop,
     "scatter-tube": of_scripts(round_systems.tube, 7_000, interaction_every=40),
     "scatter-pore": of_scripts(round_systems.pore, 6_000, interaction_every=40),
-    "scatter-particle": lambda: swept(particle()),
+    "scatter-particle": of_scripts(round_systems.particle, 2_500, energy=True),
     "scatter-low-drop": of_scripts(round_systems.low_drop, 10_000, interaction_every=40),
 }
 

@@ -83,6 +83,26 @@ def pore(seed: int) -> str:
     """.replace("{seed}", str(seed))
 
 
+def particle(seed: int) -> str:
+    """A hot crystal of tethered atoms, and a cold bath in the box's corners."""
+    return f"""
+    lattice fcc 0.75
+    region box block -3 3 -3 3 -3 3
+    create_box 2 box
+    create_atoms 1 box
+    region core sphere 0 0 0 1.01
+    set region core type 2
+    {_PAIRS}
+    fix move all nve
+    fix tether solid spring/self 60
+    fix hot solid langevin 3 3 0.3 {seed}
+    region far sphere 0 0 0 5 side out units box
+    group far dynamic liquid region far every 5
+    fix cold far langevin 1 1 0.5 {seed} zero yes
+    run 1000
+    """.replace("{seed}", str(seed))
+
+
 def low_drop(seed: int) -> str:
     """A cylindrical drop about five molecules high, with σ as 0.35 nm."""
     return f"""

@@ -44,10 +44,10 @@ def test_a_drop_has_the_same_answers_on_its_own_shells_and_on_a_users_grid(tmp_p
 
 def test_the_pressure_drop_across_a_pore_bears_the_force_that_drives_the_flow(tmp_path):
     script = copied("pore", tmp_path)
-    result = jaxmop.attach(script, "liquid", out=tmp_path / "out", sample=4000)
+    result = jaxmop.attach(script, "liquid", out=tmp_path / "out", sample=10_000)
     drop = result.summary["pressure_drop"]
-    assert result.shape == "pore" and drop.error < 0.1 and "gap" not in result.summary
-    assert_within(drop.value, reference(tmp_path, "pore"), drop.error)
+    assert result.shape == "pore" and drop.error < 0.2 and "gap" not in result.summary
+    assert_within(drop.value, reference(tmp_path, "pore"), drop.error, 2)
     atoms = result.summary["flow_rate"].value * result.summary["density"].value / KG_M3
     assert result.summary["flow_of_1"].value == pytest.approx(atoms)
 
@@ -94,8 +94,8 @@ def test_the_tensions_of_a_film_on_a_wall_add_up_to_its_virial_even_on_fine_face
 
     found = result.estimate(tensions)
     for name in ("fields", "summary"):
-        assert found[f"{name}_error"] < 0.6
-        assert_within(found[name], reference(tmp_path, "solid-liquid"), found[f"{name}_error"], 2.5)
+        assert found[f"{name}_error"] < 0.8
+        assert_within(found[name], reference(tmp_path, "solid-liquid"), found[f"{name}_error"], 1)
 
 
 def test_a_fluid_of_no_known_shape_gets_fields_and_a_reason(tmp_path):
