@@ -108,7 +108,7 @@ def main() -> None:
     found = json.loads(stored.read_text()) if stored.exists() else {}
     for part in options.only:
         route, _, ranks = part.partition("-")
-        timing = (LIQUID, 200) if part == "liquid" else (COPPER, 400)
+        timing = (LIQUID, 200) if part == "liquid" else (COPPER, 2000)
         found[part] = memory(int(ranks), route, work) if ranks else speed(*timing, work)
         print(part, found[part], flush=True)
     sys.argv[1:] = []

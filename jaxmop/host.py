@@ -1,5 +1,6 @@
 """What the machine offers. The command line asks before JAX is loaded."""
 
+import ctypes
 import os
 import re
 from collections.abc import Iterator
@@ -42,6 +43,12 @@ def host_memory(root: Path = Path("/")) -> int:
     with suppress(OSError, ValueError):
         memory = min([memory, *_cgroup_limits(root)])
     return memory // _neighbours()
+
+
+def release_memory() -> None:
+    """Hand freed pages back, which the GNU C library would otherwise keep."""
+    with suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def is_short_of_mappings(root: Path = Path("/")) -> bool:

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxmop.constants import MPA
 from jaxmop.errors import InputError, RunError
+from jaxmop.host import release_memory
 from jaxmop.jobs.start import provenance
 from jaxmop.lammps.force_field.causes import known_fault
 from jaxmop.lammps.force_field.fluid import type_labels, unexamined
@@ -249,6 +250,7 @@ class Route:
         while self._parts and not self.ranks.leads and (asked := self.ranks.from_leader(None)):
             self._parts.forces(*asked)
         self.proof.agreement, self.proof.doubts = self.ranks.on_leader(on_leader)
+        release_memory()
 
     @property
     def doubts(self) -> list[str]:

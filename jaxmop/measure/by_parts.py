@@ -17,6 +17,7 @@ from jaxmop.device import Device, compiler_options
 from jaxmop.forces.configuration import Configuration
 from jaxmop.forces.field import ForceField
 from jaxmop.forces.mesh import Mesh
+from jaxmop.host import release_memory
 from jaxmop.measure.blocks import Block
 from jaxmop.measure.follow import Frame
 from jaxmop.measure.probe import Probe
@@ -82,6 +83,7 @@ class ByParts:
         """On all atoms. Every process calls this with the same arguments."""
         frame = self.analyser.probe.following and Frame(*np.zeros((2, 3, 1), self.analyser.dtype))
         part = self.team.together(lambda: self._evaluate(position, strain, frame)[1])
+        release_memory()  # a proof follows, with a copy of the simulation
         return np.asarray(np.sum(self.team.to_leader(part), axis=0, dtype=float))
 
     def complete(self, steps: Steps, window: Window) -> tuple[Window, Block]:
