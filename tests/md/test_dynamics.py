@@ -107,6 +107,8 @@ def test_the_gap_is_held_at_the_mean_of_the_second_half_of_the_piston_stage(wall
     )
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_sliding_walls_reach_their_own_temperatures_and_keep_their_shape():
     """The fluid is made transparent and cold, so that no shear heating reaches the walls."""
     stages = [
@@ -164,6 +166,8 @@ def test_a_dilute_start_condenses_while_forces_equal_all_pairs():
     assert driver.progress.layout.rows[0] > 1.1 * first.rows[0]
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_no_pair_is_lost_between_list_builds_and_chunks_do_not_matter(x64):
     """200 steps against plain velocity Verlet on all pairs."""
     document = changed(

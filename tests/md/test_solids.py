@@ -54,6 +54,8 @@ def ends(result):
     return state.solids, result._saved.structure.bodies
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_budgets_close_between_moving_solids_with_a_thermostat_and_force_in_regions(tmp_path):
     stage = SLIT["stage"][0] | {
         "temperature": "300 K",

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import ARGON, CHANNEL, changed
+from helpers import ARGON, CHANNEL, carried, changed
 from scipy.integrate import quad_vec
 
 import jaxmop
@@ -267,9 +267,10 @@ def test_faces_at_every_position_are_the_limit_of_many():
     fields = jaxmop.simulate(changed(CHANNEL, grid=grid | {"x": "all"})).fields
     every = fields["x_faces"]
     np.testing.assert_allclose(every["density"], fields["cells"]["density"], atol=10)
-    for name in ("stress_interaction", "stress_kinetic"):
+    # Advection is left out, since the density on single faces has rare spikes.
+    for part in (lambda faces: faces["stress_interaction"], carried):
         np.testing.assert_allclose(
-            every[name], many[name], atol=0.02 * abs(many[name]).max().item()
+            part(every), part(many), atol=0.01 * abs(part(many)).max().item()
         )
 
 

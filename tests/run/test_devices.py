@@ -77,6 +77,8 @@ def test_velocities_and_every_sum_equal_those_of_one_core(name, accelerator, sha
     assert_same_sums(name, finish(name, Device(accelerator, shards))[0])
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_the_accelerators_plan_equals_one_core_even_with_idle_steps_in_each_round():
     """Two lists of four steps cover each interval of seven."""
     found, layout = finish("atoms", Device(True), cadence=4)

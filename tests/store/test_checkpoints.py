@@ -148,6 +148,8 @@ def test_a_signal_stops_cleanly_and_a_live_run_can_be_read_but_not_joined(
     assert_same_fields(stored(out), stored(undisturbed))
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_wall_time_limit_stops_with_a_checkpoint(config, tmp_path):
     assert (
         "wall-time"
@@ -156,6 +158,8 @@ def test_a_wall_time_limit_stops_with_a_checkpoint(config, tmp_path):
     assert 0 < newest(tmp_path) < 2600
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_extended_twice_from_odd_lengths_it_equals_the_long_run(config, undisturbed, tmp_path):
     short = {"stage.sample.duration": "4.115 ps"}
     jaxmop.simulate(config, tmp_path, set=short)
@@ -215,6 +219,8 @@ def test_a_newer_format_is_refused(copy, monkeypatch):
         jaxmop.load(copy)
 
 
+@pytest.mark.slow
+@pytest.mark.ci
 def test_a_failed_write_names_its_cause_and_keeps_the_last_checkpoint(copy):
     """A limit on file size makes the system refuse the checkpoint, as a full disk does."""
     limited = (
