@@ -65,7 +65,7 @@ def test_a_run_that_is_not_there_is_refused(text, options, message, tmp_path):
 @in_ci
 def test_a_run_that_cannot_be_measured_is_refused_only_if_it_proves_to_be_the_last(tmp_path):
     text = LIQUID + 'fix press all dt/reset 1 NULL NULL 0.1\nrun 50\nprint "$(step)" file step\n'
-    text += 'unfix press\nif "${more}" then "run 40"'
+    text += 'unfix press\ntimestep 0.005\nif "${more}" then "run 40"'
     assert steps_of(attached(tmp_path, text, variables={"more": 1})) == 40
     assert (tmp_path / "step").read_text() == "150\n"
     with pytest.raises(jaxmop.InputError, match="changes the time step"):
