@@ -82,10 +82,12 @@ class Accumulator:
         own = grid, momenta, steps.length if steps else 0
         grids, records, lengths = zip(*self.team.all(own), strict=True)
         self._grow(list(grids))
+        none: Block = {}
         if self.layers.size:
             interval = _STRIDE * self.mover.timestep
             sums, self._momenta = impulse_sums(self._momenta, self._joined(records), interval)
             self._pending = added(self._pending, {k: v / self.team.size for k, v in sums.items()})
+            none = {key: 0 * values for key, values in sums.items()}
 
         def work() -> Block:
             if steps is None:
@@ -102,6 +104,7 @@ class Accumulator:
         for rank, length in enumerate([count] if self.is_divided else lengths):
             if rank and length:
                 self._close_block(self._block_size)
+                self._pending = added(self._pending, none)  # every block needs the same keys
             if self.is_divided or rank == self.team.rank:
                 self._pending = added(self._pending, found)
             self._pending_steps += length
