@@ -75,7 +75,13 @@ class Configuration(NamedTuple):
         fluid = self.field.fluid_atoms
         inside, outside = map(self.field.on_atoms, self._on_points())
         parts = inside[:, :fluid], outside[:, :fluid], outside[:, fluid:]
-        internal, from_walls, on_walls, *rest = self.device.totals(*parts, *others)
+        if self._terms(False):
+            internal, from_walls, on_walls, *rest = self.device.totals(*parts, *others)
+        else:  # zeros need no exchange
+            (internal, *rest), (from_walls, on_walls) = (
+                self.device.totals(parts[0], *others),
+                parts[1:],
+            )
         if "mesh" in self.field.parts:  # a mesh stands still, and so pushes a little: from outside
             drift = internal.mean(1, keepdims=True)
             internal, from_walls = internal - drift, from_walls + drift

@@ -149,7 +149,9 @@ def test_trying_a_long_job_says_what_it_would_measure_and_keeps_nothing(tmp_path
     assert '"shell touch touched" was not tried' in said
     assert sorted(path.name for path in tmp_path.iterdir()) == ["in", "kept"]
     assert (tmp_path / "kept").read_text() == "as it was"
-    (tmp_path / "in").write_text(text.replace("all nve", "all nve\nfix step all dt/reset 1 NULL NULL 0.1"))
+    (tmp_path / "in").write_text(
+        text.replace("all nve", "all nve\nfix step all dt/reset 1 NULL NULL 0.1")
+    )
     assert "changes the time step" in cli("attach", "in", "--try", cwd=tmp_path, code=2).stderr
 
 
