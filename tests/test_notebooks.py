@@ -12,11 +12,12 @@ SHORTCUT = """
 import scipy.optimize
 
 import jaxmop
+from jaxmop.settings.given_atoms import with_atoms
 
 
 def brief(name):
     def run(system, *arguments, set=None, **options):
-        stages = jaxmop.load_settings(system, set).active_stages
+        stages = with_atoms(system, set, options.get("atoms"))[0].active_stages
         short = {f"stage.{s.name}.duration": "2 ps" for s in stages if s.duration > 40}
         return original(system, *arguments, set=(set or {}) | short, **options)
 

@@ -50,7 +50,7 @@ def test_analysing_a_runs_own_trajectory_gives_its_fields(recorded, tmp_path):
         checks = [
             (whole, g, name)
             for g in ("x_faces", "z_faces")
-            for name in ("density", "velocity", "advection", "stress_kinetic")
+            for name in ("density", "velocity", "carried")
         ]
         checks += [(sampled, g, "stress_interaction") for g in ("x_faces", "z_faces")]
         checks += [
@@ -58,7 +58,10 @@ def test_analysing_a_runs_own_trajectory_gives_its_fields(recorded, tmp_path):
             for name in ("density", "velocity", "temperature", "external_force")
         ]
         for tree, group, name in checks:
-            expected, found = xr.align(run.fields[group][name], tree[group][name])
+            both = (run.fields[group], tree[group])
+            expected, found = xr.align(
+                *(carried(f) if name == "carried" else f[name] for f in both)
+            )
             assert found.sizes["z"] >= 12
             np.testing.assert_allclose(
                 found, expected, rtol=1e-7, atol=1e-9 * np.nanmax(abs(expected))
