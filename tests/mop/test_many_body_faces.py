@@ -34,7 +34,7 @@ def system(name):
         pytest.importorskip("lammps", reason="its potential files are needed")
         from scripts import potentials
 
-        file, count = {"eam": ("Cu_mishin1.eam.alloy", 576), "tersoff": ("Si.tersoff", 256)}[name]
+        file, count = {"eam": ("Cu_mishin1.eam.alloy", 576), "tersoff": ("Si.tersoff", 400)}[name]
         term, heat = {"name": "all", "potential": name, "file": str(potentials() / file)}, 5000
     fluid = {"count": count, "temperature": f"{heat} K"}
     return changed(BOX, pair=None, many_body=[term], fluid=fluid), {}
