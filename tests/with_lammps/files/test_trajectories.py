@@ -45,7 +45,11 @@ def test_analysing_a_runs_own_trajectory_gives_its_fields(recorded, tmp_path):
     )
     text = (out / "trajectory.lammpstrj").read_text()
     assert text.count("TIMESTEP") == 61
-    sampled = analysed(tmp_path, text[: text.rindex("ITEM: TIMESTEP")], tmp_path / "a.toml").fields
+    result = analysed(tmp_path, text[: text.rindex("ITEM: TIMESTEP")], tmp_path / "a.toml")
+    # The temperature depends on the blocks of time, by the noise in the flow. Σ m v² does not.
+    squares = [each._measured.total["cells"][..., 5].ravel() for each in (run, result)]
+    np.testing.assert_allclose(*(sums[sums > 0] for sums in squares), rtol=1e-7)
+    sampled = result.fields
     with xr.open_datatree(tmp_path / "out" / "fields.nc") as whole:
         checks = [
             (whole, g, name)
@@ -53,10 +57,7 @@ def test_analysing_a_runs_own_trajectory_gives_its_fields(recorded, tmp_path):
             for name in ("density", "velocity", "carried")
         ]
         checks += [(sampled, g, "stress_interaction") for g in ("x_faces", "z_faces")]
-        checks += [
-            (sampled, "cells", name)
-            for name in ("density", "velocity", "temperature", "external_force")
-        ]
+        checks += [(sampled, "cells", name) for name in ("density", "velocity", "external_force")]
         for tree, group, name in checks:
             both = (run.fields[group], tree[group])
             expected, found = xr.align(
