@@ -27,8 +27,8 @@ def brief(name):
 
 brief("simulate")
 brief("sweep")
-minimize, few = scipy.optimize.minimize, {"options": {"maxiter": 2}}
-scipy.optimize.minimize = lambda *given, **more: minimize(*given, **more | few)
+slowly, few = scipy.optimize.minimize, {"options": {"maxiter": 2}}
+scipy.optimize.minimize = lambda *given, **more: slowly(*given, **more | few)
 """
 
 
