@@ -15,7 +15,7 @@ from jaxmop.host import cores
 T = TypeVar("T")
 SHARDS = "shards"  # the mesh axis along which one run is divided
 # Estimates: the fluid atoms that repay one more device, and the most devices that do.
-_ATOMS_PER_CORE, _ATOMS_PER_ACCELERATOR, _MOST = 400, 20_000, 16
+_ATOMS_PER_CORE, ATOMS_PER_ACCELERATOR, _MOST = 400, 20_000, 16
 
 
 class Share(NamedTuple):
@@ -75,7 +75,7 @@ class Device:
         spare = max((devices or present) // members, 1)
         if jax.process_count() > 1:  # no process can stand aside
             return cls(accelerator, max(n for n in range(1, spare + 1) if present % n == 0))
-        helpful = fluid_atoms // (_ATOMS_PER_ACCELERATOR if accelerator else _ATOMS_PER_CORE)
+        helpful = fluid_atoms // (ATOMS_PER_ACCELERATOR if accelerator else _ATOMS_PER_CORE)
         return cls(accelerator, spare if devices else max(min(spare, helpful, _MOST), 1))
 
     @property

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy.ndimage import uniform_filter
@@ -11,8 +11,7 @@ from scipy.ndimage import uniform_filter
 from jaxmop.analysis import noise
 from jaxmop.analysis.columns import exchanged, is_on_grid, normal_of, signs
 from jaxmop.constants import AXES, M_PER_S
-from jaxmop.measure import regrid
-from jaxmop.measure.blocks import Block, coarsened, total
+from jaxmop.measure.blocks import Block, total
 from jaxmop.mop.fields import Fields, derive
 from jaxmop.mop.grid import Axis, Grid
 from jaxmop.mop.shells import RADIAL, Shells
@@ -22,7 +21,6 @@ from jaxmop.statistics.heat import Heat, heat_content, temperatures
 from jaxmop.statistics.spectrum import FEWEST_BLOCKS, Modes, modes_of
 
 Drive = Literal["none", "shear", "force", "field"]
-_POOLED_BLOCKS = 64
 SIGMAS = 4  # standard errors by which a signal stands out from noise
 
 
@@ -39,6 +37,13 @@ class Channel:
         return (self.wall_drift + (2 * side - 1) * self.wall_speed) * M_PER_S
 
 
+class Fork(NamedTuple):
+    """Consecutive replicas with a common start."""
+
+    replicas: int
+    unmeasured: float  # ps for which each ran on its own before it measured
+
+
 @dataclass(frozen=True)
 class Measurement:
     blocks: Sequence[Block]
@@ -53,6 +58,7 @@ class Measurement:
     names: tuple[str, ...] = AXES  # what the user calls each axis of the grid
     uneven: tuple[int, ...] = ()  # axes without faces along which the fluid is not spread evenly
     runs: tuple[int, ...] = ()  # if pooled: the number of blocks from each replica
+    forks: tuple[Fork, ...] = ()  # of all those replicas in turn, if any had a common start
     together: Sequence[Block] = ()  # if pooled: the replicas' `course`, added up
     part_of: "Measurement | None" = None  # the whole fluid, whose heat this part shares
     dimensions: int = 3
@@ -110,7 +116,13 @@ class Measurement:
     @property
     def modes(self) -> Modes:
         steps = np.array([block["steps"] for block in self.blocks], float)
-        return modes_of(tuple(steps / steps.sum()), self.runs or (steps.size,))
+        forks = tuple((count, ps / self.run_length) for count, ps in self.forks)
+        return modes_of(tuple(steps / steps.sum()), self.runs or (steps.size,), forks)
+
+    @property
+    def run_length(self) -> float:
+        """In ps: the time measured, by each replica."""
+        return float(self.total["time"]) / (len(self.runs) or 1)
 
     @property
     def atoms(self) -> float:
@@ -137,7 +149,7 @@ class Measurement:
             return self.part_of.heat
         if len(self.blocks) < FEWEST_BLOCKS:
             return None
-        ps = float(self.total["time"]) / (len(self.runs) or 1)
+        ps = self.run_length
         within = [time / ps for time in self.cooling] if ps else (0, 0)
         return heat_content(self.modes, self.temperatures, self.atoms, within)
 
@@ -297,42 +309,3 @@ def mean_gap(sums: Block) -> float:
     if "gap" in sums:
         return float(sums["gap"] / sums["steps"])
     return float(np.diff(sums.get("wall_height", [np.nan] * 2))[0] / sums.get("samples", 1))
-
-
-def pool(measurements: Sequence[Measurement]) -> Measurement:
-    """Replicas as one measurement. The more there are, the fewer and longer are their blocks."""
-    first = measurements[0]
-    grid, normal = first.grid, first.order[2]
-    for k in grid.open_normals:
-        ends = np.concatenate([m.centres(k)[[0, -1]] for m in measurements])
-        grid = grid.with_axis(k, grid.axes[k].covering(ends.min(), ends.max(), 0))
-    if first.channel is not None and not grid.axes[normal].resolved:
-        gap = float(np.mean([m.gap for m in measurements]))
-        grid = grid.with_axis(normal, replace(grid.axes[normal], spacing=gap))
-    replicas = [
-        (m.grid, m.blocks[stop - count : stop])
-        for m in measurements
-        for counts in [m.runs or (len(m.blocks),)]
-        for count, stop in zip(counts, np.cumsum(counts), strict=True)
-    ]
-    most = max(_POOLED_BLOCKS // len(replicas), 1)
-    parts = [
-        [regrid.moved_to(block, own, grid) for block in coarsened(blocks, most)]
-        for own, blocks in replicas
-    ]
-    keys = [key for key in parts[0][0] if all(key in part[0] for part in parts)]
-    blocks = [{key: block[key] for key in keys} for part in parts for block in part]
-    rows = min(len(m.course) for m in measurements)
-    together = [
-        total(r) for r in zip(*(coarsened(m.course, rows) for m in measurements), strict=False)
-    ]
-    return replace(first, blocks=blocks, grid=grid, runs=tuple(map(len, parts)), together=together)
-
-
-def layout_of(measurement: Measurement) -> tuple[Any, ...]:
-    """What replicas must share. Open axes may have grown, and gaps may differ a little."""
-    axes = [
-        (round(axis.origin, 9), round(axis.spacing, 9)) if axis.resolved else None
-        for axis in measurement.grid.axes
-    ]
-    return axes, measurement.names, measurement.species, measurement.order, measurement.confined

@@ -22,6 +22,7 @@ _WATCHED = {
     "wall_pressure": 0.002,
     "wall_shear_stress": 0.002,
 }
+Forks = Sequence[tuple[int, float]]  # as for `Modes`
 
 
 class Drift(NamedTuple):
@@ -37,7 +38,7 @@ def _modes(blocks: Sequence[Block]) -> Modes:
     return modes_of(tuple(steps / steps.sum()), (steps.size,))
 
 
-def _drift(signal: str, modes: Modes, series: np.ndarray, atoms: float) -> Drift:
+def _drift(signal: str, modes: Modes, series: np.ndarray, atoms: float, forks: Forks) -> Drift:
     """Fit a decay under each spectrum, and weight its significance by how well the rest fits."""
     known = signal == "fluid_temperature"
     if known:
@@ -57,6 +58,11 @@ def _drift(signal: str, modes: Modes, series: np.ndarray, atoms: float) -> Drift
     scale = np.ones_like(misfit) if known else misfit / freedom + 1e-300
     log = misfit / scale + freedom * np.log(scale) + np.log(variances).sum(1) + np.log(precision)
     weight, usual = weights(-log / 2, prior), np.sqrt(scale / precision)
+    replicas = sum(count for count, _ in forks)
+    for count, elapsed in forks:  # a common start is off by chance, and its replicas return as one
+        fading = np.exp(-elapsed / times) * (decay[:, -1] - decay[:, 0]) * times
+        spread = heat.spread(float(modes.shares @ series), atoms) * count * (count - 1) / replicas
+        usual = np.sqrt(usual**2 + spread * fading**2)
     chance = 2 * stdtr(np.inf if known else freedom, -np.abs(change) / usual)
     wait = np.clip(3 * np.exp(weight @ np.log(times)), 0.3, 10)
     return Drift(signal, weight @ change, weight @ usual, wait, weight @ chance)
@@ -68,9 +74,17 @@ def _series(blocks: Sequence[Block], area: float) -> dict[str, np.ndarray]:
 
 
 def drifts(
-    modes: Modes, series: Mapping[str, np.ndarray], atoms: float, wariness: float = 1
+    modes: Modes,
+    series: Mapping[str, np.ndarray],
+    atoms: float,
+    wariness: float = 1,
+    forks: Forks = (),
 ) -> list[Drift]:
-    found = [_drift(k, modes, values, atoms) for k, values in series.items() if heat.varies(values)]
+    found = [
+        _drift(k, modes, values, atoms, forks)
+        for k, values in series.items()
+        if heat.varies(values)
+    ]
     return [drift for drift in found if drift.chance < wariness * _WATCHED[drift.signal]]
 
 
@@ -80,7 +94,32 @@ def drifts_of(measurement: Measurement) -> list[Drift]:
     if len(rows) < _FEWEST_BLOCKS:
         return []
     atoms = measurement.atoms * (len(measurement.runs) or 1)
-    return drifts(_modes(rows), _series(rows, measurement.area), atoms)
+    series = _series(rows, measurement.area)
+    forks = [(count, ps / measurement.run_length) for count, ps in measurement.forks]
+    if forks:  # only for the temperature is it known how far off a steady start may be
+        series = {"fluid_temperature": series["fluid_temperature"]}
+    return drifts(_modes(rows), series, atoms, forks=forks)
+
+
+def _late(history: Blocks, most: int) -> list[Block]:
+    """The last two thirds of a stage, in at most this many blocks."""
+    blocks = history.all()
+    steps = np.array([block["steps"] for block in blocks], float)
+    return coarsened(blocks[int(np.searchsorted(steps.cumsum(), steps.sum() / 3, "right")) :], most)
+
+
+def relaxation_steps(history: Blocks) -> float:
+    """The longest correlation time that a stage's signals show, late in it.
+
+    That is the integral of the autocorrelation up to its first zero.
+    """
+    late, longest = _late(history, history.limit), 0.0
+    for series in _series(late, 1.0).values() if len(late) >= _FEWEST_BLOCKS else ():
+        if heat.varies(series):
+            own = series - series.mean()
+            correlation = np.correlate(own, own, "full")[own.size - 1 :] / (own @ own)
+            longest = max(longest, correlation[: (correlation <= 0).argmax()].sum() - 0.5)
+    return longest * float(np.mean([block["steps"] for block in late]))
 
 
 def is_steady(history: Blocks, atoms: int, timestep: float, thermostat: bool) -> bool:
@@ -88,10 +127,8 @@ def is_steady(history: Blocks, atoms: int, timestep: float, thermostat: bool) ->
 
     `atoms` counts the fluid, and `thermostat` says whether one acts on it.
     """
-    blocks = history.all()
-    steps = np.array([block["steps"] for block in blocks], float)
-    late = coarsened(blocks[int(np.searchsorted(steps.cumsum(), steps.sum() / 3, "right")) :], 32)
-    if len(late) < _FEWEST_BLOCKS or steps.sum() * timestep < SHORTEST:
+    late, steps = _late(history, 32), sum(block["steps"] for block in history.all())
+    if len(late) < _FEWEST_BLOCKS or steps * timestep < SHORTEST:
         return False
     modes, series = _modes(late), _series(late, 1.0)
     if drifts(modes, series, atoms, wariness=10):  # here a false alarm costs only a little time

@@ -34,7 +34,7 @@ def verdict(measurement: Measurement, targets: Mapping[str, Target]) -> Verdict:
     so must the steadier errors of independent blocks. None of them may be marked as rough.
     """
     runs = measurement.runs or (len(measurement.blocks),)
-    time = float(measurement.total["time"]) / len(runs)
+    time = measurement.run_length
     if len(measurement.blocks) < _FEWEST_BLOCKS or time < SHORTEST:
         return Verdict(False, np.nan)
     starts, stretches = np.cumsum(runs) - runs, []

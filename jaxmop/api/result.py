@@ -14,7 +14,8 @@ import xarray as xr
 from jaxmop.analysis import budget, dataset, free_energy, history
 from jaxmop.analysis.cross_checks import Comparison, comparisons
 from jaxmop.analysis.doubts import doubts, no_summary
-from jaxmop.analysis.measurement import Measurement, layout_of, pool
+from jaxmop.analysis.measurement import Measurement
+from jaxmop.analysis.pooling import layout_of, pool
 from jaxmop.analysis.shapes.bridge import Bridge
 from jaxmop.analysis.shapes.sessile import Droplet
 from jaxmop.analysis.shapes.sheet import Sheet
@@ -23,6 +24,7 @@ from jaxmop.api.model import Model, make_model
 from jaxmop.errors import InputError
 from jaxmop.jobs.measured import measurement_of, order_of
 from jaxmop.jobs.start import settings_of
+from jaxmop.measure.blocks import Blocks
 from jaxmop.run.driver import all_positions
 from jaxmop.run.progress import Saved
 from jaxmop.settings import rules, trees
@@ -41,6 +43,11 @@ class Result:
         self._saved, self._index, self._potentials = saved, member, potentials
         self._member = saved.progress.members[member]
         self._replicas: Sequence[Result] = ()
+
+    @property
+    def replicas(self) -> list["Result"]:
+        """Those that are pooled in this result, or else this one alone."""
+        return list(self._replicas or [self])
 
     def _with(self, measurement: Measurement, sampled_time: float) -> "Result":
         """The same run, seen through other sums."""
@@ -224,11 +231,14 @@ class Result:
     @cached_property
     def history(self) -> xr.Dataset:
         """Gap, temperatures and wall stresses over time, through all stages."""
-        stages, length = self.settings.active_stages, self._saved.structure.box.length
+        return self._history(self.settings, self._member.history)
+
+    def _history(self, settings: Settings, blocks: Sequence[Blocks]) -> xr.Dataset:
+        stages, length = settings.active_stages, self._saved.structure.box.length
         names = [stage.name for stage in stages] if self._is_run else ["sample"]
         order = order_of(self._saved, self.settings, self._measurement)
         area = length[order[0]] * length[order[1]]
-        found = history.history(self._member.history, names, area, self.settings.timestep, order)
+        found = history.history(blocks, names, area, self.settings.timestep, order)
         return found if self._is_run else found.drop_vars("wall_drag", errors="ignore")
 
     @cached_property

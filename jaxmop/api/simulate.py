@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 from jaxmop.device import Device
 from jaxmop.errors import InputError
+from jaxmop.jobs.fork import run_settings
 from jaxmop.jobs.job import Job, extended
-from jaxmop.jobs.start import first_saved, prepare, settings_of
+from jaxmop.jobs.single_run import SingleRun
+from jaxmop.jobs.start import first_saved, prepare
 from jaxmop.lammps.files.write import data_file
 from jaxmop.run.display import Display
 from jaxmop.run.processes import is_leader, on_all, on_leader
@@ -55,8 +57,8 @@ def check_unedited(directory: Directory, stored: Settings, current: Settings) ->
 def _open(directory: Directory, saved: Saved, given: Settings | None) -> Settings:
     if saved.notes["kind"] != "run":
         raise InputError(f"{directory.path} holds an analysis, not a run. Choose another --out.")
-    settings = directory.settings() if directory.config.exists() else settings_of(saved)
-    check_unedited(directory, settings_of(saved), settings)
+    settings = directory.settings() if directory.config.exists() else run_settings(saved)
+    check_unedited(directory, run_settings(saved), settings)
     first = load_settings(tomllib.loads(saved.notes["first_settings"]))
     if given is not None and differences(first, given):
         refuse_differences(
@@ -70,9 +72,9 @@ def _open(directory: Directory, saved: Saved, given: Settings | None) -> Setting
 
 
 def _result(job: Job, potentials: Potentials | None) -> "Result":
-    from jaxmop.api.result import Result  # xarray is slow to load, and the run need not wait
+    from jaxmop.api.forked import result_of  # xarray is slow to load, and the run need not wait
 
-    return Result(job.gathered(), potentials=potentials)
+    return result_of(job.gathered(), potentials)
 
 
 def _write_results(directory: Directory, job: Job, result: "Result") -> None:
@@ -104,6 +106,7 @@ def run_in(
     progress: bool,
     devices: int | None = None,
     atoms: Atoms | None = None,
+    batch: int | None = None,
 ) -> "Result":
     """The first process alone touches the directory, and sends the others what it finds."""
     checkpoints = Checkpoints(directory.checkpoints)
@@ -132,14 +135,15 @@ def run_in(
 
     with ExitStack() as stack:
         saved, settings = on_leader(take)
-        job = Job(saved, [settings], potentials, checkpoints, devices=devices)
+        run = SingleRun(saved, settings, potentials, checkpoints, devices, batch)
         on_leader(
             lambda: directory.bind(settings) if extend or not directory.config.exists() else None
         )
         with stopper.catching_signals(), Display(progress and is_leader()) as display:
-            if job.driver.finished:
+            if run.job.driver.finished:
                 display.say(f"The run in {directory.path} is already finished.")
-            job.run(stopper, display, trajectory=directory.path / "trajectory.lammpstrj")
+            run.run(stopper, display, directory.path / "trajectory.lammpstrj")
+        job = run.job
         result = _result(job, potentials)
         stopper.raise_if_signalled()
         steps = job.driver.steps_done
@@ -158,6 +162,8 @@ def simulate(
     max_walltime: str | float | None = None,
     progress: bool = False,
     devices: int | None = None,
+    replicas: int | None = None,
+    fork_after: str | None = None,
 ) -> "Result":
     """Run a system through its stages.
 
@@ -175,9 +181,15 @@ def simulate(
             passed. The result then has `finished == False`.
         progress: show progress on standard error.
         devices: how many of JAX's devices divide the run. By default, as many as help.
+        replicas: fork the prepared system into this many copies, which share the duration of
+            the measuring stage. They exchange nothing, so many devices finish sooner.
+        fork_after: how long each replica runs unmeasured first, such as "50 ps". By default it
+            follows from the relaxation seen before the fork.
 
     After `jax.distributed.initialize`, every process must make the same call.
     """
+    forking = {"replicas": replicas, "fork_after": fork_after}
+    set = dict(set or {}) | {key: value for key, value in forking.items() if value is not None}
     stopper, (settings, given) = Stopper(seconds(max_walltime)), with_atoms(system, set, atoms)
     potentials = trees.gathered(potentials, settings)
     if out is not None:
@@ -186,13 +198,8 @@ def simulate(
         )
     if any(stage.trajectory_every for stage in settings.active_stages):
         raise InputError("trajectory_every: a trajectory needs an output directory")
-    job = Job(
-        first_saved([settings], [prepare(settings, potentials, given)], potentials),
-        [settings],
-        potentials,
-        None,
-        devices=devices,
-    )
+    saved = first_saved([settings], [prepare(settings, potentials, given)], potentials)
+    run = SingleRun(saved, settings, potentials, None, devices)
     with Display(progress and is_leader()) as display:
-        job.run(stopper, display)
-    return _result(job, potentials)
+        run.run(stopper, display)
+    return _result(run.job, potentials)

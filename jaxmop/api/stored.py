@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from jaxmop.api.forked import result_of
 from jaxmop.api.result import Result
 from jaxmop.api.simulate import PathLike, run_in
 from jaxmop.api.sweep import group_checkpoints, sweep_in
@@ -27,7 +28,7 @@ def load(directory: PathLike) -> Result | SweepResult:
     """The result in the newest checkpoint of a run, sweep or analysis, even a running one."""
     place = Directory(Path(directory))
     if not place.sweep.exists():
-        return Result(_latest(Checkpoints(place.checkpoints)))
+        return result_of(_latest(Checkpoints(place.checkpoints)))
     design, groups, _ = read_design(place.sweep)
     return SweepResult(
         design,
@@ -71,4 +72,4 @@ def resume(
         return go_on(place, None, extend, stopper, progress)
     if place.sweep.exists():
         return sweep_in(place, None, extend, potentials, stopper, progress, batch, devices)
-    return run_in(place, None, extend, potentials, stopper, progress, devices)
+    return run_in(place, None, extend, potentials, stopper, progress, devices, batch=batch)

@@ -40,9 +40,19 @@ def run(
     max_walltime: Walltime = None,
     devices: Devices = None,
     distributed: Distributed = False,
+    replicas: Annotated[
+        int | None,
+        typer.Option(min=1, help="Fork into this many copies, which share the measuring time."),
+    ] = None,
+    fork_after: Annotated[
+        str | None,
+        typer.Option(help='How long each copy runs unmeasured first: "50 ps". By default, chosen.'),
+    ] = None,
 ) -> None:
     """Run a system. Repeating the command goes on from its last checkpoint."""
-    settings = settings_from(system, changes, start)
+    forking = {"replicas": replicas, "fork_after": fork_after}
+    more = [f"{key}={value}" for key, value in forking.items() if value is not None]
+    settings = settings_from(system, [*(changes or ()), *more], start)
     rules.check_for_run(settings)
     start_jax(devices, distributed)
     result = jaxmop.simulate(
@@ -125,7 +135,7 @@ def sweep(
 
 
 def check(system: System = "couette", changes: Set = None, devices: Devices = None) -> None:
-    """Compare this machine's devices with double precision on the CPU, and time them."""
+    """Compare this machine's devices with the CPU, time them, and find the best --replicas."""
     settings = settings_from(system, changes)
     start_jax(devices)
     from jaxmop.jobs.check import check_device
@@ -136,6 +146,11 @@ def check(system: System = "couette", changes: Set = None, devices: Devices = No
         verdict = "ok" if difference <= limit else "WRONG"
         typer.echo(f"  {name:14} differs by {difference:8.1e}, limit {limit:.0e}  {verdict}")
     typer.echo(f"{found.ns_per_day:,.1f} ns/day in {settings.precision} precision, measuring.")
+    for count, rate in found.by_replicas.items():
+        typer.echo(f"{rate:,.1f} ns/day from {count} replicas together.")
+    if found.by_replicas:
+        best = found.best_replicas
+        typer.echo(f"Best: --replicas {best}" if best > 1 else "Best: no replicas.")
     if not all(difference <= limit for _, difference, limit in found.differences):
         raise RunError(
             "The device disagrees with the CPU. Please report this, with the lines above."

@@ -22,6 +22,8 @@ from jaxmop.settings.schema import Settings
 from jaxmop.systems.build import in_precision
 
 _COMPARED_STEPS, _TIMED_CHUNKS = 20, 5
+_GAIN = 1.05  # in speed, that is worth more replicas
+_MOST_UNDER_VMAP = 256
 # Of the kicks, and of the sums. An atom on the edge of a cell may fall either way in float32.
 _LIMITS = {"double": (1e-9, 1e-9), "mixed": (1e-4, 2e-2), "single": (1e-3, 5e-2)}
 
@@ -30,12 +32,20 @@ class Check(NamedTuple):
     hardware: str
     differences: list[tuple[str, float, float]]  # name, rms difference over rms, and its limit
     ns_per_day: float
+    by_replicas: dict[int, float]  # the ns a day of this many together
+
+    @property
+    def best_replicas(self) -> int:
+        """The fewest that are about as fast as any."""
+        rates = {1: self.ns_per_day} | self.by_replicas
+        return min(n for n, rate in rates.items() if _GAIN * rate > max(rates.values()))
 
 
 def _noiseless(settings: Settings) -> dict[str, Any]:
     """The last stage alone, with idle thermostats, since their noise depends on the precision."""
     *earlier, last = settings.active_stages
-    changes = {f"stage.{stage.name}.duration": "0 ps" for stage in earlier}
+    skipped = {f"stage.{stage.name}.duration": "0 ps" for stage in earlier}
+    changes: dict[str, Any] = {"replicas": None, "fork_after": None} | skipped
     changes[f"stage.{last.name}.duration"] = f"{1e6 * settings.timestep:.12g} ps"
     if last.temperature is not None:
         changes[f"stage.{last.name}.friction"] = "0 / ps"
@@ -51,6 +61,34 @@ def _on_cpu(program: Program, *arguments: Any) -> Outcome:
 
 def _difference(found: np.ndarray, expected: np.ndarray) -> float:
     return float(np.linalg.norm(found - expected) / (np.linalg.norm(expected) or 1))
+
+
+def _ns_per_day(driver: Driver) -> float:
+    """Of all its members together."""
+    steps, rates = driver.longest_chunk(driver.stage), []
+    ps = steps * float(driver.stage.system.timestep) * len(driver.plans)
+    for _ in range(_TIMED_CHUNKS):  # the median leaves out the first, which may compile
+        began = time.perf_counter()
+        driver.peek(steps)
+        rates.append(86.4 * ps / (time.perf_counter() - began))
+    return median(rates)
+
+
+def _by_replicas(single: Driver, devices: int | None) -> dict[int, float]:
+    """With four devices to each, two and one. Then an accelerator takes more, while that helps."""
+    present, found = devices or jax.device_count(), dict[int, float]()
+    counts = sorted({present // 4, present // 2, present} - {0, 1})
+    each = 4
+    while single.device.accelerator and each <= _MOST_UNDER_VMAP:
+        counts, each = [*counts, present * each], 4 * each
+    for count in counts:
+        plans = [replace(single.plan, forks=count)] * count
+        progress = replace(single.progress, members=single.progress.members * count)
+        before = max(found.values(), default=0.0)
+        found[count] = _ns_per_day(Driver(plans, progress, devices=devices))
+        if count > present and found[count] < _GAIN * before:
+            break
+    return found
 
 
 def check_device(settings: Settings, devices: int | None = None) -> Check:
@@ -84,9 +122,5 @@ def check_device(settings: Settings, devices: int | None = None) -> Check:
             difference = _difference(found.sums[key][..., columns], values[..., columns])
             differences.append((key.replace("_", " "), difference, sums))
 
-    steps, rates = driver.longest_chunk(driver.stage), []
-    for _ in range(_TIMED_CHUNKS):
-        began = time.perf_counter()
-        driver.peek(steps)
-        rates.append(86.4 * steps * settings.timestep / (time.perf_counter() - began))
-    return Check(hardware.describe(driver.device, 1), differences, median(rates))
+    rates = _ns_per_day(driver), _by_replicas(driver, devices)
+    return Check(hardware.describe(driver.device, 1), differences, *rates)

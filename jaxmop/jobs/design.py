@@ -15,12 +15,12 @@ from jaxmop.errors import InputError
 from jaxmop.run.plan import Plan
 from jaxmop.settings import rules
 from jaxmop.settings.load import differences, flatten, load_settings
-from jaxmop.settings.schema import Settings
+from jaxmop.settings.replicas import refuse_fork
+from jaxmop.settings.schema import MAX_MEMBERS, Settings
 from jaxmop.settings.units import Quantity
 from jaxmop.systems.structure import Structure
 
 FORMAT_VERSION = 1
-MAX_MEMBERS = 10_000
 
 
 @dataclass(frozen=True)
@@ -78,6 +78,7 @@ class Design:
             "vary: replicas already differ in their seed; give seeds or replicas, not both",
         )
         for settings in members:
+            refuse_fork(settings, "A sweep has its own --replicas, which start apart.")
             rules.require(
                 not any(s.trajectory_every for s in settings.active_stages),
                 "trajectory_every: a sweep writes no trajectories",

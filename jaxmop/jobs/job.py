@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxmop.errors import InputError, RunError
+from jaxmop.jobs.fork import has_forked
 from jaxmop.jobs.start import fingerprints, provenance
 from jaxmop.jobs.until import Judge, unmet
 from jaxmop.lammps.files.write import append_frames
@@ -59,6 +60,8 @@ class Job:
         self.settings, self.checkpoints = settings, checkpoints
         potentials = trees.recalled(potentials, settings, saved.notes.get("trees", {}))
         plans = [Assembler(each, saved.structure, potentials).plan() for each in settings]
+        self.forks = len(plans) if has_forked(saved) else 1
+        plans = [replace(plan, forks=self.forks) for plan in plans]
         for name, samples in fingerprints(plans[0]).items():
             # A function of the graph may round differently on another device.
             old, is_pair = saved.notes["potentials"][name], "\n" not in name
@@ -91,6 +94,21 @@ class Job:
             - left
             + min(left, max(length, 1.05 * driver.progress.step) - driver.progress.step)
         )
+
+    def _in_all(self, steps: float) -> float:
+        """The steps of one member, with those of the other replicas since their fork."""
+        if self.forks == 1:
+            return steps
+        own = self.driver.plan.stages[-1 - bool(self._template.notes["fork"]["steps"]) :]
+        progress, count = self.driver.progress, len(self.driver.plan.stages) - len(own)
+        shared = sum(progress.length(k, self.driver.plan.stages[k].steps) for k in range(count))
+        return shared + self.forks * (steps - shared)
+
+    def _failure(self) -> str | None:
+        for k, member in enumerate(self.driver.progress.members):
+            if member.failure:
+                return f"Replica {k + 1} of {self.forks}: " * (self.forks > 1) + member.failure
+        return None
 
     @property
     def _number(self) -> int:
@@ -132,19 +150,32 @@ class Job:
         self.driver.progress = replace(progress, trajectory=kept)
 
     def run(
-        self, stopper: Stopper, display: Display, label: str = "", trajectory: Path | None = None
+        self,
+        stopper: Stopper,
+        display: Display,
+        label: str = "",
+        trajectory: Path | None = None,
+        stages: int | None = None,
     ) -> None:
-        """Until finished or stopped. A single run has no `label`, and raises its failure."""
+        """Until finished or stopped, or through the first `stages`.
+
+        A single run has no `label`, and raises its failure, or that of any of its replicas.
+        """
         driver, timestep = self.driver, self.settings[0].timestep
         every = driver.plan.checkpoint_every
-        if not driver.finished:
+        later = 0 if stages is None else sum(stage.steps for stage in driver.plan.stages[stages:])
+
+        def is_over() -> bool:
+            return driver.finished or driver.steps_done >= driver.steps - later
+
+        if not is_over():
             self._template = replace(self._template, notes=self._template.notes | provenance())
             display.say(hardware.describe(driver.device, driver.team_count))
             hardware.warn_of_waste(driver.plan.stages[0].system.precision)
-        while not driver.finished and not stopper.reason:
+        while not is_over() and not stopper.reason:
             began, before = time.monotonic(), driver.steps_done
             driver.advance()
-            if not label and (failure := driver.progress.members[0].failure):
+            if not label and (failure := self._failure()):
                 if self.checkpoints is not None and before == 0:  # there is none yet
                     self.checkpoints.save(0, self._template)
                 kept = (
@@ -156,12 +187,11 @@ class Job:
                 self.record(trajectory, driver.recorded)
             done, elapsed = driver.steps_done, time.monotonic() - began
             if done > before:
-                rate = (done - before) * timestep / elapsed
                 display.update(
                     label + driver.stage.name,
-                    done * timestep,
-                    self._expected_steps * timestep,
-                    rate,
+                    self._in_all(done) * timestep,
+                    self._in_all(self._expected_steps - later) * timestep,
+                    self.forks * (done - before) * timestep / elapsed,
                 )
             stop = stopper.after_chunk(elapsed, self._saving)
             if (

@@ -1,5 +1,6 @@
 """From what a checkpoint holds to a measurement that knows its walls and its flow."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -7,13 +8,16 @@ import numpy as np
 
 from jaxmop.analysis import geometry
 from jaxmop.analysis.mean_box import in_mean_box
-from jaxmop.analysis.measurement import Channel, Drive, Measurement
+from jaxmop.analysis.measurement import Channel, Drive, Fork, Measurement
+from jaxmop.analysis.pooling import pool
 from jaxmop.analysis.shapes.recognition import recognise
+from jaxmop.jobs.fork import has_forked
+from jaxmop.measure.blocks import ERROR_BLOCKS, Blocks, coarsened, total
 from jaxmop.measure.follow import layered_species
 from jaxmop.measure.surfaces import Surfaces
 from jaxmop.mop.shells import Shells
 from jaxmop.run.driver import all_positions
-from jaxmop.run.progress import Saved
+from jaxmop.run.progress import Member, Saved
 from jaxmop.settings.assemble import FLUID_FRICTION
 from jaxmop.settings.schema import Settings, Stage
 from jaxmop.settings.water import spelt_out
@@ -131,3 +135,24 @@ def measurement_of(saved: Saved, member: int, settings: Settings) -> Measurement
     found = replace(found, drive=drive, cooling=cooling)
     found = geometry.between(geometry.orient(found, 2, flow), channel)
     return found.symmetrised() if settings.grid and settings.grid.symmetric else found
+
+
+def summed_history(members: Sequence[Member]) -> list[Blocks]:
+    """For each stage, the sum over members that have advanced together."""
+    found = []
+    for stage in zip(*(member.history for member in members), strict=True):
+        rows = zip(*(blocks.all() for blocks in stage), strict=True)
+        found.append(replace(stage[0], full=tuple(map(total, rows)), filling=None))
+    return found
+
+
+def pooled_members(saved: Saved, members: Mapping[int, Settings]) -> Measurement | None:
+    """Of the members with these numbers and settings, which are replicas of one another."""
+    each = [own for k, settings in members.items() if (own := measurement_of(saved, k, settings))]
+    if len(each) < 2:
+        return each[0] if each else None
+    if not has_forked(saved):
+        return pool(each)
+    fork = Fork(len(each), saved.notes["fork"]["steps"] * members[0].timestep)
+    course = coarsened(summed_history(saved.progress.members)[-1].all(), ERROR_BLOCKS)
+    return replace(pool(each, fork), together=course)

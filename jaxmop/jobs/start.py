@@ -20,6 +20,7 @@ from jaxmop.host import host_memory
 from jaxmop.jobs.placing import carried_on, placed_start
 from jaxmop.lammps.files.importing import start_from_data
 from jaxmop.md.system import State
+from jaxmop.measure.blocks import ERROR_BLOCKS
 from jaxmop.run.driver import Driver, begin
 from jaxmop.run.plan import Plan, grid_around
 from jaxmop.run.progress import Member, Saved
@@ -142,7 +143,8 @@ def require_memory(plan: Plan, state: State, members: int) -> None:
     if plan.sampling is not None:
         system = plan.stages[-1].system
         cells = grid_around(plan.sampling, system.box, [state]).size
-        need = _BYTES_PER_CELL * cells * len(system.fluids) * members
+        kept = members * plan.error_blocks / ERROR_BLOCKS
+        need = _BYTES_PER_CELL * cells * len(system.fluids) * kept
         rules.require(
             need < host_memory(),
             f"grid: the error blocks of {cells:,} cells and {members} member(s) need about "
@@ -167,7 +169,7 @@ def prepare(
         Assembler(settings, structure, potentials).plan(),
         in_precision(member.state, settings.precision),
     )
-    require_memory(plan, state, members=1)
+    require_memory(replace(plan, forks=settings.replicas or 1), state, settings.replicas or 1)
     fingerprints(plan)  # tries out a user's functions
     if (system := plan.stages[0].system).constraints is not None:
         state = in_precision(settled(system, in_precision(state, "double")), settings.precision)

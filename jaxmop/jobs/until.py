@@ -74,9 +74,8 @@ class Judge:
 
     def _time_left(self, progress: Progress, replicas: list[int]) -> float:
         """In ps: zero once the errors are reached, and NaN while that cannot be told."""
-        from jaxmop.analysis.measurement import pool
         from jaxmop.analysis.targets import verdict
-        from jaxmop.jobs.measured import measurement_of
+        from jaxmop.jobs.measured import pooled_members
 
         members = list(progress.members)
         for k in replicas:
@@ -84,10 +83,11 @@ class Judge:
 
         def ask() -> float:
             saved = replace(self.saved, progress=replace(progress, members=tuple(members)))
-            each = [own for k in replicas if (own := measurement_of(saved, k, self.settings[k]))]
+            pooled = pooled_members(saved, {k: self.settings[k] for k in replicas})
+            assert pooled is not None
             stage = self.settings[replicas[0]].active_stages[progress.stage]
             targets = {name: target_of(name, text) for name, text in (stage.until or {}).items()}
-            found = verdict(pool(each) if len(each) > 1 else each[0], targets)
+            found = verdict(pooled, targets)
             if found.missing:
                 warnings.warn(
                     f"stage.{stage.name}.until: the summary has no {', '.join(found.missing)}. "

@@ -7,6 +7,8 @@ import numpy as np
 
 Block = dict[str, np.ndarray]
 ERROR_BLOCKS = 40
+POOLED_BLOCKS = 64  # of all replicas together
+FORK_BLOCKS = 4  # of each that had a common start, at least: they show how fast that is forgotten
 
 
 def total(blocks: Iterable[Block]) -> Block:

@@ -179,7 +179,8 @@ class Driver:
     def longest_chunk(self, stage: Stage) -> int:
         atoms = stage.system.species[-1].stop
         fast = 30 if self.device.accelerator else 1
-        limit = fast * _ATOM_STEPS_PER_CHUNK // (atoms * len(self.plans))
+        # The replicas of one run are meant to have a device each, so their chunks stay long.
+        limit = fast * _ATOM_STEPS_PER_CHUNK // (atoms * len(self.plans) // self.plan.forks)
         limit = int(np.clip(limit, 80, 2560))
         limit = min(limit, self.plan.checkpoint_every)
         if stage.record_every:

@@ -6,11 +6,16 @@ from pathlib import Path
 
 import jax
 
-from jaxmop.device import Device
+from jaxmop.device import ATOMS_PER_ACCELERATOR, Device
 from jaxmop.errors import JaxmopWarning
 from jaxmop.space.precision import Precision
 
 _GPU_FILES = {"/dev/nvidia0": "cuda"}
+_UNDIVIDED = 0.27  # of a step, which every core repeats
+_FORK_COST = 1.03  # with the time that replicas run unmeasured, in a long run
+_MUCH = 1.15
+_ATOM_STEPS_A_MINUTE = 2e8  # on one core
+_LONG = 500_000  # steps
 
 
 def describe(device: Device, teams: int) -> str:
@@ -19,6 +24,30 @@ def describe(device: Device, teams: int) -> str:
     processes = f" in {jax.process_count()} processes" * (jax.process_count() > 1)
     division = f", {device.shards} to each member" * (teams > 1 and device.shards > 1)
     return f"Running on {used} × {kind}{processes}{division}."
+
+
+def advise_replicas(
+    device: Device, devices: int | None, atoms: int, steps: int, measured: int
+) -> str | None:
+    """What to say if replicas would help a run with `steps` left, some of them `measured`."""
+    present = devices or jax.device_count()
+    if device.accelerator:
+        has_room = present > device.shards or 2 * atoms < ATOMS_PER_ACCELERATOR
+        if has_room and measured > max(steps / 2, _LONG):
+            return (
+                "This system leaves much of the hardware idle, so --replicas may be several times "
+                "as fast. `jaxmop check` measures the best number."
+            )
+        return None
+    divided = _UNDIVIDED + (1 - _UNDIVIDED) / device.shards  # of a step's time on one core
+    now = steps * divided
+    forked = (steps - measured) * divided + (_FORK_COST * measured / present + 2000)
+    if now < _MUCH * forked or (now - forked) * atoms < _ATOM_STEPS_A_MINUTE:
+        return None
+    return (
+        f"With --replicas {present}, this run would finish an estimated {now / forked:.1f} times "
+        "as fast. `jaxmop check` measures that."
+    )
 
 
 def _cpu_was_chosen() -> bool:

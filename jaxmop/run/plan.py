@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxmop.md.system import State, System
+from jaxmop.measure.blocks import ERROR_BLOCKS, FORK_BLOCKS, POOLED_BLOCKS
 from jaxmop.measure.follow import Follow, Frame, find_centre
 from jaxmop.measure.round_walls import RoundWall
 from jaxmop.measure.sampling import SPARE_CELLS, Sampling
@@ -38,6 +39,7 @@ class Plan:
     skin: float | None  # of the neighbour lists, if not the device's choice
     checkpoint_every: int
     surfaces: Surfaces | RoundWall | None = None  # that the solids show to the fluid
+    forks: int = 1  # the replicas of one run, if it is one of them
 
     @property
     def steps(self) -> int:
@@ -47,6 +49,13 @@ class Plan:
     def shortest_block(self) -> int:
         every = self.sampling.every if self.sampling else 1
         return every * math.ceil(10 / every)
+
+    @property
+    def error_blocks(self) -> int:
+        """The most that a member keeps. Many replicas need few each."""
+        return int(
+            np.clip(2 * math.ceil(POOLED_BLOCKS / self.forks), 2 * FORK_BLOCKS, ERROR_BLOCKS)
+        )
 
     def first_frame(self, follow: Follow, state: State) -> Frame:
         """Of a grid that follows the fluid, or a particle in it."""

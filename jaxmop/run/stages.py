@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from jaxmop.errors import RunError
 from jaxmop.md.health import Health, Status
-from jaxmop.measure.blocks import ERROR_BLOCKS, Blocks
+from jaxmop.measure.blocks import Blocks
 from jaxmop.run import cadence
 from jaxmop.run.piston import hold_gap, settled_gap
 from jaxmop.run.plan import Plan, grid_around
@@ -28,7 +28,7 @@ def enter(plans: Sequence[Plan], progress: Progress, keeps: Callable[[int], bool
         history = (*member.history, Blocks(shortest, HISTORY_ROWS))
         member = replace(member, history=history, settled_gap=None)
         if stages[k].measure and keeps(k):
-            member = replace(member, sums=Blocks(shortest, ERROR_BLOCKS))
+            member = replace(member, sums=Blocks(shortest, plans[0].error_blocks))
         members[k] = member
     progress = replace(progress, members=tuple(members))
     if not (stages[0].measure and sampling and progress.alive):

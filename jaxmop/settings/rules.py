@@ -267,7 +267,18 @@ def _check_built(settings: Settings) -> None:
 def _check_stages(settings: Settings) -> None:
     stages = settings.active_stages
     require(stages, "stage: a run needs a [[stage]] whose duration is above zero")
-    steps = sum(stage.duration for stage in stages) / settings.timestep
+    replicas, last = settings.replicas or 1, stages[-1]
+    require(
+        replicas == 1 or last.measure,
+        "replicas: they share out the stage that measures, and this run has none",
+    )
+    require(
+        replicas <= settings.steps(last.duration),
+        f"replicas: {replicas} are more than the steps of stage.{last.name}, which they share",
+    )
+    require(settings.fork_after is None or settings.replicas, "fork_after: needs replicas")
+    durations = [stage.duration for stage in stages[:-1]] + [settings.fork_after or 0]
+    steps = (sum(durations) + last.duration / replicas) / settings.timestep
     require(steps <= MAX_STEPS, f"stage: {steps:.3g} steps in all; the limit is {MAX_STEPS:,}")
     for stage in stages:
         key = f"stage.{stage.name}"
@@ -319,6 +330,9 @@ def check_lammps(settings: Settings) -> None:
 
 
 def check_for_analysis(settings: Settings) -> None:
+    require(
+        settings.replicas is settings.fork_after is None, "replicas and fork_after: only for runs"
+    )
     require(not settings.water, "water: only for runs; for a dump of water, give its script")
     grid = settings.grid or Grid()
     require(not grid.follow, "grid.follow: only for runs; centre the frames beforehand")

@@ -47,6 +47,7 @@ from jaxmop.settings.units import Quantity
 FORMAT_VERSION = 1
 MAX_ATOMS = 10_000_000
 MAX_STEPS = 2_000_000_000
+MAX_MEMBERS = 10_000
 
 
 class Species(Table):
@@ -287,6 +288,8 @@ class Settings(Table):
     checkpoint_every: Time = default_to("250 ps")
     skin: Length | None = None
     start_from: str | None = None
+    replicas: Annotated[Count, Field(le=MAX_MEMBERS)] | None = None
+    fork_after: Duration | None = None
     exclude_bonded: Annotated[Whole, Field(le=3)] = 1
     scale_14: Annotated[float, Field(ge=0, le=1)] | None = None
     lammps_units: Annotated[LammpsUnits, Keyword] | None = None

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxmop.measure.blocks import Block
 from jaxmop.statistics.heat import Heat
-from jaxmop.statistics.spectrum import ENOUGH_REPLICAS, FEWEST_BLOCKS, MEMORIES, Modes, judge
+from jaxmop.statistics.spectrum import FEWEST_BLOCKS, MEMORIES, Modes, judge
 
 Key = TypeVar("Key", bound=Hashable)
 _COUPLED = 2.5  # standard errors of a slope against the temperature
@@ -95,7 +95,7 @@ def errors_of(
         error, time = _with_heat(modes, amplitudes, heat, thermal.get(name), error, time)
     if modes.replicas > 1:
         error = np.maximum(error, np.sqrt((amplitudes[: modes.replicas - 1] ** 2).mean(0)))
-    return error, 2 * MEMORIES * time * (modes.replicas < ENOUGH_REPLICAS)
+    return error, 2 * MEMORIES * time * ~modes.scatter_shows(time)
 
 
 def assess(

@@ -43,6 +43,11 @@ def _noises(amplitudes: Sequence[float] | np.ndarray) -> np.ndarray:
     return np.asarray(_NOISES * np.square(amplitudes[len(amplitudes) // 2 :]).mean())
 
 
+def spread(temperature: float, atoms: float) -> float:
+    """The variance of a liquid's temperature, at a usual heat capacity."""
+    return temperature**2 / (_CAPACITIES[1] * atoms)
+
+
 def spectra(modes: Modes, series: np.ndarray, atoms: float) -> tuple[np.ndarray, np.ndarray]:
     """`[spectra, modes]`: variances that these temperatures might have; and each one's time."""
     mean, *amplitudes = modes.matrix @ series

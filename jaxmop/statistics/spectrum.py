@@ -62,10 +62,13 @@ class Modes:
     """Combinations of the blocks in each of which white noise has the same variance.
 
     The first is the mean. Then come the differences between replicas, and each one's cosines.
+    `forks` has the number of consecutive replicas that had one start, and the time since then.
     """
 
-    def __init__(self, shares: Sequence[float], runs: Sequence[int]) -> None:
-        self.shares, self.replicas = np.array(shares), len(runs)
+    def __init__(
+        self, shares: Sequence[float], runs: Sequence[int], forks: Sequence[tuple[int, float]] = ()
+    ) -> None:
+        self.shares, self.replicas, self.forks = np.array(shares), len(runs), forks
         self._relaxing: dict[float, np.ndarray] = {}
         self._parts = np.split(self.shares, np.cumsum(runs)[:-1])
         levels = block_diag(*(np.ones((count, 1)) for count in runs))
@@ -86,8 +89,28 @@ class Modes:
     def relaxing(self, time: float) -> np.ndarray:
         """Each mode's variance, for a variable of variance 1 that relaxes in this time."""
         if time not in self._relaxing:
-            self._relaxing[time] = self._variances(_relaxing, time)
+            self._relaxing[time] = self._variances(_relaxing, time) + self._inherited(time)
         return self._relaxing[time]
+
+    def _inherited(self, time: float) -> Any:
+        """What a common start adds. At times t and t′ after it, two replicas have the covariance
+        exp(−(t + t′)/τ)."""
+        found, first, tau = 0.0, 0, time / self.replicas
+        for count, elapsed in self.forks:
+            own, first = slice(first, first + count), first + count
+            remains = [
+                rows @ (-np.diff(np.exp(-np.r_[0, shares.cumsum()] / tau)) * tau / shares)
+                for shares, rows in zip(self._parts[own], self._columns[own], strict=True)
+            ]
+            shared = np.square(sum(remains)) - np.square(remains).sum(0)
+            found = found + shared * np.exp(-2 * elapsed / time)
+        return found
+
+    def scatter_shows(self, time: np.ndarray) -> Any:
+        """Whether the replicas' scatter alone gives the error of what relaxes in this time."""
+        groups = self.forks or [(self.replicas, np.inf)]
+        apart = sum(np.where(elapsed >= 2 * time, count, 1) for count, elapsed in groups)
+        return apart >= ENOUGH_REPLICAS
 
     @cached_property
     def family(self) -> Family:
@@ -116,8 +139,10 @@ class Modes:
 
 
 @lru_cache(maxsize=32)
-def modes_of(shares: tuple[float, ...], runs: tuple[int, ...]) -> Modes:
-    return Modes(shares, runs)
+def modes_of(
+    shares: tuple[float, ...], runs: tuple[int, ...], forks: tuple[tuple[int, float], ...] = ()
+) -> Modes:
+    return Modes(shares, runs, forks)
 
 
 def fit(variances: np.ndarray, power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

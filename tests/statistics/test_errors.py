@@ -1,17 +1,17 @@
 """Errors, drifts and stopping, on series whose statistics are known."""
 
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 import pytest
-from helpers import KB, assert_within
+from helpers import assert_within
 from made_up import sums_of
-from scipy.signal import lfilter
+from series import ATOMS, CAPACITY, GRID, RANGE, liquid, wandering
 
 from jaxmop.analysis.dataset import fields_tree
 from jaxmop.analysis.doubts import doubts
-from jaxmop.analysis.measurement import Measurement, pool
+from jaxmop.analysis.measurement import Measurement
+from jaxmop.analysis.pooling import pool
 from jaxmop.analysis.steady import drifts_of, is_steady
 from jaxmop.analysis.summary import summarise
 from jaxmop.analysis.targets import Target, verdict
@@ -22,13 +22,6 @@ from jaxmop.statistics.heat import BY_FRICTION, THROUGH_WALLS
 from jaxmop.statistics.spectrum import modes_of
 
 EVEN = modes_of((1 / 32,) * 32, (32,))
-
-
-def wandering(rng, time, steps, count):
-    """`[steps, count]` of a variable of variance 1 that relaxes in `time` steps."""
-    memory, noise = np.exp(-1 / time), rng.normal(size=(steps, count))
-    noise[1:] *= np.sqrt(1 - memory**2)
-    return lfilter([1], [1, -memory], noise, axis=0)
 
 
 def slow(rng, time, count=1000, blocks=32):
@@ -101,27 +94,6 @@ def test_a_fixed_gap_has_no_error_though_it_is_summed_in_single_precision(wobble
     whole, modes = total(blocks), modes_of(tuple(steps / steps.sum()), (16,))
     found = assess(gap(whole), lambda k: gap(without(whole, blocks[k])), modes)
     assert (found.errors["gap"] > 0) == varies
-
-
-GRID = Grid((Axis(0, 3, 1, True, False),) * 2 + (Axis(0, 3, 1, True),))
-ATOMS, CAPACITY = 2000, 2.4
-RANGE = 90 / np.sqrt(CAPACITY * ATOMS)  # of the temperature of so many atoms at 90 K
-
-
-@cache
-def plain_sums():
-    return sums_of(GRID, lambda x, y, z: 40 * ATOMS / 27 + 0 * z)
-
-
-def liquid(temperature, pressure=None, ps=20.0):
-    """A measurement whose blocks have these temperatures."""
-    blocks = []
-    for k, kelvin in enumerate(temperature):
-        block = {key: ps * sums for key, sums in plain_sums().items()}
-        block["cells"][..., 5] = 3 * KB * kelvin * ATOMS * ps
-        block["pair_z"][..., 2] = 0 if pressure is None else 9 * ps * pressure[k]
-        blocks.append(block)
-    return Measurement(blocks, GRID, ("argon",))
 
 
 def test_heat_that_is_slower_than_the_run_still_gets_its_error_and_so_does_what_follows_it():

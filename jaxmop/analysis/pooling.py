@@ -1,0 +1,56 @@
+"""Replicas as one measurement."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxmop.analysis.measurement import Fork, Measurement
+from jaxmop.measure import regrid
+from jaxmop.measure.blocks import FORK_BLOCKS, POOLED_BLOCKS, coarsened, total
+
+
+def pool(measurements: Sequence[Measurement], fork: Fork | None = None) -> Measurement:
+    """The more there are, the fewer and longer are their blocks. With `fork`, they began as one."""
+    forks = [fork] if fork else []
+    for m in measurements if any(m.forks for m in measurements) else ():
+        forks += m.forks or [Fork(1, 0.0)] * (len(m.runs) or 1)
+    first = measurements[0]
+    grid, normal = first.grid, first.order[2]
+    for k in grid.open_normals:
+        ends = np.concatenate([m.centres(k)[[0, -1]] for m in measurements])
+        grid = grid.with_axis(k, grid.axes[k].covering(ends.min(), ends.max(), 0))
+    if first.channel is not None and not grid.axes[normal].resolved:
+        gap = float(np.mean([m.gap for m in measurements]))
+        grid = grid.with_axis(normal, replace(grid.axes[normal], spacing=gap))
+    replicas = [
+        (m.grid, m.blocks[stop - count : stop])
+        for m in measurements
+        for counts in [m.runs or (len(m.blocks),)]
+        for count, stop in zip(counts, np.cumsum(counts), strict=True)
+    ]
+    most = max(POOLED_BLOCKS // len(replicas), FORK_BLOCKS if forks else 1)
+    parts = [
+        [regrid.moved_to(block, own, grid) for block in coarsened(blocks, most)]
+        for own, blocks in replicas
+    ]
+    keys = [key for key in parts[0][0] if all(key in part[0] for part in parts)]
+    blocks = [{key: block[key] for key in keys} for part in parts for block in part]
+    rows = min(len(m.course) for m in measurements)
+    together = [
+        total(r) for r in zip(*(coarsened(m.course, rows) for m in measurements), strict=False)
+    ]
+    runs = tuple(map(len, parts))
+    return replace(
+        first, blocks=blocks, grid=grid, runs=runs, forks=tuple(forks), together=together
+    )
+
+
+def layout_of(measurement: Measurement) -> tuple[Any, ...]:
+    """What replicas must share. Open axes may have grown, and gaps may differ a little."""
+    axes = [
+        (round(axis.origin, 9), round(axis.spacing, 9)) if axis.resolved else None
+        for axis in measurement.grid.axes
+    ]
+    return axes, measurement.names, measurement.species, measurement.order, measurement.confined

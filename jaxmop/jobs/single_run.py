@@ -1,0 +1,63 @@
+"""One run from start to end: a single member, until it forks into any replicas."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from jaxmop.jobs import fork
+from jaxmop.jobs.job import Job
+from jaxmop.run import hardware
+from jaxmop.run.display import Display
+from jaxmop.run.progress import Saved
+from jaxmop.run.stopping import Stopper
+from jaxmop.settings.assemble import Potentials
+from jaxmop.settings.replicas import is_forked
+from jaxmop.settings.schema import Settings
+from jaxmop.store.checkpoint import Checkpoints
+
+
+class SingleRun:
+    """`job` is the part of it that is under way."""
+
+    def __init__(
+        self,
+        saved: Saved,
+        settings: Settings,
+        potentials: Potentials | None,
+        checkpoints: Checkpoints | None,
+        devices: int | None = None,
+        batch: int | None = None,
+    ) -> None:
+        def job_for(saved: Saved) -> Job:
+            saved, each = fork.with_settings(saved, settings)
+            return Job(saved, each, potentials, checkpoints, batch, devices, len(each))
+
+        self._job_for: Callable[[Saved], Job] = job_for
+        self.settings, self.devices, self.job = settings, devices, job_for(saved)
+
+    def run(self, stopper: Stopper, display: Display, trajectory: Path | None = None) -> None:
+        """Until finished or stopped."""
+        if is_forked(self.settings) and not fork.has_forked(self.job.saved):
+            preparation = len(self.settings.active_stages) - 1
+            self.job.run(stopper, display, trajectory=trajectory, stages=preparation)
+            if stopper.reason:
+                return
+            self.job = self._job_for(fork.forked(self.job.saved, self.settings))
+        if not self.job.driver.finished and (remark := self._remark()):
+            display.say(remark)
+        self.job.run(stopper, display, trajectory=trajectory)
+
+    def _remark(self) -> str | None:
+        """About the replicas that it has, or that would help it."""
+        driver, saved, settings = self.job.driver, self.job.saved, self.settings
+        if fork.has_forked(saved):
+            ps = saved.notes["fork"]["steps"] * settings.timestep
+            return (
+                f"{settings.replicas} replicas share the measuring, after {ps:g} ps on their own."
+            )
+        last = driver.plan.stages[-1]
+        if settings.replicas or not last.measure or driver.steps_done:
+            return None
+        atoms = last.system.fluid_atoms
+        return hardware.advise_replicas(
+            driver.device, self.devices, atoms, driver.steps, last.steps
+        )
