@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmop.analysis.measurement import Fork, Measurement
 from jaxmop.measure import regrid
-from jaxmop.measure.blocks import FORK_BLOCKS, POOLED_BLOCKS, coarsened, total
+from jaxmop.measure.blocks import POOLED_BLOCKS, coarsened, fork_blocks, total
 
 
 def pool(measurements: Sequence[Measurement], fork: Fork | None = None) -> Measurement:
@@ -30,7 +30,7 @@ def pool(measurements: Sequence[Measurement], fork: Fork | None = None) -> Measu
         for counts in [m.runs or (len(m.blocks),)]
         for count, stop in zip(counts, np.cumsum(counts), strict=True)
     ]
-    most = max(POOLED_BLOCKS // len(replicas), FORK_BLOCKS if forks else 1)
+    most = fork_blocks(len(replicas)) if forks else max(POOLED_BLOCKS // len(replicas), 1)
     parts = [
         [regrid.moved_to(block, own, grid) for block in coarsened(blocks, most)]
         for own, blocks in replicas

@@ -8,7 +8,11 @@ import numpy as np
 Block = dict[str, np.ndarray]
 ERROR_BLOCKS = 40
 POOLED_BLOCKS = 64  # of all replicas together
-FORK_BLOCKS = 4  # of each that had a common start, at least: they show how fast that is forgotten
+
+
+def fork_blocks(replicas: int) -> int:
+    """Of each that had a common start. They must show how fast that start is forgotten."""
+    return int(np.clip(4 * POOLED_BLOCKS // replicas, 4, max(POOLED_BLOCKS // replicas, 16)))
 
 
 def total(blocks: Iterable[Block]) -> Block:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxmop.md.system import State, System
-from jaxmop.measure.blocks import ERROR_BLOCKS, FORK_BLOCKS, POOLED_BLOCKS
+from jaxmop.measure.blocks import ERROR_BLOCKS, fork_blocks
 from jaxmop.measure.follow import Follow, Frame, find_centre
 from jaxmop.measure.round_walls import RoundWall
 from jaxmop.measure.sampling import SPARE_CELLS, Sampling
@@ -53,9 +53,7 @@ class Plan:
     @property
     def error_blocks(self) -> int:
         """The most that a member keeps. Many replicas need few each."""
-        return int(
-            np.clip(2 * math.ceil(POOLED_BLOCKS / self.forks), 2 * FORK_BLOCKS, ERROR_BLOCKS)
-        )
+        return min(2 * fork_blocks(self.forks), ERROR_BLOCKS)
 
     def first_frame(self, follow: Follow, state: State) -> Frame:
         """Of a grid that follows the fluid, or a particle in it."""

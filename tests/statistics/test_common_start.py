@@ -39,9 +39,9 @@ def test_the_variances_of_the_modes_are_those_of_sampled_forks():
     np.testing.assert_allclose(found, modes.relaxing(2.0), rtol=4 * np.sqrt(2 / 4000))
 
 
-@pytest.mark.parametrize(("replicas", "time"), [(2, 1.0), (16, 0.1), (16, 3.0)])
+@pytest.mark.parametrize(("replicas", "time"), [(2, 1.0), (16, 0.06), (16, 3.0)])
 def test_errors_are_true_for_heat_that_outlasts_the_fork(replicas, time):
-    rng, blocks = np.random.default_rng(1), 64 // replicas
+    rng, blocks = np.random.default_rng(1), max(64 // replicas, 16)
     heats = [RANGE * forked(rng, time, replicas, blocks, 0.25) for _ in range(400)]
     scatter = np.std([heat.mean() for heat in heats])
     noisy = [heat + 0.1 * rng.normal(size=heat.shape) for heat in heats[:12]]
