@@ -39,6 +39,7 @@ SECTIONS = (
     "sweep",
     "gradient",
     "start",
+    "cold-start",
 )
 
 
@@ -81,9 +82,11 @@ def couette(args: Any, folder: Path) -> dict[str, Any]:
         "Couette, dynamics alone": (load.program(None), None),
     }
     timers = {name: load.timer(program, 800)[0] for name, (program, _) in cases.items()}
+    rows = [(name, lammps, target) for name, (_, target) in cases.items()]
+    timers[forked := "Couette, x and z faces, two replicas"] = load.replicas_timer(2, 800)
+    rows.append((forked, lammps, 0.27))
     if peers.has_lammps():
         timers[lammps] = lammps_timer(load, folder, 800, (100, 100))
-    rows = [(name, lammps, target) for name, (_, target) in cases.items()]
     return {"table": race(timers, args.rounds, rows)}
 
 
@@ -104,15 +107,16 @@ def tenfold(args: Any, folder: Path) -> dict[str, Any]:
     for name, steps in (("couette", 1000), ("couette x10", 200)):
         load = Workload(name, args.precision)
         timers[name], facts[name] = load.timer(load.program(), steps)
-    return {"table": race(timers, args.rounds, [("couette x10", "couette", 11)]), "facts": facts}
+    return {"table": race(timers, args.rounds, [("couette x10", "couette", 10.5)]), "facts": facts}
 
 
 def contact_line(args: Any, folder: Path) -> dict[str, Any]:
     load, work = Workload("contact-line", args.precision), "contact line, faces on"
-    timers = {work: load.timer(load.program(), 300)[0]}
+    forked, lammps = f"{work}, two replicas", "LAMMPS, no stress"
+    timers = {work: load.timer(load.program(), 300)[0], forked: load.replicas_timer(2, 160)}
     if peers.has_lammps():
-        timers["LAMMPS, no stress"] = lammps_timer(load, folder, 200, (85, 10, "* 1 1"))
-    return {"table": race(timers, args.rounds, [(work, "LAMMPS, no stress", 0.55)])}
+        timers[lammps] = lammps_timer(load, folder, 200, (85, 10, "* 1 1"))
+    return {"table": race(timers, args.rounds, [(work, lammps, 0.55), (forked, lammps, 0.33)])}
 
 
 def serial(args: Any, folder: Path) -> dict[str, Any]:
@@ -215,28 +219,40 @@ def gradient(args: Any, folder: Path) -> dict[str, Any]:
     return {"table": race(timers, args.rounds, [("reverse-mode gradient", "forward rollout", 5)])}
 
 
-def start(args: Any, folder: Path) -> dict[str, Any]:
+def _first_steps(python: str, system: str, folder: Path, cache: str) -> float:
     """From the command to the line that reports its first 20 steps."""
+    command = [python, "-m", "jaxmop", "run", system, "--out", tempfile.mkdtemp(dir=folder)]
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(folder / cache)}
+    if python != sys.executable:
+        environment.pop("PYTHONPATH", None)
+    stage, began = jaxmop.load_settings(system).stage[0].name, time.perf_counter()
+    with subprocess.Popen(
+        command, stderr=subprocess.PIPE, text=True, env=environment, cwd=folder
+    ) as process:
+        next(line for line in process.stderr if line.startswith(f"{stage}:"))
+        process.kill()
+        return time.perf_counter() - began
 
-    def timer(python: str, cache: str) -> float:
-        command = [python, "-m", "jaxmop", "run", "couette", "--out", tempfile.mkdtemp(dir=folder)]
-        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(folder / cache)}
-        if python != sys.executable:
-            environment.pop("PYTHONPATH", None)
-        began = time.perf_counter()
-        with subprocess.Popen(
-            command, stderr=subprocess.PIPE, text=True, env=environment, cwd=folder
-        ) as process:
-            next(line for line in process.stderr if line.startswith("equilibrate:"))
-            process.kill()
-            return time.perf_counter() - began
 
-    timers = {"command to first step": lambda: timer(sys.executable, "own")}
+def start(args: Any, folder: Path) -> dict[str, Any]:
+    work = "command to first step"
+    timers = {work: lambda: _first_steps(sys.executable, "couette", folder, "own")}
     if args.baseline:
-        timers["the baseline"] = lambda: timer(args.baseline, "baseline")
+        timers["the baseline"] = lambda: _first_steps(args.baseline, "couette", folder, "baseline")
     cold = {name: run() for name, run in timers.items()}
-    rows = [("command to first step", "the baseline", 0.6)]
+    rows = [(work, "the baseline", 0.6)]
     return {"table": race(timers, args.rounds, rows), "empty_cache_s": cold}
+
+
+def cold_start(args: Any, folder: Path) -> dict[str, Any]:
+    def timer(python: str) -> Callable[[], float]:
+        return lambda: _first_steps(python, "water-couette", folder, tempfile.mkdtemp(dir=folder))
+
+    work = "water to first step, empty cache"
+    timers = {work: timer(sys.executable)}
+    if args.baseline:
+        timers["the baseline"] = timer(args.baseline)
+    return {"table": race(timers, args.rounds, [(work, "the baseline", 0.6)])}
 
 
 def show(results: dict[str, Any]) -> None:

@@ -20,7 +20,13 @@ def parse_value(text: str) -> Any:
         return text or None
 
 
-def keep(result: jaxmop.Result, results: Path, more: dict[str, Any], **figures: Figure) -> None:
+def keep(
+    result: jaxmop.Result,
+    results: Path,
+    more: dict[str, Any],
+    with_fields: bool = True,
+    **figures: Figure,
+) -> None:
     """The report's figures, the fields if they are small, and the summary with `more`."""
     summary = {
         "sampled_ns": result.sampled_time,
@@ -31,7 +37,10 @@ def keep(result: jaxmop.Result, results: Path, more: dict[str, Any], **figures: 
     common.store(results, summary | more, **figures)
     with tempfile.TemporaryDirectory() as folder:  # the run's own directory may be in use
         result.save(folder)
-        for path in [*Path(folder).glob("figures/*.png"), Path(folder) / "fields.nc"]:
+        for path in [
+            *Path(folder).glob("figures/*.png"),
+            *[Path(folder) / "fields.nc"] * with_fields,
+        ]:
             if path.stat().st_size < 2e6:
                 shutil.copy(path, results)
 

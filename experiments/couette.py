@@ -1,12 +1,15 @@
-"""The paper's Couette flow at full size, with each of its claims put to the test."""
+"""The paper's Couette flow at full size, with each of its claims put to the test.
 
-import shutil
+The results keep the run itself as `state.npz`. A longer `--sample` adds to that, on any machine.
+"""
+
 from functools import partial
 from typing import Any
 
 import common
 import jax
 import numpy as np
+import profile_archive
 import xarray as xr
 from builtin import keep
 from common import GREY, INK, cores, legend, panels, slope
@@ -71,11 +74,11 @@ def claims(result: jaxmop.Result, gap: float) -> dict[str, Any]:
     }
 
 
-def convergence(runs: list[jaxmop.Result], gap: float) -> tuple[np.ndarray, dict[str, list[float]]]:
+def convergence(result: jaxmop.Result, gap: float) -> tuple[np.ndarray, dict[str, list[float]]]:
     """The median size of the differences in windows of growing length; 1/|v| has a heavy tail."""
     times, typical = [], {name: [] for name in LIMITS}
-    for parts in (16, 8, 4, 2, 1):
-        windows = [window for run in runs for window in run.split(parts)]
+    splits = [[w for run in result.replicas for w in run.split(parts)] for parts in (8, 4, 2, 1)]
+    for windows in splits + [[result]] * (len(result.replicas) > 1):
         found = [differences(window, gap) for window in windows]
         times.append(np.mean([window.sampled_time for window in windows]))
         for name in LIMITS:
@@ -84,60 +87,48 @@ def convergence(runs: list[jaxmop.Result], gap: float) -> tuple[np.ndarray, dict
 
 
 def sample(args: Any) -> None:
-    """Relax once; then replicas part from that state at a fixed gap, one on each device."""
-    relaxed, start = args.work / "relaxed", {} if args.paper else WARM_START
+    """Go on with the run in the work directory, or else with the stored one, or else begin."""
+    stored, limit = args.results / "state.npz", {"max_walltime": args.max_walltime}
     relax, time = ("10 ns", "200 ns") if args.paper else (args.relax, args.sample)
-    if not (relaxed / "summary.json").exists():
-        stages = {"stage.relax.duration": relax, "stage.sample.duration": "0 ps"}
-        jaxmop.simulate("couette", relaxed, set=start | stages, progress=True)
-    whole = jaxmop.load_settings("couette", {"stage.sample.duration": time}).stage[-1].duration
-    stages = {
-        "start_from": str(relaxed),
-        "stage.equilibrate.duration": "0 ps",
-        "stage.relax.duration": "50 ps",
-        "stage.relax.pressure": None,
-        "grid.interaction_every": 50,
-        "stage.sample.duration": f"{whole / args.replicas} ps",
-    }
-    jaxmop.sweep(
-        "couette",
-        out=args.work / "replicas",
-        replicas=args.replicas,
-        set=start | stages,
-        progress=True,
-    )
+    stages = {"stage.relax.duration": relax, "stage.sample.duration": time}
+    start = {} if args.paper else WARM_START
+    wanted = jaxmop.load_settings("couette", start | stages | {"grid.interaction_every": 50})
+    if stored.exists() and not args.work.exists():
+        profile_archive.unpack(stored, args.work)
+    if args.work.exists():
+        more = wanted.stage[-1].duration - jaxmop.load(args.work).settings.stage[-1].duration
+        jaxmop.resume(args.work, extend=f"{more} ps" if more > 0 else None, progress=True, **limit)
+    else:
+        forking = {"replicas": args.replicas, "fork_after": "50 ps"}
+        jaxmop.simulate(wanted, args.work, progress=True, **forking, **limit)
+    profile_archive.pack(args.work, stored)
 
 
 def main() -> None:
     parser = common.options(__doc__, "couette")
     parser.add_argument("--relax", default="3 ns")
-    parser.add_argument("--sample", default="40 ns", help="over all replicas")
-    parser.add_argument("--replicas", type=int, default=2)
+    parser.add_argument("--sample", default="60 ns", help="in all, over all replicas")
+    parser.add_argument("--replicas", type=int, default=2, help="of a new run")
+    parser.add_argument("--max-walltime", help='such as "2 h"; what it has by then is kept')
     parser.add_argument(
-        "--paper", action="store_true", help="the paper's start and durations (220 ns)"
+        "--paper", action="store_true", help="a new run with the paper's start and its 220 ns"
     )
     parser.add_argument("--small", action="store_true", help="couette-small instead")
     parser.add_argument("--no-run", action="store_true", help="keep what has been sampled so far")
     args = parser.parse_args()
-    if args.small:
-        run = (
-            jaxmop.load if args.no_run else partial(jaxmop.simulate, "couette-small", progress=True)
-        )
-        members = [run(args.work)]
-    else:
-        if not args.no_run:
-            jax.config.update("jax_num_cpu_devices", min(args.replicas, cores()))
-            sample(args)
-        swept = jaxmop.load(args.work / "replicas")
-        members = [swept.member(k) for k in range(swept.failed.size)]
-        args.results.mkdir(parents=True, exist_ok=True)
-        shutil.copy(args.work / "relaxed/figures/history.png", args.results / "relaxation.png")
+    if args.paper and args.results == common.RESULTS / "couette":
+        parser.error("--paper begins another run, so give it its own --results and --work")
+    jax.config.update("jax_num_cpu_devices", cores())
+    if args.small and not args.no_run:
+        jaxmop.simulate("couette-small", args.work, progress=True)
+    elif not args.no_run:
+        sample(args)
 
-    result = members[0].pooled_with(*members[1:])
+    result = jaxmop.load(args.work)
     if not result.sampled_time:
         raise SystemExit(f"Nothing has been sampled in {args.work} yet.")
     gap = result.summary["gap"].value
-    time, typical = convergence(members, gap)
+    time, typical = convergence(result, gap)
     exponents = {
         name: np.polyfit(np.log(time), np.log(values), 1)[0] for name, values in typical.items()
     }
@@ -156,7 +147,7 @@ def main() -> None:
         "face_minus_volume": against_bounds(result, gap),
         "convergence_exponents": exponents,
     }
-    keep(result, args.results, more, convergence=figure)
+    keep(result, args.results, more, with_fields=args.small, convergence=figure)
 
 
 if __name__ == "__main__":

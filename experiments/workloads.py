@@ -153,6 +153,13 @@ class Workload:
         }
         return lambda: seconds(lambda: self.run(program, steps), clock) / steps, facts
 
+    def replicas_timer(self, count: int, steps: int) -> Callable[[], float]:
+        """Of the seconds that each step of their pooled sample takes."""
+        program = self.program(shards=1)
+        tasks = [self.task(program)] * count
+        assert engine.run(program, tasks, steps, 0)[0].health.ok
+        return lambda: seconds(lambda: engine.run(program, tasks, steps, 0)) / (count * steps)
+
     def write_data(self, path: Path) -> Path:
         with number_format(self.system.precision):
             position, velocity = np.asarray(snapshot(self.system, self.state, self.state))

@@ -1,0 +1,62 @@
+"""A run in a file small enough for git: its last states, and its sums averaged along x.
+
+Unpacked, it is a checkpoint that goes on as any other. Its profiles along z are those of the whole
+run, but its fields no longer vary along x.
+"""
+
+import json
+from dataclasses import replace
+from functools import reduce
+from pathlib import Path
+
+import numpy as np
+
+from jaxmop.analysis.columns import is_on_grid
+from jaxmop.measure.blocks import Block, Blocks
+from jaxmop.run.progress import Progress
+from jaxmop.store.checkpoint import Checkpoints, with_sums
+from jaxmop.store.directory import Directory
+from jaxmop.store.encoding import decode, encode
+
+_BLOCKS = 20  # of each replica, at most
+_X = -4  # the dimension of the sums
+
+
+def _averaged(block: Block) -> Block:
+    return {
+        key: sums.mean(_X, keepdims=True).astype(np.float32) if is_on_grid(key) else sums
+        for key, sums in block.items()
+    }
+
+
+def _small(progress: Progress, member: int) -> Blocks | None:
+    if (sums := progress.members[member].sums) is None:
+        return None
+    blocks = [*sums.full, *filter(None, [sums.filling])]
+    return reduce(Blocks.add, blocks, Blocks(sums.size, _BLOCKS)).map(_averaged)
+
+
+def pack(run: Path, file: Path) -> None:
+    checkpoints, arrays = Checkpoints(Directory(run).checkpoints), {}
+    saved = checkpoints.latest()
+    progress = with_sums(replace(saved.progress, rewind=None), _small)
+    document = json.dumps(encode(replace(saved, progress=progress), arrays)).encode()
+    file.parent.mkdir(parents=True, exist_ok=True)
+    scratch = file.with_suffix(".tmp.npz")
+    np.savez_compressed(scratch, document=document, step=checkpoints.steps()[-1], **arrays)
+    scratch.replace(file)
+
+
+def unpack(file: Path, run: Path) -> None:
+    with np.load(file) as archive:
+        saved, step = decode(json.loads(archive["document"].item()), dict(archive)), archive["step"]
+
+    def spread(block: Block) -> Block:
+        cells = saved.progress.grid.shape[0]
+        return {
+            key: sums.repeat(cells, _X).astype(float) if is_on_grid(key) else sums
+            for key, sums in block.items()
+        }
+
+    progress = with_sums(saved.progress, lambda at, k: (s := at.members[k].sums) and s.map(spread))
+    Checkpoints(Directory(run).checkpoints).save(int(step), replace(saved, progress=progress))
