@@ -220,6 +220,10 @@ def test_friction_at_rest_is_that_of_a_langevin_plug():
     assert (
         "thermostat" in summarise(replace(found, is_dragged=True)).withheld["friction_coefficient"]
     )
+    warm = [block | channel(temperature=lambda z: 80 + 2 * z) for block in blocks]
+    heated = summarise(geometry.describe(Measurement(warm, grid_of(), ("argon",))))
+    assert "friction_coefficient" not in heated.values
+    assert "flow of heat" in heated.withheld["friction_coefficient"]
 
 
 def test_a_pore_has_the_pressure_drop_and_the_flow_of_each_species():

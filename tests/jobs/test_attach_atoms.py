@@ -57,7 +57,7 @@ def test_other_long_range_solvers(name, tmp_path):
 def test_large_rigid_bodies_have_lammpss_temperature_and_pressure(tmp_path):
     chains = scripts.zigzags((1, 5, 6), (0, 1.6, 1.3), 5, 0.97)
     script = (
-        scripts.data_file(tmp_path / "data", (5.6, 8, 7.8), chains, [1, 2])
+        scripts.data_file(tmp_path / "data", (9, 9, 9), chains, [1, 2])
         + """
     pair_style lj/cut 2
     pair_coeff * * 1 1

@@ -110,10 +110,12 @@ class Walls:
             found[f"{_SIDES[side]}_"] = -way * stress(end), velocity(end) - wall
         return found
 
-    def friction(self, withheld: Withheld) -> Function | None:
+    def friction(self, withheld: Withheld, is_heated: bool) -> Function | None:
         profile = self.profile
         if not self.heights:
             withheld[friction.NAME] = "It needs walls of atoms."
+        elif profile.drive == "none" and (is_heated or self._is_unevenly_warm()):
+            withheld[friction.NAME] = "It needs a flow along the walls, or else no flow of heat."
         elif profile.drive == "none":
             along = [k for k in (0, 1) if profile.dimensions == 3 or profile.names[k] != "z"]
             area = profile.area * len(self.heights)
@@ -227,11 +229,8 @@ def assess(upright: Measurement, withheld: Withheld) -> list[Assessment[str]]:
         withheld |= dict.fromkeys(("viscosity", "slip_length"), still)
     if profile.grid.axes[2].cells > 4 and (walls := Walls(profile)).sides:
         heat: Any = walls.heat(withheld)
-        parts += [
-            walls.friction(withheld),
-            heat,
-            walls.tension(withheld, bool(heat and heat.names)),
-        ]
+        is_heated = bool(heat and heat.names)
+        parts += [walls.friction(withheld, is_heated), heat, walls.tension(withheld, is_heated)]
     elif liquid_span(profile)[2]:
         names = (friction.NAME, "solid_liquid_tension", "adhesion_tension")
         withheld |= dict.fromkeys(names, "A film must lie on a wall of atoms for it.")

@@ -39,7 +39,10 @@ def assess(upright: Measurement, withheld: Withheld) -> list[Assessment[str]]:
     profile = upright.keeping(2)
     sides, grid = reservoirs(profile), profile.grid
     if not all(cells.size for cells in sides):
-        withheld[""] = "One side of the membrane has no bulk liquid. Deepen its reservoir."
+        withheld[""] = (
+            "One side of the membrane has no bulk liquid. Deepen its reservoir; or, if the flow "
+            "tears the liquid there, drive it more gently."
+        )
         return []
     both = np.concatenate(sides)
 
