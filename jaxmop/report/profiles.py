@@ -114,7 +114,8 @@ class Profiles:
         normal = {k + k: self._curve(k, name, k) for k in self.normals}
         shear = {k + m: self._curve(k, name, m) for k, m in ((z, x), (x, z)) if k in self.normals}
         colours = {x + x: ORANGE, y + y: YELLOW, z + z: BLUE, z + x: GREEN, x + z: PINK}
-        shown = {"normal": normal} | ({"enlarged": normal} if self.measurement.confined else {})
+        has_walls = self.measurement.confined and not self.measurement.membrane
+        shown = {"normal": normal} | ({"enlarged": normal} if has_walls else {})
         shown |= {"shear": shear} if self.flows and shear else {}
         figure, axes = panels(1, len(shown), 3.4, sharex=True)
         for ax, (title, curves) in zip(axes, shown.items(), strict=True):
