@@ -45,7 +45,8 @@ def _noiseless(settings: Settings) -> dict[str, Any]:
     """The last stage alone, with idle thermostats, since their noise depends on the precision."""
     *earlier, last = settings.active_stages
     skipped = {f"stage.{stage.name}.duration": "0 ps" for stage in earlier}
-    changes: dict[str, Any] = {"replicas": None, "fork_after": None} | skipped
+    forking = (key for key in ("replicas", "fork_after") if getattr(settings, key) is not None)
+    changes: dict[str, Any] = dict.fromkeys(forking) | skipped
     changes[f"stage.{last.name}.duration"] = f"{1e6 * settings.timestep:.12g} ps"
     if last.temperature is not None:
         changes[f"stage.{last.name}.friction"] = "0 / ps"

@@ -185,14 +185,14 @@ def test_the_check_compares_the_device_with_the_cpu_and_gives_its_speed(config):
     differences = [float(text) for text in re.findall(r"differs by +(\S+),", printed)]
     assert len(differences) == 7
     assert 0 < min(differences) < 1e-4
-    assert "ns/day" in printed
+    assert "ns/day" in printed and "2 replicas" in printed
 
 
 @slow
 def test_the_command_keeps_its_programs_within_the_limit_and_mends_its_cache(config, tmp_path):
     cache = tmp_path / "cache"
     cache.mkdir()
-    with (cache / "old-cache").open("wb") as file:  # without its -atime
+    with (cache / "jaxmop-old-cache").open("wb") as file:  # without its -atime
         file.truncate(1 << 29)
     environment = {
         "JAX_COMPILATION_CACHE_DIR": str(cache),
@@ -200,7 +200,7 @@ def test_the_command_keeps_its_programs_within_the_limit_and_mends_its_cache(con
     }
     cli("run", config, "--out", tmp_path / "a", env=environment)
     (program,) = cache.glob("jaxmop-*-cache")
-    assert not (cache / "old-cache").exists()
+    assert program.name != "jaxmop-old-cache"
     written = program.stat().st_mtime_ns
     cli("run", config, "--out", tmp_path / "b", env=environment)
     assert program.stat().st_mtime_ns == written
