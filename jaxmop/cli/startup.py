@@ -1,5 +1,6 @@
 """Setting JAX up for a command: what an application may configure and a library may not."""
 
+import gc
 import os
 import warnings
 from contextlib import suppress
@@ -52,6 +53,7 @@ def _join() -> None:
 
 def start_jax(devices: int | None = 1, distributed: bool = False) -> None:
     """`devices` is the number of CPU devices to make; None makes one of each core."""
+    gc.set_threshold(100_000)  # importing and tracing make many objects, and little garbage
     flags = os.environ.get("XLA_FLAGS", "")
     for name in (f"--xla_cpu_collective_{name}_seconds" for name in _TIME_OUTS):
         flags += f" {name}={_PATIENCE}" * (name not in flags)

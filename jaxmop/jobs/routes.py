@@ -38,6 +38,7 @@ from jaxmop.measure.probe import Probe
 from jaxmop.measure.windows import WindowAnalyser
 from jaxmop.mop.shells import Shells
 from jaxmop.mop.sums import pair_key
+from jaxmop.run.engine import make_room
 from jaxmop.run.progress import Saved
 from jaxmop.settings import rules
 from jaxmop.settings.assemble import sampling
@@ -85,6 +86,7 @@ class Route:
     """Every rank makes the same calls. `why` the route is by atoms, if the user did not say so."""
 
     def __init__(self, task: Task, setup: Setup, by_atoms: bool, why: str = "") -> None:
+        make_room()
         callbacks, self.task, self.why = task.callbacks, task, why
         self.lmp, self.ranks = callbacks.lmp, callbacks.ranks
         self.copy: Copy | None = None

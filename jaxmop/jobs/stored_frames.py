@@ -22,6 +22,7 @@ from jaxmop.md.system import State
 from jaxmop.measure.flights import Snapshot
 from jaxmop.measure.frames import FrameAnalyser
 from jaxmop.run.display import Display
+from jaxmop.run.engine import make_room
 from jaxmop.run.progress import Member, Progress, Saved
 from jaxmop.settings.arrangement import Arrangement
 from jaxmop.settings.assemble import Assembler, Potentials, sampling
@@ -79,6 +80,7 @@ def _warn_of_absent_species(settings: Settings, source: Frames) -> None:
 def analyser_for(
     source: Frames, settings: Settings, field: ForceField, arrangement: Arrangement
 ) -> FrameAnalyser:
+    make_room()
     grid = sampling(settings)
     assert grid is not None
     probe, remedy = grid.probe(arrangement.grid(grid)), partial(_remedy, settings)

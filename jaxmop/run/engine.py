@@ -88,6 +88,14 @@ def batched(program: Program, mesh: Mesh, structure: Any, shared: tuple[bool, ..
     return jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
 
 
+def make_room() -> None:
+    """Drop compiled programs if memory mappings are running out, which would crash XLA."""
+    if is_short_of_mappings():
+        compiled.cache_clear()
+    if is_short_of_mappings():
+        jax.clear_caches()
+
+
 @lru_cache(maxsize=32)
 def compiled(
     program: Program, mesh: Mesh, structure: Any, shared: tuple[bool, ...], shapes: tuple[Any, ...]
@@ -97,10 +105,7 @@ def compiled(
         function = jax.jit(batched(program, mesh, structure, shared), compiler_options=options)
         return function.lower(list(shapes[:-2]), *shapes[-2:]).compile()
 
-    if is_short_of_mappings():  # XLA aborts the process when they run out
-        compiled.cache_clear()
-    if is_short_of_mappings():
-        jax.clear_caches()
+    make_room()
     return programs.recalled((program, mesh, structure, shared, shapes), mesh, build)
 
 

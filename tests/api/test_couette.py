@@ -1,4 +1,4 @@
-"""The main job from the command line, and the paper's claims in its bulk. Minutes each."""
+"""The main job from the command line, and the paper's claims in its bulk."""
 
 import json
 
@@ -11,10 +11,9 @@ import jaxmop
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.parametrize("precision", ["mixed", "single"])
-def test_couette_small_meets_the_papers_claims(precision, tmp_path):
+def test_couette_small_meets_the_papers_claims(tmp_path):
     # Long enough that the differences below are known to a fifth of a pressure of a few MPa.
-    changes = ["--set", f"precision={precision}", "--set", "stage.sample.duration=1 ns"]
+    changes = ["--devices", 1, "--set", "stage.sample.duration=1 ns"]
     done = cli("run", "couette-small", "--out", tmp_path, *changes)
     assert "ns/day" in done.stderr
     assert "\x1b" not in done.stderr

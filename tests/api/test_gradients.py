@@ -34,7 +34,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("mode", [pytest.param("reverse", marks=pytest.mark.ci), "forward"])
+@pytest.mark.parametrize("mode", ["reverse", "forward"])
 def test_gradients_match_central_differences_across_list_builds(mode):
     model, rng = jaxmop.model(SYSTEM), np.random.default_rng(0)
     start = {key: jnp.asarray(model.parameters[key]) for key in KEYS}

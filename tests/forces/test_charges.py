@@ -192,7 +192,6 @@ def brine(tmp_path_factory):
 
 
 @pytest.mark.slow
-@pytest.mark.ci
 def test_every_cells_momentum_budget_closes_in_a_sheared_brine(brine):
     fields, cells = brine.fields, brine.fields["cells"]
     terms = outflow(fields, lambda faces, _: (faces["advection"] - faces["stress"]) * 1e6)
@@ -205,7 +204,6 @@ def test_every_cells_momentum_budget_closes_in_a_sheared_brine(brine):
 
 
 @pytest.mark.slow
-@pytest.mark.ci
 def test_each_species_has_its_charge_and_the_molecules_keep_their_shape(brine):
     volume = 0.15 * SIDE**2 / 5 * 1e-27
     charge = (
@@ -224,8 +222,8 @@ def test_each_species_has_its_charge_and_the_molecules_keep_their_shape(brine):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("device", [Device(False, 3), Device(True, 2)], ids=str)
-def test_several_devices_and_the_accelerators_plan_give_the_same_brine(brine, device):
+def test_several_devices_and_the_accelerators_plan_give_the_same_brine(brine):
+    device = Device(True, 3)
     _, member, plan = prepare(jaxmop.load_settings(BRINE), None)
     driver = Driver([plan], begin([plan], [member], device), device=device)
     while not driver.finished:

@@ -70,7 +70,7 @@ CASES = {
     [
         *((name, "double") for name in ("mW", "SiC", "Cu")),
         *(
-            pytest.param(*case, marks=[pytest.mark.slow, pytest.mark.ci])
+            pytest.param(*case, marks=pytest.mark.slow)
             for case in [
                 *((n, "double") for n in ("GaN", "AlCu", "AlFe")),
                 *((n, "mixed") for n in ("mW", "SiC", "Cu", "AlFe")),
@@ -101,7 +101,6 @@ def test_forces_energy_and_virial_are_those_of_lammps(name, precision, tmp_path)
 
 
 @pytest.mark.slow
-@pytest.mark.ci
 def test_a_term_of_fluid_and_solid_has_the_fluid_alone_as_its_stress():
     """mW between two kinds of its own atoms. A third species between them takes no part."""
     position = jostled_lattice((6, 6, 6), [1.86] * 3, amplitude=0.04)

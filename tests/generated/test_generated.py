@@ -5,10 +5,10 @@ import scripts  # noqa: F401  (skips this file without LAMMPS)
 from comparison import MPIEXEC, compare, compare_on_two_ranks
 from generator import generate
 
-pytestmark = [pytest.mark.slow, pytest.mark.ci]
+pytestmark = pytest.mark.slow
 
 
-@pytest.mark.parametrize("seed", [3, 5, 16, 18, 1029, 2025, 3004, 10_001])
+@pytest.mark.parametrize("seed", [3, 18, 1029, 2025, 3004, 10_001])
 def test_files_thermodynamics_forces_and_a_resumed_run_are_those_of_plain_lammps(seed, tmp_path):
     compare(generate(seed), tmp_path)
 

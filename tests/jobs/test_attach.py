@@ -168,7 +168,7 @@ def test_an_error_of_lammps_loses_no_checkpoint(tmp_path):
 
 
 @slow
-def test_many_body_forces_in_the_fluid_stop_the_command(tmp_path):
+def test_many_body_forces_in_the_fluid_are_refused_by_segments(tmp_path):
     """On a perfect lattice, where all forces are zero."""
     (tmp_path / "in").write_text(f"""
         units metal
@@ -180,9 +180,8 @@ def test_many_body_forces_in_the_fluid_stop_the_command(tmp_path):
         pair_coeff 1 1 "{potentials() / "Au_u3.eam"}"
         fix move all nve
     """)
-    done = cli(
-        "attach", "in", "--fluid", "all", "--sample", 10, "--out", "out", cwd=tmp_path, code=2
-    )
+    options = "--fluid", "all", "--forces", "segments", "--sample", 10
+    done = cli("attach", "in", *options, "--out", "out", cwd=tmp_path, code=2)
     assert "pair_style eam" in done.stderr and "many-body" in done.stderr
 
 

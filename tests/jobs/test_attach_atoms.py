@@ -11,7 +11,7 @@ from witness import assert_planes_differ_by_the_forces, assert_the_mean_is_the_v
 import jaxmop
 from jaxmop.lammps.instance import virials
 
-slow = [pytest.mark.slow, pytest.mark.ci]
+slow = [pytest.mark.slow]
 PLANES = {"grid.x": "all", "grid.y": "all", "grid.z": 30}
 UNITS = {"copper": "metal", "mW": "real", "SNAP": "metal", "ReaxFF": "real", "DPD": "lj"}
 
@@ -43,7 +43,6 @@ OTHERS = {
 
 
 @pytest.mark.slow
-@pytest.mark.ci
 @pytest.mark.parametrize("name", OTHERS)
 def test_other_long_range_solvers(name, tmp_path):
     seen = witnessed(tmp_path, OTHERS[name] + "\nrun 50", 40, fluid="all", set=PLANES)
@@ -53,7 +52,6 @@ def test_other_long_range_solvers(name, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.ci
 def test_large_rigid_bodies_have_lammpss_temperature_and_pressure(tmp_path):
     chains = scripts.zigzags((1, 5, 6), (0, 1.6, 1.3), 5, 0.97)
     script = (
@@ -97,7 +95,6 @@ def both_routes(folder, script, **options):
 
 
 @pytest.mark.slow
-@pytest.mark.ci
 def test_both_routes_give_the_same_planes_between_walls_whose_forces_stay_external(tmp_path):
     script = scripts.alkane(tmp_path, potentials()) + "run 100"
     segments, atoms = both_routes(tmp_path, script, fluid="liquid")
@@ -118,7 +115,6 @@ def test_both_routes_give_the_same_planes_between_walls_whose_forces_stay_extern
 
 
 @pytest.mark.slow
-@pytest.mark.ci
 def test_both_routes_give_the_same_planes_in_water(tmp_path):
     script = scripts.water(tmp_path) + "run 100"
     segments, atoms = both_routes(tmp_path, script, set={"grid.x": "all", "grid.z": 200})
@@ -132,7 +128,6 @@ def test_both_routes_give_the_same_planes_in_water(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.ci
 @pytest.mark.parametrize(
     "grid", [{"x": 3, "y": 2, "z": 4}, {"r": 4, "around": "x", "x": 3}], ids=str
 )
@@ -152,7 +147,6 @@ def test_the_budgets_of_finite_cells_close(grid):
 
 
 @pytest.mark.slow
-@pytest.mark.ci
 def test_the_heat_flux_through_mw_water_is_the_power_of_its_baths(tmp_path):
     script = (
         mw(tmp_path, 4).replace("create_atoms 1 region film", "create_atoms 1 box")
@@ -184,7 +178,6 @@ def test_the_heat_flux_through_mw_water_is_the_power_of_its_baths(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.ci
 def test_walls_with_random_forces_count_as_stress_and_that_is_said(tmp_path):
     script = FILMS["DPD"](tmp_path).replace("fix move all", "group liquid type 1\nfix move liquid")
     seen = witnessed(tmp_path, script + "run 50", 60, fluid="liquid", set=PLANES)
@@ -220,7 +213,6 @@ def test_a_route_that_is_asked_for_is_taken_or_refused(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.ci
 def test_forces_that_change_between_walls_are_noticed():
     with (
         started(scripts.DROPLET) as lmp,

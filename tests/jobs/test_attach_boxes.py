@@ -9,7 +9,7 @@ from witness import assert_planes_differ_by_the_forces, assert_the_mean_is_the_v
 
 import jaxmop
 
-pytestmark = [pytest.mark.slow, pytest.mark.ci]
+pytestmark = pytest.mark.slow
 PLANES = {"grid.x": "all", "grid.y": "all", "grid.z": 60}
 ROUTES = pytest.mark.parametrize("route", ["segments", "atoms"])
 # The box flips in the measured run.

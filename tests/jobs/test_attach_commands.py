@@ -7,7 +7,7 @@ from scripts import LIQUID, copied, last_thermo, started
 
 import jaxmop
 
-pytestmark = [pytest.mark.slow, pytest.mark.ci]
+pytestmark = pytest.mark.slow
 KELVIN = 1 / KB  # of a reduced temperature
 
 

@@ -11,7 +11,7 @@ from many_body import copper
 
 import jaxmop
 
-pytestmark = [pytest.mark.slow, pytest.mark.ci]
+pytestmark = pytest.mark.slow
 # Small systems would take turns instead, so the limit is lifted.
 PROGRAM = """
 import sys, jaxmop

@@ -26,10 +26,6 @@ print "$(step)" file end
 """
 
 
-def in_ci(test):
-    return pytest.mark.slow(pytest.mark.ci(test))
-
-
 def attached(folder, text, out="out", **options):
     (folder / "in").write_text(text)
     return jaxmop.attach(folder / "in", out=folder / out, **options)
@@ -62,7 +58,7 @@ def test_a_run_that_is_not_there_is_refused(text, options, message, tmp_path):
         attached(tmp_path, text, **options)
 
 
-@in_ci
+@pytest.mark.slow
 def test_a_run_that_cannot_be_measured_is_refused_only_if_it_proves_to_be_the_last(tmp_path):
     text = LIQUID + 'fix press all dt/reset 1 NULL NULL 0.1\nrun 50\nprint "$(step)" file step\n'
     text += 'unfix press\ntimestep 0.005\nif "${more}" then "run 40"'
@@ -72,7 +68,7 @@ def test_a_run_that_cannot_be_measured_is_refused_only_if_it_proves_to_be_the_la
         attached(tmp_path, text, "other", variables={"more": 0})
 
 
-@in_ci
+@pytest.mark.slow
 def test_a_loop_over_force_fields_is_not_one_run_and_one_over_fixes_is_marked(tmp_path):
     loop = LIQUID + "variable e index 1.1 1.2\nlabel again\n{}\nrun 40\nnext e\njump SELF again"
     assert steps_of(attached(tmp_path, loop.format("pair_coeff * * $e 1"))) == 40
@@ -82,13 +78,13 @@ def test_a_loop_over_force_fields_is_not_one_run_and_one_over_fixes_is_marked(tm
     assert "fix push differs" in attached(tmp_path, text.format(""), "third").warnings[0]
 
 
-@in_ci
+@pytest.mark.slow
 def test_forces_that_change_within_the_run_stop_it(tmp_path):
     with pytest.raises(jaxmop.InputError, match="forces have changed since the start"):
         attached(tmp_path, LIQUID + 'run 80 every 40 "pair_coeff * * 1.01 1"')
 
 
-@in_ci
+@pytest.mark.slow
 @pytest.mark.parametrize("last", ["nonsense", "write_data ${unknown}", "include missing"])
 def test_an_error_after_the_measured_run_loses_nothing(last, tmp_path):
     with pytest.raises(jaxmop.InputError, match=r"nonsense|unknown|missing"):
@@ -96,7 +92,7 @@ def test_an_error_after_the_measured_run_loses_nothing(last, tmp_path):
     assert (tmp_path / "out" / "summary.json").exists() and jaxmop.load(tmp_path / "out").finished
 
 
-@in_ci
+@pytest.mark.slow
 def test_a_stopped_run_goes_on_in_a_copied_folder_and_the_script_ends_there(tmp_path):
     (study := tmp_path / "study").mkdir()
     text = LIQUID + 'print "$(step) $(pe:%.8f)" file end'
@@ -107,7 +103,7 @@ def test_a_stopped_run_goes_on_in_a_copied_folder_and_the_script_ends_there(tmp_
     np.testing.assert_allclose(*(np.loadtxt(f / "end") for f in (study, moved)), atol=1e-7)
 
 
-@in_ci
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("file", "message"),
     [("pairs", "forces on the fluid differ"), ("wall", "fix wall is not as it was")],
@@ -132,7 +128,7 @@ def test_resuming_refuses_other_forces_and_other_walls(file, message, tmp_path):
     assert jaxmop.load(tmp_path / "out").sampled_time == before.sampled_time
 
 
-@in_ci
+@pytest.mark.slow
 def test_trying_a_long_job_says_what_it_would_measure_and_keeps_nothing(tmp_path):
     (tmp_path / "kept").write_text("as it was")
     text = LIQUID.replace("run 100", "shell mkdir made\ndump d all atom 100 kept\nrun 100000000")
@@ -155,7 +151,7 @@ def test_trying_a_long_job_says_what_it_would_measure_and_keeps_nothing(tmp_path
     assert "changes the time step" in cli("attach", "in", "--try", cwd=tmp_path, code=2).stderr
 
 
-@in_ci
+@pytest.mark.slow
 def test_a_crash_inside_lammps_ends_in_a_message(tmp_path):
     (tmp_path / "in").write_text(LIQUID + "run 100000000")
     process = subprocess.Popen(
@@ -167,7 +163,7 @@ def test_a_crash_inside_lammps_ends_in_a_message(tmp_path):
     assert "crashed (SIGSEGV) at in, line 12: run 100000000" in said and process.returncode == 1
 
 
-@in_ci
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "steps"),
     [
@@ -185,7 +181,7 @@ def test_the_last_steps_that_are_taken_are_measured(text, steps, tmp_path):
     assert steps_of(attached(tmp_path, LIQUID + text)) == steps
 
 
-@in_ci
+@pytest.mark.slow
 def test_a_last_run_that_lammps_skips_is_no_result(tmp_path):
     with pytest.raises(jaxmop.InputError, match="took no step in run 3"):
         attached(
@@ -193,7 +189,7 @@ def test_a_last_run_that_lammps_skips_is_no_result(tmp_path):
         )
 
 
-@in_ci
+@pytest.mark.slow
 def test_a_fix_that_run_every_gave_is_resumed(tmp_path):
     """A force of 0.5 for 180 steps of 0.005, on a fluid at rest."""
     text = LIQUID.replace("run 100", "") + "run 200 every 20 "
@@ -205,7 +201,7 @@ def test_a_fix_that_run_every_gave_is_resumed(tmp_path):
     assert np.loadtxt(tmp_path / "end") == pytest.approx(0.45, rel=1e-6)
 
 
-@in_ci
+@pytest.mark.slow
 def test_an_extension_leaves_the_files_of_later_runs_alone_and_names_a_ramp(tmp_path):
     text = LIQUID.replace("run 100", "") + "fix bath all langevin 3 1 1 5\ndump d all atom 20 d\n"
     attached(tmp_path, text + "run 40\nrun 40", run=1)
@@ -215,7 +211,7 @@ def test_an_extension_leaves_the_files_of_later_runs_alone_and_names_a_ramp(tmp_
     assert "has a ramp" in longer.warnings[0]
 
 
-@in_ci
+@pytest.mark.slow
 def test_a_script_that_changes_directory_and_replaces_a_compute_is_resumed(tmp_path):
     text = LIQUID + "compute t all temp\nfix mean all ave/time 1 1 20 c_t file mean\nuncompute t\n"
     attached(tmp_path, text + "compute t all temp/com\nshell mkdir deeper\nshell cd deeper\nrun 40")

@@ -7,7 +7,7 @@ from scripts import DROPLET, copied
 
 import jaxmop
 
-pytestmark = [pytest.mark.slow, pytest.mark.ci]
+pytestmark = pytest.mark.slow
 
 
 def reference(folder, name):

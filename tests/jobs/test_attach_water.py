@@ -67,7 +67,6 @@ def test_a_tip4p_brine_in_a_slab_has_the_forces_and_the_virial_of_lammps(tmp_pat
     assert charged.fields["cells"]["charge_density"].sum() > 0
 
 
-@pytest.mark.ci
 def test_what_rigid_bodies_leave_as_an_external_force_is_their_integrators_error(tmp_path):
     """It falls with the square of the time step, and pushes no molecule as a whole."""
     sizes, grid = [], {"grid.x": 30, "grid.y": 30, "grid.z": 30, "grid.interaction_every": 1}

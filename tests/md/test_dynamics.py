@@ -86,7 +86,6 @@ def block_mean(history, name, stage, blocks=10):
     ],
 )
 @pytest.mark.slow
-@pytest.mark.ci
 def test_walls_at_rest_reach_their_temperature_and_the_piston_its_pressure(
     walls_run, name, expected, precision
 ):
@@ -96,7 +95,6 @@ def test_walls_at_rest_reach_their_temperature_and_the_piston_its_pressure(
 
 
 @pytest.mark.slow
-@pytest.mark.ci
 def test_the_gap_is_held_at_the_mean_of_the_second_half_of_the_piston_stage(walls_run):
     history = walls_run.history
     late = history.where((history.stage == "rest") & (history.time > 0.18), drop=True)
@@ -108,7 +106,6 @@ def test_the_gap_is_held_at_the_mean_of_the_second_half_of_the_piston_stage(wall
 
 
 @pytest.mark.slow
-@pytest.mark.ci
 def test_sliding_walls_reach_their_own_temperatures_and_keep_their_shape():
     """The fluid is made transparent and cold, so that no shear heating reaches the walls."""
     stages = [
@@ -167,7 +164,6 @@ def test_a_dilute_start_condenses_while_forces_equal_all_pairs():
 
 
 @pytest.mark.slow
-@pytest.mark.ci
 def test_no_pair_is_lost_between_list_builds_and_chunks_do_not_matter(x64):
     """200 steps against plain velocity Verlet on all pairs."""
     document = changed(

@@ -77,10 +77,10 @@ FORCED = [
         pytest.param(
             changed(CHANNEL, grid={"x": 8, "y": 4, "z": "0.13 nm"}),
             id="3D",
-            marks=[pytest.mark.slow, pytest.mark.ci],
+            marks=pytest.mark.slow,
         ),
         pytest.param(MIXTURE, id="mixture", marks=pytest.mark.slow),
-        pytest.param(CHAINS, id="chains", marks=[pytest.mark.slow, pytest.mark.ci]),
+        pytest.param(CHAINS, id="chains", marks=pytest.mark.slow),
         pytest.param(
             changed(
                 CHANNEL,
@@ -124,7 +124,6 @@ def test_the_budget_of_a_box_across_the_periodic_boundary():
 
 
 @pytest.mark.slow
-@pytest.mark.ci
 def test_a_residual_has_the_error_of_independent_blocks_and_is_zero_within_it():
     changes = {"grid.interaction_every": 20, "stage.sample.duration": "8 ps"}
     result = jaxmop.simulate(CHANNEL, set=changes)

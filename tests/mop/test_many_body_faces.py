@@ -14,7 +14,7 @@ from jaxmop.device import Device
 from jaxmop.jobs.start import prepare
 from jaxmop.run.driver import Driver, begin
 
-pytestmark = [pytest.mark.slow, pytest.mark.ci]
+pytestmark = pytest.mark.slow
 BOX = changed(
     ARGON,
     fluid={"species": "argon", "count": 150, "temperature": "200 K"},

@@ -19,7 +19,7 @@ from jaxmop.space.box import Box
 SIZE, CENTRE, STEP = np.array([2.0, 2.4, 2.2]), np.array([0.3, 1.9, 1.0]), 0.25
 BOX = Box((0.0, 0.0, 0.0), tuple(SIZE), (True,) * 3)
 GRIDS = {"sphere": (None, None), "cylinder": (0, "all"), "rings": (2, 4)}
-slow = [pytest.mark.slow, pytest.mark.ci]
+slow = pytest.mark.slow
 
 
 def basis(point, around):
@@ -216,7 +216,6 @@ def ball(folder):
 
 
 @pytest.mark.slow
-@pytest.mark.ci
 def test_shells_follow_a_drop_in_the_engine_and_in_its_dump(tmp_path):
     document = ball(tmp_path)
     result = jaxmop.simulate(document, tmp_path / "run")
@@ -231,7 +230,6 @@ def test_shells_follow_a_drop_in_the_engine_and_in_its_dump(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.ci
 @pytest.mark.parametrize(
     ("model", "grid"),
     [("TIP4P/2005", {"x": 3, "z": 4}), ("SPC/E", SPHERES | {"r": "0.23 nm"})],
@@ -260,7 +258,6 @@ def test_the_energy_residual_of_water_falls_with_the_time_step(model, grid):
 
 
 @pytest.mark.slow
-@pytest.mark.ci
 def test_faces_at_every_position_are_the_limit_of_many():
     grid = {"y": None, "z": "0.2 nm"}
     many = jaxmop.simulate(changed(CHANNEL, grid=grid | {"x": 400})).profile("z")["x_faces"]

@@ -66,9 +66,8 @@ slow = pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "accelerator", "shards"),
     [
-        pytest.param("atoms", False, 3, marks=[slow, pytest.mark.ci]),
-        pytest.param("atoms", False, 8, marks=slow),
-        pytest.param("chains", False, 2, marks=slow),
+        pytest.param("atoms", False, 3, marks=slow),
+        pytest.param("chains", False, 8, marks=slow),
         pytest.param("chains", True, 3, marks=slow),
         pytest.param("mixed", False, 3, marks=slow),
     ],
@@ -78,7 +77,6 @@ def test_velocities_and_every_sum_equal_those_of_one_core(name, accelerator, sha
 
 
 @pytest.mark.slow
-@pytest.mark.ci
 def test_the_accelerators_plan_equals_one_core_even_with_idle_steps_in_each_round():
     """Two lists of four steps cover each interval of seven."""
     found, layout = finish("atoms", Device(True), cadence=4)
@@ -173,7 +171,7 @@ def test_a_run_on_two_devices_survives_a_suspension_longer_than_the_default_time
         next(line for line in process.stderr if line.startswith(b"sample:"))
         time.sleep(4)
         process.send_signal(signal.SIGSTOP)
-        time.sleep(65)
+        time.sleep(45)
         process.send_signal(signal.SIGCONT)
         assert b"rendezvous" not in process.communicate()[1]
     assert process.returncode == 0

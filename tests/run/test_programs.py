@@ -1,5 +1,6 @@
 """Compiled programs: the command's store beside JAX's own cache, and those held in memory."""
 
+import gc
 import os
 import subprocess
 import sys
@@ -10,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import CHANNEL, changed
+from helpers import ARGON, changed
 from jax.experimental.compilation_cache import compilation_cache
 from jax.sharding import Mesh
 
@@ -73,24 +74,41 @@ def test_the_command_removes_nothing_of_others_from_a_users_cache(tmp_path):
     assert len(list(tmp_path.glob("*-cache"))) == 3
 
 
+def _run(number):
+    stages = [{"name": "rest", "duration": "0.05 ps"}]
+    fluid, box = {"species": "argon", "count": 81 + number}, {"size": ["2 nm"] * 3}
+    jaxmop.simulate(changed(ARGON, stage=stages, fluid=fluid, box=box))
+
+
+def _attach(number):
+    pytest.importorskip("lammps")
+    from scripts import LIQUID, started
+
+    lmp = started(LIQUID)
+    with jaxmop.attach(lmp, "all", set={"grid.z": 3 + number}):
+        lmp.command("run 10")
+
+
 @pytest.mark.slow
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="The limit is Linux's.")
-def test_many_systems_in_one_process_stay_within_its_memory_mappings(tmp_path, monkeypatch):
-    """The mappings are real. The limit is lowered to what five more systems would take."""
+@pytest.mark.parametrize("job", [_run, _attach])
+def test_a_process_that_is_short_of_memory_mappings_drops_its_programs(job, tmp_path, monkeypatch):
+    """The mappings are real. The limit is lowered to a little more than two systems take."""
 
-    def mappings_after(count):
-        stage = CHANNEL["stage"][0] | {"duration": "0.05 ps"}
-        jaxmop.simulate(changed(CHANNEL, stage=[stage], fluid={"count": count}))
+    def mappings_after(number):
+        job(number)
+        gc.collect()
         return len(Path("/proc/self/maps").read_text().splitlines())
 
     engine.compiled.cache_clear()
     jax.clear_caches()
-    first, second = mappings_after(81), mappings_after(82)
-    limit = second + 5 * (second - first)
+    first, second = mappings_after(0), mappings_after(1)
+    assert second > first + 100
+    limit = second + (second - first) // 4
     (tmp_path / "proc/sys/vm").mkdir(parents=True)
     (tmp_path / "proc/sys/vm/max_map_count").write_text(f"{limit}\n")
     (tmp_path / "proc/self").symlink_to("/proc/self")
     monkeypatch.setattr(
         engine, "is_short_of_mappings", partial(host.is_short_of_mappings, tmp_path)
     )
-    assert max(mappings_after(count) for count in range(83, 90)) < limit
+    assert mappings_after(2) < limit

@@ -96,7 +96,6 @@ def test_the_files_of_a_run(undisturbed):
 
 
 @pytest.mark.slow
-@pytest.mark.ci
 def test_killed_at_random_moments_and_during_saves_it_ends_bit_identical(
     config, undisturbed, tmp_path
 ):
@@ -122,7 +121,6 @@ def test_killed_at_random_moments_and_during_saves_it_ends_bit_identical(
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 @pytest.mark.slow
-@pytest.mark.ci
 def test_a_signal_stops_cleanly_and_a_live_run_can_be_read_but_not_joined(
     number, config, undisturbed, tmp_path
 ):
@@ -149,7 +147,6 @@ def test_a_signal_stops_cleanly_and_a_live_run_can_be_read_but_not_joined(
 
 
 @pytest.mark.slow
-@pytest.mark.ci
 def test_a_wall_time_limit_stops_with_a_checkpoint(config, tmp_path):
     assert (
         "wall-time"
@@ -159,7 +156,6 @@ def test_a_wall_time_limit_stops_with_a_checkpoint(config, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.ci
 def test_extended_twice_from_odd_lengths_it_equals_the_long_run(config, undisturbed, tmp_path):
     short = {"stage.sample.duration": "4.115 ps"}
     jaxmop.simulate(config, tmp_path, set=short)
@@ -220,7 +216,6 @@ def test_a_newer_format_is_refused(copy, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.ci
 def test_a_failed_write_names_its_cause_and_keeps_the_last_checkpoint(copy):
     """A limit on file size makes the system refuse the checkpoint, as a full disk does."""
     limited = (

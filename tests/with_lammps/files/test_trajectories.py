@@ -30,7 +30,6 @@ def recorded(tmp_path_factory):
 
 
 @pytest.mark.slow
-@pytest.mark.ci
 def test_analysing_a_runs_own_trajectory_gives_its_fields(recorded, tmp_path):
     """Its 61 frames have the run's 60 intervals, and the first 60 are the run's samples."""
     run, out = recorded
