@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy  # its slower parts load when they are first used
 from numpy.polynomial import Polynomial
-from scipy.integrate import cumulative_trapezoid
 
 from jaxmop.analysis.layers import Numbers, Withheld
 from jaxmop.analysis.measurement import Measurement
@@ -76,7 +76,9 @@ class Conduction:
 
     def _integral(self, flow: Polynomial, points: np.ndarray) -> np.ndarray:
         z = np.linspace(points.min(), points.max(), 200)
-        return np.interp(points, z, cumulative_trapezoid(flow(z) / z**self._power, z, initial=0))
+        return np.interp(
+            points, z, scipy.integrate.cumulative_trapezoid(flow(z) / z**self._power, z, initial=0)
+        )
 
     def _fit(self, sums: Block) -> Numbers:
         fields, rise, drop, found, levels = derive(sums, self.profile.grid), 0.0, 0.0, {}, []

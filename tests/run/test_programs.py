@@ -76,7 +76,10 @@ def test_the_command_removes_nothing_of_others_from_a_users_cache(tmp_path):
 
 def _run(number):
     stages = [{"name": "rest", "duration": "0.05 ps"}]
-    fluid, box = {"species": "argon", "count": 81 + number}, {"size": ["2 nm"] * 3}
+    fluid, box = (
+        {"species": "argon", "count": 81 + number, "temperature": "90 K"},
+        {"size": ["2 nm"] * 3},
+    )
     jaxmop.simulate(changed(ARGON, stage=stages, fluid=fluid, box=box))
 
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.optimize import least_squares
+import scipy  # its slower parts load when they are first used
 
 from jaxmop.analysis.layers import Numbers, Withheld
 from jaxmop.analysis.measurement import Measurement
@@ -33,7 +33,7 @@ class Drop(Radii):
             return np.sqrt(volume) * (outside + (inside - outside) * share - density)
 
         levels = [0, dense] if self.is_bubble else [dense, 0]
-        radius, width = least_squares(misfit, [*start, *levels], x_scale="jac").x[:2]
+        radius, width = scipy.optimize.least_squares(misfit, [*start, *levels], x_scale="jac").x[:2]
         self.core = max(radius - 2.5 * abs(width), 0.35 * radius, 1.01 * self.axis.spacing)
         self.beyond = min(radius + 3 * abs(width), self.reach - 1.01 * self.axis.spacing)
         self.fits = bool(self.core < radius < self.beyond - 1.5 * abs(width))

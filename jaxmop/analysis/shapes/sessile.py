@@ -10,8 +10,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy  # its slower parts load when they are first used
 from scipy.ndimage import label, uniform_filter
-from scipy.optimize import least_squares
 
 from jaxmop.analysis.columns import is_on_grid
 from jaxmop.analysis.interface import LAYERED, first_layer
@@ -165,7 +165,9 @@ class Droplet:
             inside = (1 - np.tanh((np.hypot(r, h - centre) - radius) / width)) / 2
             return np.sqrt(size) * (vapour + (liquid - vapour) * inside - density)
 
-        return np.asarray(least_squares(misfit, start, method="lm", x_scale="jac", ftol=1e-12).x)
+        return np.asarray(
+            scipy.optimize.least_squares(misfit, start, method="lm", x_scale="jac", ftol=1e-12).x
+        )
 
     @cached_property
     def _best(self) -> np.ndarray:
