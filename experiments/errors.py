@@ -51,10 +51,12 @@ def score(values: Any, errors: Any, marked: Any) -> dict[str, Any]:
 
 
 def summaries(members: list[jaxmop.Result]) -> Iterator[Row]:
-    for name, first in members[0].summary.items():
-        if first.error > 0:
-            values, errors, _ = zip(*(member.summary[name] for member in members), strict=True)
-            yield name, values, errors, [name in member.needs for member in members]
+    """Each answer that most members give, among those that do."""
+    for name in dict.fromkeys(name for member in members for name in member.summary):
+        given = [member for member in members if name in member.summary]
+        if 2 * len(given) > len(members) and given[0].summary[name].error > 0:
+            values, errors, _ = zip(*(member.summary[name] for member in given), strict=True)
+            yield name, values, errors, [name in member.needs for member in given]
 
 
 def profiles(members: list[jaxmop.Result], axis: str) -> Iterator[Row]:
