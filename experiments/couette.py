@@ -77,7 +77,8 @@ def claims(result: jaxmop.Result, gap: float) -> dict[str, Any]:
 def convergence(result: jaxmop.Result, gap: float) -> tuple[np.ndarray, dict[str, list[float]]]:
     """The median size of the differences in windows of growing length; 1/|v| has a heavy tail."""
     times, typical = [], {name: [] for name in LIMITS}
-    splits = [[w for run in result.replicas for w in run.split(parts)] for parts in (8, 4, 2, 1)]
+    counts = (8, 4, 2, 1) if len(result.replicas) <= 16 else (4, 2, 1)  # many keep few blocks each
+    splits = [[w for run in result.replicas for w in run.split(parts)] for parts in counts]
     for windows in splits + [[result]] * (len(result.replicas) > 1):
         found = [differences(window, gap) for window in windows]
         times.append(np.mean([window.sampled_time for window in windows]))
@@ -88,20 +89,32 @@ def convergence(result: jaxmop.Result, gap: float) -> tuple[np.ndarray, dict[str
 
 def sample(args: Any) -> None:
     """Go on with the run in the work directory, or else with the stored one, or else begin."""
-    stored, limit = args.results / "state.npz", {"max_walltime": args.max_walltime}
+    stored = args.results / "state.npz"
     relax, time = ("10 ns", "200 ns") if args.paper else (args.relax, args.sample)
     stages = {"stage.relax.duration": relax, "stage.sample.duration": time}
     start = {} if args.paper else WARM_START
     wanted = jaxmop.load_settings("couette", start | stages | {"grid.interaction_every": 50})
-    if stored.exists() and not args.work.exists():
+    if stored.exists() and not profile_archive.step_of(args.work):
         profile_archive.unpack(stored, args.work)
-    if args.work.exists():
-        more = wanted.stage[-1].duration - jaxmop.load(args.work).settings.stage[-1].duration
-        jaxmop.resume(args.work, extend=f"{more} ps" if more > 0 else None, progress=True, **limit)
-    else:
+    if profile_archive.step_of(args.work) < profile_archive.step_of(stored):
+        raise SystemExit(f"{stored} is ahead of {args.work}. Remove that, or give another --work.")
+    if not profile_archive.step_of(args.work):
         forking = {"replicas": args.replicas, "fork_after": "50 ps"}
-        jaxmop.simulate(wanted, args.work, progress=True, **forking, **limit)
-    profile_archive.pack(args.work, stored)
+        job = partial(jaxmop.simulate, wanted, args.work, **forking)
+    else:
+        config = args.work / "config.toml"  # it has an extension before any checkpoint does
+        now = jaxmop.load_settings(config) if config.exists() else jaxmop.load(args.work).settings
+        same = {"replicas": None, "fork_after": None, "stage.sample.duration": time}
+        if now.replicas is None or jaxmop.load_settings(now, same) != wanted:
+            raise SystemExit(f"{args.work} holds a run with other settings. Give another --work.")
+        more = wanted.stage[-1].duration - now.stage[-1].duration
+        job = partial(jaxmop.resume, args.work, extend=f"{more} ps" if more > 0 else None)
+    try:
+        if not args.no_run:
+            job(progress=True, max_walltime=args.max_walltime)
+    finally:
+        if profile_archive.step_of(args.work) > profile_archive.step_of(stored):
+            profile_archive.pack(args.work, stored)
 
 
 def main() -> None:
@@ -121,7 +134,7 @@ def main() -> None:
     jax.config.update("jax_num_cpu_devices", cores())
     if args.small and not args.no_run:
         jaxmop.simulate("couette-small", args.work, progress=True)
-    elif not args.no_run:
+    elif not args.small:
         sample(args)
 
     result = jaxmop.load(args.work)

@@ -1,7 +1,7 @@
 """A run in a file small enough for git: its last states, and its sums averaged along x.
 
-Unpacked, it is a checkpoint that goes on as any other. Its profiles along z are those of the whole
-run, but its fields no longer vary along x.
+Unpacked, it is a checkpoint that goes on as any other. Its sums along z are those of the whole run,
+but its fields no longer vary along x, and its errors rest on half as many blocks of time.
 """
 
 import json
@@ -34,6 +34,14 @@ def _small(progress: Progress, member: int) -> Blocks | None:
         return None
     blocks = [*sums.full, *filter(None, [sums.filling])]
     return reduce(Blocks.add, blocks, Blocks(sums.size, _BLOCKS)).map(_averaged)
+
+
+def step_of(path: Path) -> int:
+    """How far a run or its archive has come; 0 if there is none."""
+    if path.is_file():
+        with np.load(path) as archive:
+            return int(archive["step"])
+    return max(Checkpoints(Directory(path).checkpoints).steps(), default=0)
 
 
 def pack(run: Path, file: Path) -> None:

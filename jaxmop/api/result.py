@@ -136,7 +136,9 @@ class Result:
         """The same, averaged with its half turn about the middle of the channel."""
         rules.require(self._is_run, "Only a run can be symmetrised")
         rules.check_symmetric(self.settings)
-        return self._with(self._measured.symmetrised(), self.sampled_time)
+        turned = self._with(self._measured.symmetrised(), self.sampled_time)
+        turned._replicas = [replica.symmetrised() for replica in self._replicas]
+        return turned
 
     def split(self, parts: int) -> list["Result"]:
         """The sampled time as consecutive parts of about equal length, such as its quarters."""
