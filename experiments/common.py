@@ -104,6 +104,8 @@ def store(folder: Path, summary: dict[str, Any], **figures: Figure) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     words = iter(sys.argv[1:])
     kept = [word for word in words if word not in ("--work", "--results") or not next(words)]
+    if "--baseline" in kept:  # its path means nothing on another machine
+        kept[kept.index("--baseline") + 1] = "PYTHON"
     about = {
         "command": shlex.join(["python", f"experiments/{Path(sys.argv[0]).name}", *kept]),
         "hardware": hardware(),
