@@ -21,7 +21,7 @@ from jaxmop.run.progress import Member, Saved
 from jaxmop.settings.assemble import FLUID_FRICTION
 from jaxmop.settings.schema import Settings, Stage
 from jaxmop.settings.water import spelt_out
-from jaxmop.statistics.heat import BY_FRICTION, THROUGH_WALLS
+from jaxmop.statistics.heat import BY_FRICTION, BY_ONE_COMPONENT, THROUGH_WALLS
 
 
 def _components(vector: Any) -> np.ndarray:
@@ -54,6 +54,17 @@ def order_of(saved: Saved, settings: Settings, found: Measurement | None) -> tup
 
 def _is_dragged(stage: Stage) -> bool:
     return stage.temperature is not None and stage.friction != 0
+
+
+def _cooling(saved: Saved, settings: Settings, has_walls: bool) -> tuple[float, ...]:
+    """The times in ps between which a bath on the whole fluid relaxes its heat, if there is one."""
+    time, bounds = 0.0, BY_ONE_COMPONENT
+    if saved.notes["kind"] != "run":
+        time = (saved.notes.get("damping_steps") or 0) * settings.timestep
+    elif _is_dragged(last := settings.active_stages[-1]) and not last.thermostat_region:
+        time = 1 / (last.friction or FLUID_FRICTION)
+        bounds = bounds if has_walls or last.thermostat_components else BY_FRICTION
+    return tuple(time * bound for bound in bounds)
 
 
 def _uneven_axes(saved: Saved, member: int) -> tuple[int, ...]:
@@ -113,15 +124,9 @@ def measurement_of(saved: Saved, member: int, settings: Settings) -> Measurement
     found = replace(found, includes_walls=notes.get("includes_walls", False))
     found = in_mean_box(_with_shape(found, saved, member, settings), saved.structure.box)
     if own.state.walls is None or is_round:
-        found = replace(found, confined=not species[-1].fluid)
+        cooling = _cooling(saved, settings, has_walls=False)
+        found = replace(found, confined=not species[-1].fluid, cooling=cooling)
         last = settings.active_stages[-1] if is_run else None
-        if (
-            last
-            and last.temperature is not None
-            and not (last.thermostat_region or last.thermostat_components)
-        ):
-            rate = FLUID_FRICTION if last.friction is None else last.friction
-            found = replace(found, cooling=tuple(t / rate for t in BY_FRICTION) if rate else (0, 0))
         field = saved.notes.get("electric_field") or (
             last and _components(last.electric_field).any()
         )
@@ -131,7 +136,8 @@ def measurement_of(saved: Saved, member: int, settings: Settings) -> Measurement
     channel = Channel(float(own.state.walls.origin[2, 0]), stage.wall_speed or 0.0)
     crystal, walls = saved.structure.crystal, settings.walls
     bathed = crystal and crystal.bath.any() and walls and walls.friction
-    cooling = THROUGH_WALLS if bathed and stage.temperature is None else (0, 0)
+    by_walls = bathed and stage.temperature is None
+    cooling = THROUGH_WALLS if by_walls else _cooling(saved, settings, has_walls=True)
     found = replace(found, drive=drive, cooling=cooling)
     found = geometry.between(geometry.orient(found, 2, flow), channel)
     return found.symmetrised() if settings.grid and settings.grid.symmetric else found

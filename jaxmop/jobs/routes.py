@@ -77,6 +77,7 @@ def notes_of(system: FluidSystem, agreement: Agreement, lmp: Lammps) -> dict[str
         "electric_field": any("efield" in fix.style for fix in setup.fixes),
         "walls": setup.walls,
         "dragged": setup.drags,
+        "damping_steps": setup.damping and setup.damping / setup.timestep,
         "dimensions": setup.dimensions,
         "forces": system.route,
     }

@@ -16,6 +16,7 @@ from jaxmop.statistics.spectrum import Modes, weights
 
 THROUGH_WALLS = (5.0, 1e4)  # ps in which they may take up a fluid's heat
 BY_FRICTION = (0.5, 3.0)  # and a Langevin thermostat, in units of its inverse rate
+BY_ONE_COMPONENT = (0.0, 9.0)  # likewise, if it may act along a single axis
 _CAPACITIES = (1.7, 2.1, 2.6, 3.2, 4.6)  # from a dense gas to rigid water
 _TIMES = np.geomspace(1e-3, 300, 50)  # in lengths of the run
 _UNSEEN = 0.04  # a shorter time looks like white noise
@@ -74,17 +75,20 @@ def heat_content(
 ) -> Heat | None:
     """None unless the temperatures of the blocks are seen to wander.
 
-    They must, if they are known to relax `within` two times, given in lengths of the run.
+    They must, if they are known to relax `within` two times, given in lengths of the run. If the
+    first is 0 they need not, and the second only keeps noise from passing for slower wandering.
     """
     if not varies(series):
         return None
     weight, times, of_mean = relaxation(modes, series, atoms)
     by_time, slow = weight.reshape(_TIMES.size, -1).sum(1), _TIMES > _UNSEEN
     plausible = weight * ((times > within[0]) & (times < within[1]))
-    if plausible.sum() > 1e-3:
+    # Heat that is conserved, or held by a thermostat, fits either end of the times.
+    is_seen = by_time[slow].max() >= 5 * max(by_time[~slow].max(), by_time[-1])
+    if plausible.sum() > 1e-3 and (is_seen or within[0]):
         weight = plausible
-    elif by_time[slow].max() < 5 * max(by_time[~slow].max(), by_time[-1]):
-        return None  # heat that is conserved, or held by a thermostat, fits either end of the times
+    elif not is_seen:
+        return None
 
     def median(values: np.ndarray) -> float:
         return float(np.quantile(values, 0.5, weights=weight, method="inverted_cdf"))

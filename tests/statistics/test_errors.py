@@ -18,7 +18,7 @@ from jaxmop.analysis.targets import Target, verdict
 from jaxmop.measure.blocks import Blocks, total
 from jaxmop.mop.grid import Axis, Grid
 from jaxmop.statistics.errors import assess, errors_of, without
-from jaxmop.statistics.heat import BY_FRICTION, THROUGH_WALLS
+from jaxmop.statistics.heat import BY_FRICTION, BY_ONE_COMPONENT, THROUGH_WALLS
 from jaxmop.statistics.spectrum import modes_of
 
 EVEN = modes_of((1 / 32,) * 32, (32,))
@@ -130,6 +130,20 @@ def test_a_thermostats_friction_fixes_the_error_of_the_temperature():
     true = 90 * np.sqrt(2 / (3 * ATOMS * friction * 640))  # from the balance of Langevin's heat
     assert 0.8 < true / errors.mean() < 1.25
     assert np.mean([bool(each.shortfalls) for each in found]) < 0.1
+
+
+def test_a_bath_keeps_noise_from_passing_for_slow_heat_but_hides_no_real_drift():
+    time = 0.004  # of the run's 640 ps, in a bath along one axis with a damping time of 1 ps
+    true = RANGE * np.sqrt(variance_of_mean(time))
+    heat = 90 + RANGE * slow(np.random.default_rng(9), time, 400, 256).reshape(32, 8, -1).mean(1)
+    free = [liquid(each) for each in heat.T]
+    fooled = [each for each in free if each.heat and each.heat.error > 3 * true]
+    assert len(fooled) >= 3
+    for each in fooled:
+        held = summarise(replace(each, cooling=BY_ONE_COMPONENT))
+        assert held.values["temperature"].error < each.heat.error / 2
+    freezing = liquid(heat[:, 0] + np.linspace(0, 4 * RANGE, 32))
+    assert "temperature" in summarise(replace(freezing, cooling=BY_ONE_COMPONENT)).shortfalls
 
 
 def test_the_flow_towards_a_wall_is_known_to_be_pinned():

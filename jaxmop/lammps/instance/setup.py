@@ -77,6 +77,7 @@ class Setup(NamedTuple):
     changes_forces: bool = False  # whether a fix does
     has_tail: bool = False  # whether `pair_modify tail` may be on
     tilts: tuple[tuple[int, int], ...] = ()  # the axes of each tilt that is there or will come
+    damping: float | None = None  # the time of a Langevin thermostat on the whole fluid
 
     def acting(self, pattern: str) -> list[Fix]:
         return [fix for fix in self.fixes if fix.on_fluid and re.search(pattern, fix.style)]
@@ -209,6 +210,17 @@ def _transport(fixes: Sequence[Fix], commands: dict[str, list[str]]) -> tuple[bo
     return pumped or len(targets) > 1, gradient
 
 
+def _damping(fixes: Sequence[Fix], masks: np.ndarray, record: Sequence[str]) -> float | None:
+    """`masks` are the fluid's. A bath that may spare some atoms, or favour some, does not count."""
+    if any(re.search(r"\s(temp/region|dynamic\s)", command) for command in record):
+        return None
+    commands = fix_commands(record)
+    baths = [commands.get(fix.name, []) for fix in fixes if (masks & fix.bit).all()]
+    times = [w[6] for w in baths if w[3:4] in (["langevin"], ["gjf"]) and "scale" not in w[8:]]
+    numbers = (time for time in times if re.fullmatch(r"[\d.]+([eE][-+]?\d+)?", time))
+    return min(map(float, numbers), default=None)
+
+
 def _tilts(
     cell: Cell, commands: dict[str, list[str]], triclinic: bool
 ) -> tuple[tuple[int, int], ...]:
@@ -300,4 +312,5 @@ def read_setup(
         changing,
         not record or any(re.search(r"^pair_modify.*\stail\s+(yes|on|true|1)", c) for c in record),
         _tilts(cell, commands, lmp.extract_setting("triclinic")),
+        _damping(fixes, mask[inside], record),
     )
