@@ -50,6 +50,7 @@ def energy_residual(fields):
 def test_momentum_budgets_close_and_the_energy_residual_falls_with_the_time_step(name):
     document, functions = system(name)
     steps = (4, 0.5) if name in ("mW", "network") else (2, 0.25)
+    document = changed(document, stage=[BOX["stage"][0] | {"duration": f"{20 * steps[0]} fs"}])
     coarse, fine = (
         jaxmop.simulate(changed(document, timestep=f"{step} fs"), potentials=functions).fields
         for step in steps

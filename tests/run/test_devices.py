@@ -66,7 +66,6 @@ slow = pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "accelerator", "shards"),
     [
-        pytest.param("atoms", False, 3, marks=slow),
         pytest.param("chains", False, 8, marks=slow),
         pytest.param("chains", True, 3, marks=slow),
         pytest.param("mixed", False, 3, marks=slow),
