@@ -101,7 +101,10 @@ def legend(ax: Axes, columns: int = 2) -> None:
 
 
 def limit_to_bulk(ax: Axes, *values: Any) -> None:
-    """Scale to the middle of the profiles, so that spikes at the walls do not flatten them."""
+    """Scale to the middle of the profiles if spikes at the walls would flatten them."""
     middle = np.concatenate([np.asarray(v)[v.size // 6 : v.size - v.size // 6] for v in values])
     if np.isfinite(middle).any() and (spread := np.nanmax(middle) - np.nanmin(middle)) > 0:
-        ax.set_ylim(np.nanmin(middle) - 0.5 * spread, np.nanmax(middle) + 0.5 * spread)
+        whole = np.concatenate([np.asarray(v) for v in values])
+        fits = np.nanmax(whole) - np.nanmin(whole) < 3 * spread
+        shown, margin = (whole, 0.3 * spread) if fits else (middle, 0.5 * spread)
+        ax.set_ylim(np.nanmin(shown) - margin, np.nanmax(shown) + margin)
