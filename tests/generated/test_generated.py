@@ -14,6 +14,5 @@ def test_files_thermodynamics_forces_and_a_resumed_run_are_those_of_plain_lammps
 
 
 @pytest.mark.skipif(MPIEXEC is None, reason="there is no mpiexec")
-@pytest.mark.parametrize("seed", [16])
-def test_likewise_on_two_ranks(seed, tmp_path):
-    compare_on_two_ranks(generate(seed), tmp_path)
+def test_likewise_on_two_ranks(tmp_path):
+    compare_on_two_ranks(generate(16), tmp_path)
