@@ -59,9 +59,12 @@ def sum_by_index(
 
 
 def _keep_on_cpu(values: Array) -> Array:
-    # Some versions drop barriers on CPU before they fuse. None fuses a scatter, even of zeros.
-    corner = (np.zeros(2, np.int32),) * values.ndim
-    return add_at(values, corner, jnp.zeros(2, values.dtype))
+    # Some versions drop barriers on CPU before they fuse. None fuses a scatter, even one whose
+    # places lie beyond the array, so that it changes nothing. Equal updates would take a kernel.
+    beyond = np.array([values.shape, np.add(values.shape, 1)], np.int32)
+    axes = tuple(range(values.ndim))
+    numbers = lax.ScatterDimensionNumbers((), axes, axes)
+    return lax.scatter(values, beyond, np.array([1, 0], values.dtype), numbers, mode="drop")
 
 
 # The compiler picks the lowering for its own platform, so tracing need not know the device.
@@ -123,9 +126,26 @@ def ceil_div(count: Array, size: int) -> Array:
     return lax.div(count + (size - 1), INT(size))
 
 
+def _summed_in_turn(counts: Int[Array, " items"]) -> Int[Array, " items"]:
+    def add(total: Array, count: Array) -> tuple[Array, Array]:
+        return total + count, total + count
+
+    return lax.scan(add, INT(0), counts)[1]
+
+
+@jax.jit
+def running_sum(counts: Int[Array, " items"]) -> Int[Array, " items"]:
+    """Return the sum of the counts up to and including each item.
+
+    On a CPU, XLA makes one kernel of a loop whose body touches only a few numbers. That compiles
+    and runs faster than the tree of kernels that it makes of `cumsum`.
+    """
+    return lax.platform_dependent(counts.astype(INT), cpu=_summed_in_turn, default=lax.cumsum)  # type: ignore[no-any-return]
+
+
 def starts_of(counts: Int[Array, " items"]) -> Int[Array, " items+1"]:
     """Return the sum of the counts before each item, and then the total."""
-    return jnp.concatenate([jnp.zeros(1, INT), jnp.cumsum(counts, dtype=INT)])
+    return running_sum(jnp.pad(counts, (1, 0)))
 
 
 class Expansion(NamedTuple):
@@ -141,7 +161,7 @@ def expand(counts: Array, size: int) -> Expansion:
     """Give item `k` `counts[k]` consecutive slots out of `size`; `starts[-1]` slots are needed."""
     starts = starts_of(counts)
     marks = add_at(jnp.zeros(size + 1, INT), jnp.minimum(starts[:-1], size), 1)
-    owner = jnp.cumsum(marks[:size], dtype=INT) - 1
+    owner = running_sum(marks[:size]) - 1
     return Expansion(owner, iota(size) - take(starts, owner), iota(size) < starts[-1], starts)
 
 

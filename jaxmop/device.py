@@ -23,6 +23,11 @@ SHARDS = "shards"  # the mesh axis along which one run is divided
 _ATOMS_PER_CORE = 400
 ATOMS_PER_ACCELERATOR = 20_000
 _MOST_SHARDS = 16
+_UNOPTIMISED: Options = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_use_fusion_emitters": False,  # the older emitters are quicker, where they still exist
+    "xla_cpu_parallel_codegen_split_count": 1,  # XLA 0.10 splits some unoptimised code wrongly
+}
 
 
 class Share(NamedTuple):
@@ -150,23 +155,28 @@ class Device:
 
 
 @cache
-def _accepted(name: str, value: int | str) -> bool:
-    """Return whether this version of XLA knows an option. They are not a stable interface."""
+def _accepted(*options: tuple[str, int | str]) -> bool:
+    """Return whether this version of XLA knows these options. They are not a stable interface."""
     try:
-        jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
+        jax.jit(lambda: 0, compiler_options=dict(options)).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True
 
 
-def compiler_options(devices: int = 1) -> Options:
-    """Return XLA's options for a program that runs on this many devices."""
+def compiler_options(devices: int = 1, is_short: bool = False) -> Options:
+    """Return XLA's options for a program that runs on this many devices.
+
+    If its work `is_short`, a CPU's compiler does not optimise the machine code.
+    """
     options: Options = {}
     if jax.default_backend() == "cpu":
-        options = _cpu_options(devices)
+        options = _cpu_options(devices) | (_UNOPTIMISED if is_short else {})
     elif jax.default_backend() == "gpu":
         options = _gpu_options()
-    return {name: value for name, value in options.items() if _accepted(name, value)}
+    if _accepted(*options.items()):
+        return options
+    return dict(option for option in options.items() if _accepted(option))
 
 
 def _gpu_options() -> Options:

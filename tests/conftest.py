@@ -5,7 +5,6 @@ optimisation unless a test is marked `optimised`, and figures are built but not 
 it is marked `drawn`. A command that gets `helpers.AS_FOR_USERS` compiles as it does for users.
 """
 
-import functools
 import gc
 import os
 
@@ -15,6 +14,7 @@ from matplotlib.figure import Figure
 
 from jaxmop.cli.startup import with_patience
 from jaxmop.engines.native.run import engine
+from jaxmop.runtime import programs
 
 # The two passes over loops take up to two fifths of a compilation, and make no step faster.
 SKIPPED_PASSES = "while-loop-invariant-code-motion,simplify-while-loops,cpu-parallel-task-assigner"
@@ -36,13 +36,13 @@ jax.config.update("jax_num_cpu_devices", 8)
 gc.set_threshold(100_000)  # as the command does
 
 # These are kept apart, since they round differently and some tests compare runs bit for bit.
-_optimised_programs = functools.lru_cache(maxsize=8)(engine.compiled.__wrapped__)
+_optimised_programs = programs.held(most=8)(engine.compiled.__wrapped__)
 
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_protocol(item):
     """This wraps a test's fixtures too, even those that a whole module shares."""
-    engine.make_room()  # tests that call `jax.jit` themselves pass no other place that does this
+    programs.make_room()  # tests that call `jax.jit` themselves pass no other place that does this
     is_optimised = item.get_closest_marker("optimised") is not None
     jax.config.update("jax_disable_most_optimizations", not is_optimised)
     with pytest.MonkeyPatch.context() as patch:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy.special import stdtrit
 
 from jaxmop.analysis.measurement import Measurement
 from jaxmop.constants import AXES, BOLTZMANN, KG_PER_M3, MPA
@@ -153,7 +153,7 @@ def comparisons(measurement: Measurement) -> list[Comparison]:
 
     assessment = measurement.assess(differences)
     blocks = len(measurement.blocks)
-    sigmas = stats.t.isf(_CHANCE / 2, max(blocks - 1, 1))
+    sigmas = -stdtrit(max(blocks - 1, 1), _CHANCE / 2)
     results = []
     for name, (ours, theirs, allowed) in _pairs(measurement, total).items():
         key = name, "difference"

@@ -1,8 +1,8 @@
 """Slopes of the free energy, their integral along a sweep, and the work of adhesion."""
 
 import numpy as np
+import scipy  # its slower parts load when they are first used
 import xarray as xr
-from scipy.interpolate import CubicSpline
 
 from jaxmop.analysis.dataset import Variables, with_error
 from jaxmop.analysis.layers import Numbers
@@ -54,7 +54,9 @@ def integrated(summary: xr.Dataset, key: str, values: np.ndarray) -> xr.Dataset:
         raise InputError(f"free_energy: {key} needs two or more values, in rising order")
     power = 2 if key.endswith(".epsilon") else 1
     place = values ** (1 / power)
-    area = CubicSpline(place, np.diag(power * place ** (power - 1))).antiderivative()
+    area = scipy.interpolate.CubicSpline(
+        place, np.diag(power * place ** (power - 1))
+    ).antiderivative()
     weights = xr.DataArray(area(place) - area(place[0]), dims=("to", key))
     slope, error = (summary[slope_name(key) + end] for end in ("", "_error"))
     total = xr.dot(weights, slope, dim=key)

@@ -1,9 +1,9 @@
 """Gap, temperatures and wall forces over time."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
-import xarray as xr
 
 from jaxmop.analysis.layers import Numbers
 from jaxmop.analysis.walls import mean_gap, wall_stress
@@ -11,6 +11,9 @@ from jaxmop.answers import UNITS
 from jaxmop.constants import M_PER_S, MPA
 from jaxmop.measure.blocks import Blocks
 from jaxmop.mop.sums import Sums
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 TITLES = {
     "gap": "gap",
@@ -51,8 +54,10 @@ def history(
     area: float,
     timestep: float,
     order: Sequence[int] = (0, 1, 2),
-) -> xr.Dataset:
+) -> "xr.Dataset":
     """Return one row for each stretch of time, at its middle. `order` is that of `Measurement`."""
+    import xarray as xr  # slow to load, and `signals` is needed before a run starts
+
     rows = [
         (name, block) for name, blocks in zip(names, stages, strict=False) for block in blocks.all()
     ]

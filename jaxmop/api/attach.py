@@ -6,11 +6,9 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from types import TracebackType
-from typing import Any, overload
+from typing import TYPE_CHECKING, Any, overload
 
 from jaxmop.analysis.record import Record
-from jaxmop.api.result import Result
-from jaxmop.api.simulate import PathLike
 from jaxmop.diagnostics import Code
 from jaxmop.engines.lammps.attachment import Attachment
 from jaxmop.engines.lammps.instance.callbacks import LAST, Callbacks
@@ -28,8 +26,18 @@ from jaxmop.settings.units import seconds
 from jaxmop.store.checkpoint import RecordCheckpoints
 from jaxmop.store.directory import Directory
 
+if TYPE_CHECKING:
+    from jaxmop.api.result import Result
+
+PathLike = str | os.PathLike[str]
 Names = str | int | Sequence[str | int] | None
 _TRIAL_SECONDS = 600.0  # the longest that a trial run may take to find the fluid
+
+
+def _result_of(record: Record) -> "Result":
+    from jaxmop.api.result import Result  # slow to load, and not needed before the end
+
+    return Result(record)
 
 
 def _comma_separated(names: Names) -> str | None:
@@ -119,7 +127,7 @@ class Attached:
             attachment.prove_with_new_copy()
             record_of_rank = attachment.to_record(attachment.steps - attachment.discarded)
         record = self._ranks.on_leader(lambda: record_of_rank)
-        self._result = Result(record)
+        self._result = _result_of(record)
         self._ranks.on_leader(lambda: self._store(record, attachment.steps))
 
     def _store(self, record: Record, steps: int) -> None:
@@ -130,7 +138,7 @@ class Attached:
                 self.result.save(directory.path)
 
     @property
-    def result(self) -> Result:
+    def result(self) -> "Result":
         """The fields and the summary, once the `with` block has ended."""
         if self._result is None:
             raise InputError("There is a result only once the with block has ended without error")
@@ -143,19 +151,19 @@ def attach_to_script(
     extend: str | None,
     stopper: Stopper,
     progress: bool,
-) -> Result:
+) -> "Result":
     """Measure a script, or go on with the one in the directory if there is no `request`."""
     published: list[Result] = []
 
     def publish(saved: ScriptCheckpoint) -> None:
-        published.append(Result(saved.record))
+        published.append(_result_of(saved.record))
         if not directory.is_reported(saved.attachment.steps):
             with directory.reporting():
                 published[0].save(directory.path)
                 directory.mark_reported(saved.attachment.steps)
 
     saved = attach_in(directory, request, extend, stopper, progress, publish)
-    return published[0] if published else Result(saved.record)
+    return published[0] if published else _result_of(saved.record)
 
 
 @overload
@@ -176,7 +184,7 @@ def attach(  # type: ignore[overload-overlap]
     max_walltime: str | float | None = None,
     progress: bool = False,
     lammps_flags: str = "",
-) -> Result: ...
+) -> "Result": ...
 
 
 @overload
@@ -209,7 +217,7 @@ def attach(
     force_field: str = "",
     forces: str | None = None,
     lammps_flags: str = "",
-) -> Result | Attached:
+) -> "Result | Attached":
     """Measure the fluid of a LAMMPS simulation, whatever its walls and thermostats.
 
     Args:

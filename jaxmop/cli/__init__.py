@@ -1,5 +1,6 @@
 """The `jaxmop` command: arguments, messages and exit codes."""
 
+import gc
 import io
 import os
 import sys
@@ -56,3 +57,5 @@ def main() -> None:
     except (InputError, RunError) as error:
         typer.echo(f"Error: {error}", err=True)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    finally:
+        gc.freeze()  # or Python spends a second on collecting garbage as it exits

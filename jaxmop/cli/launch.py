@@ -10,13 +10,26 @@ from jaxmop.errors import InputError
 
 _MPI_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
 _RANK_VARIABLES = (*_MPI_VARIABLES, "SLURM_PROCID")
+_WRITERS = ("orbax.checkpoint.v1", "jaxmop.api.result", "jaxmop.report.run", "h5netcdf", "h5py")
+
+
+def _load_jax(devices: int | None, distributed: bool) -> None:
+    with activity("Joining the other processes" if distributed else "Loading JAX"):
+        start_jax(devices, distributed)
+    watcher.notice_compilations()
+
+
+def _prepare_for_results() -> None:
+    """Have what writes the results loaded while the first program compiles."""
+    from jaxmop.runtime.programs import load_while_compiling
+
+    load_while_compiling(*_WRITERS)
 
 
 def start(devices: int | None = 1, distributed: bool = False) -> None:
     """Set JAX up. `devices` is the number of CPU devices to make; None makes one of each core."""
-    with activity("Joining the other processes" if distributed else "Loading JAX"):
-        start_jax(devices, distributed)
-    watcher.notice_compilations()
+    _load_jax(devices, distributed)
+    _prepare_for_results()
     if distributed:
         from jaxmop.runtime.processes import is_leader
 
@@ -47,10 +60,11 @@ def start_beside_lammps() -> bool:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     # Until LAMMPS can be asked, a guess keeps every rank from saying what it is loading.
     watcher.set_follower(any(os.environ.get(name, "0") != "0" for name in _MPI_VARIABLES))
-    start()
+    _load_jax(devices=1, distributed=False)
     rank = _lammps_rank()
     watcher.set_follower(rank > 0)
     if rank == 0:
+        _prepare_for_results()
         return True
     import jax
 

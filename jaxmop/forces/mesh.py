@@ -253,7 +253,10 @@ class Mesh(Term):
                 )
                 value = maxwell / (4 * math.pi) + local + (a == b) * uniform
                 stress[a, b] = stress[b, a] = COULOMB * value / at.device.for_sums.shards
-        force = self.add_forces(at, jnp.zeros((3, at.moved.shape[1]), dtype))
+        own_force = cloud.share.placed(self._felt(cloud, cloud, strain)[1])
+        force = jnp.pad(
+            own_force, ((0, 0), (self.first.start, at.moved.shape[1] - self.first.stop))
+        )
         tensor = jnp.stack([jnp.stack([stress[a, b] for b in range(3)], -1) for a in range(3)])
         if not self.pushes_along_z:
             tensor = tensor.at[..., 2].set(0)

@@ -1,8 +1,9 @@
 """Between points and a periodic mesh, by cardinal B-splines."""
 
 import math
-from typing import NamedTuple
+from functools import partial
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,6 +16,7 @@ _BATCH = 256  # points whose windows fit in its cache
 _WINDOWS = (1, 2, 3), (), (0, 1, 2)
 
 
+@partial(jax.jit, static_argnums=1)
 def _splines(fraction: Array, order: int) -> tuple[Array, Array]:
     """Return the cardinal B-spline's weights at `order` nodes, and their slopes."""
     zero = jnp.zeros_like(fraction)
@@ -29,17 +31,18 @@ def _splines(fraction: Array, order: int) -> tuple[Array, Array]:
     return materialize(jnp.stack(weights)), materialize(jnp.stack(slopes))
 
 
-class Stencil(NamedTuple):
+class Stencil(eqx.Module):
     """The nodes around some points, and their weights.
 
     An accelerator visits nodes one by one. A CPU takes each point's window of a padded mesh.
+    A program may use a stencil many times. Its methods are under `jit`, to be traced only once.
     """
 
     corner: Int[Array, "3 points"]  # the first node
     weights: Float[Array, "3 order points"]
     slopes: Float[Array, "3 order points"]
-    shape: tuple[int, ...]
-    accelerator: bool
+    shape: tuple[int, ...] = eqx.field(static=True)
+    accelerator: bool = eqx.field(static=True)
 
     @classmethod
     def of(
@@ -81,6 +84,7 @@ class Stencil(NamedTuple):
         padded = (jnp.pad(t, ((0, 0), (0, _RUN - self._order), (0, spare))) for t in tables)
         return corner, *(t.reshape(3, _RUN, -1, _BATCH).transpose(2, 0, 3, 1) for t in padded)
 
+    @jax.jit
     def spread(self, values: Float[Array, " points"]) -> Float[Array, "x y z"]:
         """Return the mesh onto which the points have spread their values."""
         order = self._order
@@ -105,6 +109,7 @@ class Stencil(NamedTuple):
             mesh = materialize(inside + jnp.pad(beyond, pads))
         return mesh
 
+    @jax.jit
     def gather(self, mesh: Float[Array, "x y z"]) -> Float[Array, "4 points"]:
         """Return at each point the mesh's slopes per spacing along x, y and z, and its value."""
         order = self._order

@@ -12,24 +12,30 @@ import platform
 import re
 import time
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cache
+from functools import cache, lru_cache
+from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
+from threading import Thread
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 from jax.experimental import serialize_executable
 from jax.experimental.compilation_cache import compilation_cache
-from jax.sharding import Mesh
-from jax.stages import Compiled
+from jax.stages import Compiled, Lowered
 
 from jaxmop.host import cores, is_short_of_mappings
 
+P = ParamSpec("P")
+T = TypeVar("T")
 _OURS = "jaxmop-*-cache"
 _SCRATCH = re.compile(r"\.[0-9a-f]{64}\.\d+")
 _folder: Path | None = None
 _limit = -1  # bytes; negative for none
+_modules_to_load: list[str] = []
+_ways_to_forget: list[Callable[[], None]] = [jax.clear_caches]
 
 
 def keep_in(folder: Path, limit: int) -> None:
@@ -108,7 +114,28 @@ def _afresh(build: Callable[[], Compiled]) -> Compiled:
         compilation_cache.reset_cache()
 
 
-def recalled(key: object, mesh: Mesh, build: Callable[[], Compiled]) -> Compiled:
+def load_while_compiling(*modules: str) -> None:
+    """Have these modules imported during the next compilation, which leaves Python idle."""
+    _modules_to_load.extend(modules)
+
+
+def _load_modules() -> None:
+    while _modules_to_load:
+        with suppress(Exception):  # it is raised again where the module is needed
+            import_module(_modules_to_load.pop(0))
+
+
+def compile_lowered(lowered: Lowered) -> Compiled:
+    """Compile a program, and meanwhile import the modules that are waiting."""
+    loader = Thread(target=_load_modules, name="jaxmop loader", daemon=True)
+    loader.start()
+    try:
+        return lowered.compile()
+    finally:
+        loader.join()  # a fork must not find a module half imported
+
+
+def recalled(key: object, devices: Sequence[Any], build: Callable[[], Compiled]) -> Compiled:
     """Return the program that `build` compiles, from its file if there is a sound one."""
     if _folder is None or jax.process_count() > 1:
         return build()
@@ -117,7 +144,7 @@ def recalled(key: object, mesh: Mesh, build: Callable[[], Compiled]) -> Compiled
     with suppress(Exception):
         code, inputs, outputs = pickle.loads(zlib.decompress(entry.read_bytes()))
         program = serialize_executable.deserialize_and_load(
-            code, inputs, outputs, execution_devices=list(mesh.devices.flat)
+            code, inputs, outputs, execution_devices=list(devices)
         )
         _touch(entry)
         return program
@@ -131,7 +158,19 @@ def recalled(key: object, mesh: Mesh, build: Callable[[], Compiled]) -> Compiled
     return program
 
 
+def held(most: int) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Return a decorator that keeps a function's latest programs in memory, until `make_room`."""
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        cached = lru_cache(maxsize=most)(function)
+        _ways_to_forget.append(cached.cache_clear)
+        return cached  # type: ignore[return-value]
+
+    return decorate
+
+
 def make_room() -> None:
-    """Drop JAX's compiled programs if memory mappings are running out, which would crash XLA."""
+    """Drop all compiled programs if memory mappings are running out, which would crash XLA."""
     if is_short_of_mappings():
-        jax.clear_caches()
+        for forget in _ways_to_forget:
+            forget()

@@ -201,6 +201,8 @@ def _convert(number: float, factors: list[tuple[str, int]], kind: Kind) -> float
 
 
 def _value(number: float, text: str, kind: Kind) -> float:
+    if text == kind.unit:  # Pint takes a third of a second to start
+        return number
     factors = _spelt(_factors(text), kind)
     try:
         return _convert(number, factors, kind)

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from jaxtyping import Float, Num
+from jaxtyping import Float, Int, Num
 from scipy.spatial import KDTree
 
 from jaxmop.device import Device
@@ -15,6 +15,9 @@ GROUP = 8  # atoms that share a list
 TILE = 16  # candidates tested at once
 ROW = 32  # list entries stored together
 _LANES = 208  # rows to a strip on CPU, at most: its work then fits in 512 kB of cache
+# Without optimisation a pair takes about 40 ns, and each list compiles about two seconds sooner.
+_LITTLE_WORK = 5e7  # pairs
+_PAIRS_PER_ATOM_STEP = 25  # that take as long as following one atom through one step
 
 # A column for each interaction, with its tiles and rows. Then one for each of `Layout.tables`.
 Sizes = Num[np.ndarray, "2 lists"]
@@ -60,6 +63,14 @@ class Layout:
         lanes = min(choices, key=lambda n: -rows % n)  # with the fewest spare rows
         return math.ceil(rows / lanes), lanes
 
+    def is_little_work(self, evaluations: float, atom_steps: float) -> bool:
+        """Return True if optimising a program would take longer than the time that it saves.
+
+        The program is to evaluate the lists so many times, and to follow so many steps of atoms.
+        """
+        pairs = sum(self.rows) * GROUP * ROW * evaluations + _PAIRS_PER_ATOM_STEP * atom_steps
+        return not self.device.accelerator and pairs < _LITTLE_WORK * max(len(self.rows), 1)
+
     def own_tiles(self, number: int) -> int:
         """Return one device's tiles of an interaction."""
         return math.ceil(self.tiles[number] / self.device.shards)
@@ -101,6 +112,21 @@ class Layout:
         return replace(self, tiles=tiles, rows=rows, tables=tables)
 
 
+def _count_near(
+    tree: KDTree, period: Float[np.ndarray, "3"], points: Float[np.ndarray, "n 3"], radius: float
+) -> Int[np.ndarray, " n"]:
+    """Return how many atoms of a tree are within `radius` of each point, with all their images."""
+    copies = np.where((period > 0) & (period < 2 * radius), 3, 1)
+    if copies.max() > 1:
+        shifts = np.array(list(np.ndindex(*copies))) * period
+        wide = period * copies
+        images = (tree.data + shifts[:, None]).reshape(-1, 3)
+        tree = KDTree(
+            np.where(wide > 0, np.minimum(images, wide * (1 - 1e-12)), images), boxsize=wide
+        )
+    return np.asarray(tree.query_ball_point(points, radius, return_length=True))
+
+
 def choose_layout(
     field: PointSet,
     position: Float[np.ndarray, "3 atoms"],
@@ -134,15 +160,13 @@ def choose_layout(
     tables = []
     for k, interaction in enumerate(field.interactions):
         a, b = interaction.first, interaction.second
-        near = trees[b].query_ball_point(
-            samples[a], reaches[k] + 0.47 * sides[a], return_length=True
-        )
+        near = _count_near(trees[b], period, samples[a], reaches[k] + 0.47 * sides[a])
         entries = near.mean() * (0.5 if a == b and interaction.listing == "pairs" else 1.15)
         groups = trees[a].n / GROUP + columns[0] * columns[1] / 2
         busy = np.mean(near > 0)
         need[:, k] = groups * np.array([2.6 * entries / TILE + 12 * busy, entries / ROW + busy / 2])
         if interaction.listing != "pairs":
-            counts = trees[a].query_ball_point(samples[a], reaches[k], return_length=True) - 1
+            counts = _count_near(trees[a], period, samples[a], reaches[k]) - 1
             edges = counts.mean() * a.atoms if interaction.listing == "edges" else 0.0
             tables.append([edges, max(counts.max(), counts.mean() + 1.3 * counts.mean() ** 0.5)])
     need = np.hstack([need + np.array([[64], [16]]), np.reshape(tables, (-1, 2)).T])

@@ -13,11 +13,9 @@ import numpy as np
 import pytest
 from helpers import ARGON, changed
 from jax.experimental.compilation_cache import compilation_cache
-from jax.sharding import Mesh
 
 import jaxmop
 from jaxmop import host
-from jaxmop.engines.native.run import engine
 from jaxmop.runtime import programs
 
 
@@ -41,15 +39,15 @@ def folder(tmp_path, monkeypatch):
 
 def test_a_program_that_jax_had_cached_still_runs_when_recalled(folder):
     """As after an upgrade, or on another number of cores: only our own key is new."""
-    x, mesh = np.arange(5, dtype=np.float32), Mesh(jax.devices()[:1], "device")
+    x, devices = np.arange(5, dtype=np.float32), jax.devices()[:1]
 
     def build(function=jnp.sin):
         return jax.jit(lambda x: function(x) + 1).lower(x).compile()
 
     build()
     assert len(list(folder.glob("jit*-cache"))) == 1
-    programs.recalled("new", mesh, build)
-    program = programs.recalled("new", mesh, lambda: pytest.fail("It was not kept."))
+    programs.recalled("new", devices, build)
+    program = programs.recalled("new", devices, lambda: pytest.fail("It was not kept."))
     np.testing.assert_allclose(program(x), np.sin(x) + 1, rtol=1e-6)
     build(jnp.cos)
     assert len(list(folder.glob("jit*-cache"))) == 2  # JAX's cache is on again
@@ -66,7 +64,7 @@ def test_the_command_removes_nothing_of_others_from_a_users_cache(tmp_path):
         "from jaxmop.cli.startup import start_jax; start_jax(); import jax, numpy as np;"
         "from jaxmop.runtime.programs import recalled; x = np.ones(3);"
         "build = lambda f: jax.jit(f).lower(x).compile(); build(jax.numpy.cos);"
-        "recalled(1, jax.sharding.Mesh(jax.devices(), 'd'), lambda: build(jax.numpy.sin))"
+        "recalled(1, jax.devices(), lambda: build(jax.numpy.sin))"
     )
     options = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
     options["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
@@ -104,8 +102,9 @@ def test_a_process_that_is_short_of_memory_mappings_drops_its_programs(job, tmp_
         gc.collect()
         return len(Path("/proc/self/maps").read_text().splitlines())
 
-    engine.compiled.cache_clear()
-    jax.clear_caches()
+    with monkeypatch.context() as patch:
+        patch.setattr(programs, "is_short_of_mappings", lambda: True)
+        programs.make_room()
     first, second = mappings_after(0), mappings_after(1)
     assert second > first + 100
     limit = second + (second - first) // 4
@@ -113,6 +112,5 @@ def test_a_process_that_is_short_of_memory_mappings_drops_its_programs(job, tmp_
     (tmp_path / "proc/sys/vm/max_map_count").write_text(f"{limit}\n")
     (tmp_path / "proc/self").symlink_to("/proc/self")
     is_short = partial(host.is_short_of_mappings, tmp_path)
-    for module in (engine, programs):
-        monkeypatch.setattr(module, "is_short_of_mappings", is_short)
+    monkeypatch.setattr(programs, "is_short_of_mappings", is_short)
     assert mappings_after(2) < limit

@@ -1,5 +1,6 @@
 """A measurement of a running LAMMPS: it listens to the steps, and proves the forces on the way."""
 
+import math
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
@@ -53,6 +54,7 @@ class Attachment:
         before: Earlier | None = None,
         shape: str | None = None,
         forces: str | None = None,
+        expected_steps: float = math.inf,
     ) -> None:
         self.callbacks = callbacks
         self.lmp = callbacks.lmp
@@ -69,7 +71,7 @@ class Attachment:
             changes |= {"grid": before.record.settings.to_document()["grid"]}
             forces = before.record.route
         self.route = route = Route.chosen(
-            Brief(callbacks, changes, transcript, before, shape), fluid, forces
+            Brief(callbacks, changes, transcript, before, shape, expected_steps), fluid, forces
         )
         self.system = route.system
         self.observation = route.observation

@@ -10,7 +10,7 @@ from jaxmop.analysis.advice import Command
 from jaxmop.analysis.record import Provenance, Record
 from jaxmop.engines.lammps.force_field.system import FluidSystem
 from jaxmop.engines.lammps.instance.callbacks import Callbacks
-from jaxmop.engines.lammps.instance.library import Lammps
+from jaxmop.engines.lammps.instance.library import Lammps, local
 from jaxmop.engines.lammps.instance.snapshot import Snapshot
 from jaxmop.engines.lammps.instance.steps import StepReader
 from jaxmop.engines.lammps.instance.thermo import Thermo
@@ -22,7 +22,7 @@ from jaxmop.measure.steps.method import BySegments
 from jaxmop.measure.steps.motion import WindowBuilder
 from jaxmop.measure.steps.observer import StepObserver
 from jaxmop.measure.steps.sharing import ByOwners, InTurns, assign_owners, without_forces
-from jaxmop.measure.steps.windows import WindowAnalyser
+from jaxmop.measure.steps.windows import Outlook, WindowAnalyser
 from jaxmop.mop.shells import Shells
 from jaxmop.mop.sums import Sums, pair_key
 from jaxmop.settings import rules
@@ -51,7 +51,7 @@ class LiveSource(Source):
     """Connects the steps of a running LAMMPS to an observer.
 
     With `virials` the stress comes from those, and otherwise from the system's segments. `steps`
-    have been measured before. The `transcript` is the script's, or what the user has given as
+    have been measured before, and `expected_steps` are likely to follow. The `transcript` is the script's, or what the user has given as
     `force_field`.
     """
 
@@ -68,6 +68,7 @@ class LiveSource(Source):
         transcript: Sequence[str],
         steps: int,
         stated_shape: str | None,
+        expected_steps: float,
     ) -> None:
         self.subject = subject_of(system)
         self.team = self._ranks = callbacks.ranks
@@ -75,6 +76,8 @@ class LiveSource(Source):
         self.virials = virials
         self._callbacks = callbacks
         self._first_step = steps
+        speeds = np.linalg.norm(local(callbacks.lmp, "v", 3), axis=1) * system.scale.speed
+        self._outlook = Outlook(expected_steps, max(self.team.all(speeds.max(initial=0))))
         self._stated_shape = stated_shape
         setup = system.setup
         assert system.settings.grid is not None
@@ -147,7 +150,7 @@ class LiveSource(Source):
         position = self.system.position[:, : field.fluid_atoms]
         return StepObserver(
             recorder,
-            WindowAnalyser(wide_field, recorder, timestep, position, supercell),
+            WindowAnalyser(wide_field, recorder, timestep, position, supercell, self._outlook),
             WindowBuilder(field, timestep, self._shaken, self._is_noisy),
             BySegments(),
             InTurns(field, self.team),
@@ -161,7 +164,9 @@ class LiveSource(Source):
         is_mine = owners == self.team.rank
         share = without_forces(whole, is_mine)
         recorder.let_source_lead()
-        analyser = WindowAnalyser(share, recorder, timestep, position[:, is_mine])
+        analyser = WindowAnalyser(
+            share, recorder, timestep, position[:, is_mine], None, self._outlook
+        )
         method: ByAtoms | ByParts
         if self.virials:
             method = ByAtoms(analyser, self._bodies[is_mine])

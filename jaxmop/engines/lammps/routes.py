@@ -76,6 +76,7 @@ class Brief(NamedTuple):
     transcript: Sequence[str]  # the commands so far whose effect a restart file lacks
     before: Earlier | None
     shape: str | None
+    expected_steps: float  # infinite if they are not known
 
 
 def _resumed_start(system: FluidSystem, earlier: Earlier) -> Start:
@@ -126,7 +127,13 @@ class Route:
                 )
             steps = brief.before.state.steps if brief.before else 0
             self.source = LiveSource(
-                brief.callbacks, self.system, self.virials, brief.transcript, steps, brief.shape
+                brief.callbacks,
+                self.system,
+                self.virials,
+                brief.transcript,
+                steps,
+                brief.shape,
+                brief.expected_steps,
             )
             stack.callback(self.source.thermo.close)
             self.observation = self._observe()

@@ -101,7 +101,7 @@ def forked(saved: Saved, settings: Settings) -> Saved:
     return replace(
         saved,
         settings=tuple(map(to_toml, replicas)),
-        progress=replace(saved.progress, members=members),
+        progress=replace(saved.progress, members=members, rewind=None),
         fork=ForkPoint(steps, to_toml(settings)),
     )
 

@@ -143,7 +143,8 @@ class ByAtoms:
             atoms = atoms._replace(virial=atoms.virial / window.strain.diagonal()[:, None, None])
         has_constraints = analyser.field.constraints is not None
         with jax.enable_x64(True):
-            sums |= jax.device_get(compiled(_deposit, 2)(analyser.probe, has_constraints, atoms))
+            deposit = compiled(_deposit, 2, analyser.is_short)
+            sums |= jax.device_get(deposit(analyser.probe, has_constraints, atoms))
         return self._with_energy(window._replace(internal=force), energy), sums
 
     def close(self, sums: Sums) -> Sums:

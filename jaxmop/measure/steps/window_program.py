@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxmop.arrays import add_at
+from jaxmop.arrays import INT, add_at, iota
 from jaxmop.forces.configuration import Configuration
 from jaxmop.forces.field import ForceField
 from jaxmop.measure.follow import GridFrame
@@ -26,6 +26,7 @@ from jaxmop.mop.quantities import PushSums
 from jaxmop.space import neighbours
 from jaxmop.space.layout import Layout
 from jaxmop.space.points import Coordinates
+from jaxmop.space.precision import force_dtype
 
 # These tuples are filled with NumPy arrays on the host, and have JAX arrays within the program.
 Vectors = Float[Any, "3 atoms"]
@@ -53,6 +54,12 @@ class Window(NamedTuple):
     strain: Float[Any, "3 3"] = None  # as in `ForceField`
     internal: Vectors = None  # at the sample: forces within the fluid that the field lacks
     potential: Float[Any, "2 atoms"] = None  # likewise the energies, before the window and in it
+
+    def anchor(self, with_energy: bool) -> Float[Any, "atoms 3"]:
+        """Return the positions at which the lists are built. Energies need them in every step."""
+        if with_energy or self.sample is None:
+            return self.frames[1 + self.length // 2]
+        return self.frames[1 + self.sample]
 
 
 class WindowOutcome(NamedTuple):
@@ -130,6 +137,38 @@ class _WindowSteps(NamedTuple):
     window: Window
     lists: neighbours.Neighbours
     timestep: Array
+    # If energies are wanted: each atom's in the middle of the step before the window and of each
+    # step in it, and then at the sample.
+    potentials: Float[Array, "frames atoms"] | None = None
+
+    def with_potentials(self) -> "_WindowSteps":
+        """Return these steps with their energies. One loop finds all, so they compile once."""
+        window = self.window
+        slots = len(window.frames)
+        if window.potential is not None:
+            return self._replace(potentials=window.potential[jnp.minimum(iota(slots), 1)])
+        if not self.probe.energy:
+            return self
+        sample = 0 if window.sample is None else window.sample
+
+        def evaluate(row: Array, potentials: Array) -> Array:
+            is_sample = row > window.length
+            step = self.motion(jnp.where(is_sample, sample, row - 1))
+            halfway = self.field.box.shortest(step.start, step.end) / 2
+            where = Coordinates(step.start, jnp.where(is_sample, 0, halfway))
+            energies = Configuration.of(self.field, self.lists, where).internal_energies()
+            return potentials.at[row].set(energies)
+
+        rows = window.length + 1 + (window.sample is not None)
+        empty = jnp.zeros((slots, self.field.fluid_atoms), force_dtype(self.field.precision))
+        return self._replace(potentials=lax.fori_loop(INT(0), rows, evaluate, empty))
+
+    def sampled(self) -> Motion:
+        """Return the sampled step, with the energies at its start."""
+        step = self.motion(self.window.sample)
+        if self.potentials is None:
+            return step
+        return step._replace(potential=self.potentials[self.window.length + 1])
 
     def motion(self, number: Array | int) -> Motion:
         """Return the flight of this step, without its forces."""
@@ -152,21 +191,15 @@ class _WindowSteps(NamedTuple):
             internal=nothing,
             external=nothing,
             timestep=self.timestep,
-            potential=None if window.potential is None else window.potential[1],
+            potential=None if self.potentials is None else self.potentials[number + 1],
         )
 
     def content(self, number: Array, frame: GridFrame | None) -> Array:
         """Return what the cells hold after this step, with its middle's velocity and energy."""
         window = self.window
         step = self.motion(number)
-        potential = None
-        if window.potential is not None:
-            potential = jnp.where(number < 0, window.potential[0], window.potential[1])
-        elif self.probe.energy:
-            middle = Coordinates(step.start, self.field.box.shortest(step.start, step.end) / 2)
-            potential = self.probe.potential(Configuration.of(self.field, self.lists, middle))
         velocity = step.flight - (0 if frame is None else frame.velocity)
-        atoms = fluid_atoms(self.field, velocity, potential)
+        atoms = fluid_atoms(self.field, velocity, step.potential)
         return self.probe.content(window.frames[number + 2].T, atoms, frame)
 
     def _with_kick(self, kicks: _Kicks, number: Array, step: Motion, tally: Tally) -> _Kicks:
@@ -207,14 +240,14 @@ def measure_window(
     field = replace(field, strain=window.strain)
     first_frame, frame_at_sample = grid_frames
     is_sampled = window.sample is not None
-    anchor = window.frames[1 + (window.sample if is_sampled else 0)].T
+    anchor = window.anchor(probe.energy).T
     lists = neighbours.build(field, layout, Coordinates(anchor, jnp.zeros_like(anchor))).trimmed()
-    steps = _WindowSteps(probe, field, window, lists, timestep)
+    steps = _WindowSteps(probe, field, window, lists, timestep).with_potentials()
 
     tally = probe.start(field, window.frames[1].T, first_frame)
     outcome = WindowOutcome({})
     if flights_at_sample is not None:
-        step = steps.motion(window.sample)
+        step = steps.sampled()
         outcome = _measure_sample(probe, window, step, flights_at_sample, frame_at_sample)
         tally = tally._replace(sampled=dict(outcome.sums))
     kicks = None

@@ -1,7 +1,9 @@
 """Running the program of a window on the host's arrays."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -18,6 +20,15 @@ from jaxmop.measure.supercell import Supercell
 from jaxmop.mop.sums import Sums
 
 LONGEST = 40  # steps in a window
+_SPARE_SKIN = 2.6  # times the farthest move, where two would just do
+_EVALUATIONS_PER_SAMPLE = 6  # of all pairs' forces, which take as long as a sample does
+
+
+class Outlook(NamedTuple):
+    """What a source expects of its steps. A good guess spares compilations, and changes no sum."""
+
+    steps: float = math.inf  # if they are few, the programs are not optimised until more have come
+    top_speed: float = 0.0  # of an atom, in nm/ps
 
 
 class WindowAnalyser:
@@ -33,6 +44,7 @@ class WindowAnalyser:
         timestep: float,
         position: Float[np.ndarray, "3 atoms"],
         supercell: Supercell | None = None,
+        outlook: Outlook = Outlook(),  # noqa: B008
     ) -> None:
         self.field = field
         self.timestep = timestep
@@ -40,8 +52,13 @@ class WindowAnalyser:
         self.dtype = field.masses.dtype
         self.length = min(recorder.probe.every, LONGEST)
         self._recorder = recorder
-        # Energies are needed in every step, from the lists of one.
-        self._skin = 0.1 * reach_of(field, None).max(initial=0) if recorder.probe.energy else 0.0
+        self._expected_steps = outlook.steps
+        self._steps = 0  # that have been submitted
+        self._skin = 0.0
+        if recorder.probe.energy:  # which is needed in every step, from the lists of the middle one
+            reach = reach_of(field, None).max(initial=0)
+            farthest = outlook.top_speed * timestep * (self.length / 2 + 1)
+            self._skin = float(np.clip(_SPARE_SKIN * farthest, 0.1 * reach, 0.5 * reach))
         if supercell is not None:
             position = supercell.frames(position.T[None])[0].T
         self.lists = Lists(field, position, self._skin)
@@ -50,13 +67,20 @@ class WindowAnalyser:
     def probe(self) -> Probe:
         return self._recorder.probe
 
+    @property
+    def is_short(self) -> bool:
+        """Whether there is so little to measure that optimising the programs would not pay."""
+        steps = max(self._expected_steps, self._steps)
+        evaluations = steps * (_EVALUATIONS_PER_SAMPLE / self.probe.every + self.probe.energy)
+        return self.lists.layout.is_little_work(evaluations, self.field.atoms * steps)
+
     def _widen_lists(self, window: Window) -> None:
-        anchor = window.frames[1 + (window.sample or 0)]
+        anchor = window.anchor(self.probe.energy)
         if self.probe.energy:
             moves = (window.frames[: window.length + 2] - anchor).reshape(-1, 3).T
             farthest = np.linalg.norm(self.field.box.minimum_images(moves), axis=0).max()
             if 2.01 * farthest > self._skin:
-                self._skin = 2.6 * farthest
+                self._skin = _SPARE_SKIN * farthest
         self.lists.widen(anchor.T, window.strain, self._skin)
 
     def frame(self, window: Window, step: int | None) -> GridFrame | None:
@@ -105,7 +129,8 @@ class WindowAnalyser:
             lambda x: np.asarray(x, np.int32 if isinstance(x, int) else self.dtype),
             (window._replace(centre=None), flights, frames, float(self.timestep)),
         )
-        program = compiled(measure_window, 2)
+        self._steps += window.length
+        program = compiled(measure_window, 2, self.is_short)
         field = self.lists.field_on_device
         wait = self.lists.submit(lambda layout: program(probe, layout, field, *arguments))
 

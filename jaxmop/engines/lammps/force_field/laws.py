@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # its slower parts load when they are first used
 from jaxtyping import Float
-from scipy.interpolate import CubicSpline
 
 from jaxmop.constants import COULOMB
 from jaxmop.engines.lammps.force_field.probes import ProbeBox, Readings
@@ -239,7 +239,9 @@ def angle_laws(
         if spring is None or not agree(slope, scans[1][1][n], 6):
             raise _refuse("angle", style, kinds[n])
         whole = np.linspace(0, np.pi, 723)
-        curve = Curve(whole, *(CubicSpline(theta, part)(whole) for part in (energy, slope)))
+        curve = Curve(
+            whole, *(scipy.interpolate.CubicSpline(theta, part)(whole) for part in (energy, slope))
+        )
         laws.append(AngleLaw(curve, spring))
     return laws
 
@@ -291,7 +293,7 @@ def torsion_laws(
             raise _refuse(kind, style, number)
         ends = None
         if abs(pull[n] * r[n]).max() > 1e-8 * abs(slope[n]).max():
-            work = CubicSpline(r[n], pull[n]).antiderivative()(r[n])
+            work = scipy.interpolate.CubicSpline(r[n], pull[n]).antiderivative()(r[n])
             # Beyond the table the force is dispersion, whose energy is −r/6 times its slope.
             ends = Curve(r[n], work - work[-1] - r[n, -1] * pull[n, -1] / 6, pull[n])
         weight = round(float(-charged[n, -1] * r[n, -1] ** 2 / COULOMB), 9)

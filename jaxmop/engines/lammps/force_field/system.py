@@ -56,7 +56,7 @@ def bare_settings(units: str, changes: Mapping[str, object], **tables: object) -
             f"{key}: LAMMPS's script decides this, or it is no setting. "
             + nearest(key.partition(".")[0], _KEYS),
         )
-    document: dict[str, object] = {"timestep": "1 fs", "lammps_units": units}
+    document: dict[str, object] = {"timestep": "0.001 ps", "lammps_units": units}
     document |= {"species": {"fluid": {"mass": "1 u"}}} | tables
     if units == "lj":
         document["lj_units"] = _REDUCED

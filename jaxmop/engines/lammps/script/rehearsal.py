@@ -59,6 +59,9 @@ class _Rehearsal(ScriptRuns):
         self._seconds_left = allowance.all_seconds
         self._pace = 0.0  # seconds for a measured step
 
+    def expected_steps(self, run: Run) -> float:
+        return min(super().expected_steps(run), _MEASURED_STEPS)
+
     def _forgives(self, command: str, error: LammpsError) -> bool:
         if forgiven := self.script.skipped > 0 and command.startswith(("print", "if", "variable")):
             self.remarks.append(

@@ -1,5 +1,6 @@
 """Going through a script, and attaching to the run that is wanted when the script reaches it."""
 
+import math
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -187,6 +188,11 @@ class ScriptRuns(ABC):
             self.display.say(f"Measuring {self.title}.")
             self.attach(run)
 
+    def expected_steps(self, run: Run) -> float:
+        """Return how many steps of a run are likely to be measured."""
+        is_open_ended = self.request.sample is not None or self.request.relax is not None
+        return math.inf if is_open_ended else run.steps
+
     def attach(self, run: Run) -> None:
         """Find the fluid, and begin to measure it."""
         request = self.request
@@ -204,6 +210,7 @@ class ScriptRuns(ABC):
             None,
             request.shape,
             request.forces,
+            self.expected_steps(run),
         )
         if not selection.is_certain:
             self.attachment.warn(Code.UNCERTAIN_FLUID, selection.text)

@@ -15,7 +15,7 @@ from jaxmop.device import Device
 from jaxmop.engines.native.md.health import Status
 from jaxmop.engines.native.md.system import State, System
 from jaxmop.engines.native.md.walls import Walls
-from jaxmop.engines.native.run import cadence, engine, solid_sums, stages
+from jaxmop.engines.native.run import cadence, effort, engine, solid_sums, stages
 from jaxmop.engines.native.run.engine import Task
 from jaxmop.engines.native.run.plan import Plan, Stage
 from jaxmop.engines.native.run.progress import Member, Progress
@@ -95,8 +95,7 @@ class Driver:
             system.fluid_atoms * (not is_whole), len(plans), devices
         )
         self.keepers = engine.keepers(self.device, len(plans))
-        extended = progress.step < self._length(progress, progress.stage)
-        self.progress = self._here(progress.rewind if extended and progress.rewind else progress)
+        self.progress = self._here(self._resumed(progress))
         self.recorded: list[tuple[int, np.ndarray]] = []  # the last chunk's frames, by step
 
     @property
@@ -105,6 +104,18 @@ class Driver:
 
     def _length(self, progress: Progress, stage: int) -> int:
         return progress.length(stage, self.plan.stages[stage].steps)
+
+    def _resumed(self, progress: Progress) -> Progress:
+        """Return what to go on from, so that the run repeats one that was never interrupted."""
+        if progress.rewind is None or progress.step >= self._length(progress, progress.stage):
+            return progress
+        step = 0
+        while step < progress.step:
+            step += self._chunk_length(self.plan.stages[progress.stage], step)
+        has_ended_early = progress.stage in dict(progress.spared)
+        if step == progress.step and (effort.is_short(self.plans, progress) or has_ended_early):
+            return progress
+        return progress.rewind
 
     def _keeps(self, member: int) -> bool:
         return self.keepers[member] == jax.process_index()
@@ -161,7 +172,8 @@ class Driver:
         progress = self._review(
             stages.enter(self.plans, start, self._keeps) if start.step == 0 else start
         )
-        progress, outcomes = self._run_until_sound(progress, steps)
+        is_short = effort.is_short(self.plans, start)
+        progress, outcomes = self._run_until_sound(progress, steps, is_short)
         progress = self._absorb(progress, outcomes, steps)
         if self.judge and outcomes and steps == whole and start.stage not in dict(start.spared):
             progress, enough = self.judge(progress, steps)
@@ -172,7 +184,12 @@ class Driver:
         if progress.step == self._length(progress, start.stage):
             progress = stages.leave(self.plans, progress)
         last = start.stage == len(self.plan.stages) - 1
-        self.progress = replace(progress, rewind=start if steps < whole and last else None)
+        rewind = None
+        if is_short:
+            rewind = start.rewind or start
+        elif steps < whole and last:
+            rewind = replace(start, rewind=None)
+        self.progress = replace(progress, rewind=rewind)
         self.recorded = self._frames(stage, start.step, steps, outcomes)
 
     def peek(self, steps: int = 1) -> Outcome:
@@ -180,7 +197,8 @@ class Driver:
 
         They are not kept, but buffers that grow for them are.
         """
-        progress, outcomes = self._run_until_sound(self.progress, steps)
+        is_short = effort.is_short(self.plans, self.progress)
+        progress, outcomes = self._run_until_sound(self.progress, steps, is_short)
         if not outcomes:
             raise RunError(progress.members[0].failure)
         self.progress = replace(self.progress, layout=progress.layout)
@@ -252,6 +270,8 @@ class Driver:
             return progress
         fitted = progress.layout.fitted(progress.peak)
         recompiling = progress.step == 0 and progress.grid is not None
+        if progress.step == 0 and not recompiling:  # a long stage is reviewed again
+            return progress
         worthwhile = (
             sum(progress.layout.rows) > (1.0 if recompiling else 1.06) * sum(fitted.rows) + 100
         )
@@ -264,10 +284,13 @@ class Driver:
 
     def _task(self, progress: Progress, number: int) -> Task:
         member = progress.members[number]
-        return Task(self.system_of(progress, number), member.state, member.frame)
+        system = effort.like_earlier_stage(
+            self.plan, progress.stage, self.system_of(progress, number)
+        )
+        return Task(system, member.state, member.frame)
 
     def _run_until_sound(
-        self, progress: Progress, steps: int
+        self, progress: Progress, steps: int, is_short: bool
     ) -> tuple[Progress, dict[int, Outcome]]:
         """Return the outcome of each surviving member, and the progress with the buffers that it
         took.
@@ -276,9 +299,8 @@ class Driver:
             # A failed member's place is taken by a copy of a sound one: shapes stay the same.
             stand_ins = [k if k in alive else alive[0] for k in range(len(self.plans))]
             tasks = [self._task(progress, k) for k in stand_ins]
-            results = engine.run(
-                self._program(progress), tasks, steps, progress.step, self.batch, self.devices
-            )
+            program = replace(self._program(progress), is_short=is_short)
+            results = engine.run(program, tasks, steps, progress.step, self.batch, self.devices)
             outcomes = {k: results[k] for k in alive}
             mended = self._mend(progress, outcomes, steps)
             if mended is None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import lru_cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -17,7 +17,7 @@ from jaxmop.device import SHARDS, Device, compiler_options
 from jaxmop.engines.native.md.system import State, System
 from jaxmop.engines.native.run.loop import run_chunk
 from jaxmop.engines.native.run.step import Counter, Outcome, Program
-from jaxmop.host import host_memory, is_short_of_mappings
+from jaxmop.host import host_memory
 from jaxmop.measure.follow import GridFrame
 from jaxmop.runtime import programs
 from jaxmop.runtime.processes import agree
@@ -103,14 +103,7 @@ def batched(
     return jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
 
 
-def make_room() -> None:
-    """Drop compiled programs if memory mappings are running out, which would crash XLA."""
-    if is_short_of_mappings():
-        compiled.cache_clear()
-    programs.make_room()
-
-
-@lru_cache(maxsize=32)
+@programs.held(most=32)
 def compiled(
     program: Program,
     mesh: Mesh,
@@ -121,14 +114,15 @@ def compiled(
     """Return the compiled `batched`, from a cache if it is there."""
 
     def build() -> jax.stages.Compiled:
-        options = compiler_options(mesh.size)
+        options = compiler_options(mesh.size, program.is_short)
         function = jax.jit(batched(program, mesh, structure, shared), compiler_options=options)
         *leaves, steps, phase = shapes
-        return function.lower(leaves, steps, phase).compile()
+        return programs.compile_lowered(function.lower(leaves, steps, phase))
 
-    make_room()
+    programs.make_room()
     with activity("Preparing the time step" + (" that measures" if program.probe else "")):
-        return programs.recalled((program, mesh, structure, shared, shapes), mesh, build)
+        key = program, mesh, structure, shared, shapes
+        return programs.recalled(key, list(mesh.devices.flat), build)
 
 
 def arguments(tasks: Sequence[Task]) -> tuple[list[np.ndarray], tuple[bool, ...]]:

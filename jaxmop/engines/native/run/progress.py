@@ -45,7 +45,8 @@ class Progress:
     grid: Grid | None = None
     trajectory: Trajectory | None = None
     # A run that ends inside a chunk keeps its last whole chunk too. An extension goes on from
-    # there, and so is identical to a run that was that long from the start.
+    # there, and so is identical to a run that was that long from the start. A stage that is too
+    # short to be optimised keeps its beginning instead, since optimised code rounds differently.
     rewind: "Progress | None" = None
     spared: tuple[tuple[int, int], ...] = ()  # stages that `until` ended early, and by how much
     steady: tuple[int, ...] = ()  # the members found steady in this stage

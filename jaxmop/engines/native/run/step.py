@@ -53,6 +53,7 @@ class Program:
     responses: tuple[str, ...] = ()  # those of them to which the sums' response is sampled too
     branch_steps: int = 0  # of the short trajectories that give the response of friction
     follower: Probe | None = None  # in place of `probe`: it only keeps its moving grid centred
+    is_short: bool = False  # whether it has so little to do that optimising it would not pay
 
 
 class Outcome(NamedTuple):
