@@ -17,7 +17,12 @@ Scalar = Float[Array, ""]
 Flag = Bool[Array, "..."] | bool  # a Python `True` leaves no trace in a compiled program
 T = TypeVar("T")
 INT = jnp.int32
-_WORD = 32  # bits
+_BYTE = 8  # bits
+# For each value of a byte: the numbers of its set bits, and then -1.
+_SET_BITS = np.array(
+    [([k for k in range(_BYTE) if byte >> k & 1] + [-1] * _BYTE)[:_BYTE] for byte in range(256)],
+    np.int32,
+)
 _COPIES = 8  # of a sum to which an accelerator's threads add at once
 # The coefficients of arctan(t)/t as a polynomial in t², for t from 0 to 1.
 _ARCTAN = (
@@ -199,12 +204,18 @@ def place_set_bits(
 
 
 def compact(mask: Array, multiple: int) -> tuple[Array, Array]:
-    """Return the flat indices of the true entries, zero-padded to a multiple, and their number."""
-    rows = jnp.pad(mask.ravel(), (0, -mask.size % _WORD)).reshape(-1, _WORD)
-    words = pack_bits(rows)
+    """Return the flat indices of the true entries, zero-padded to a multiple, and their number.
+
+    Eight entries make a byte, which looks up the places of its set bits and adds them at once.
+    """
+    bits = jnp.pad(mask.ravel(), (0, -mask.size % _BYTE)).reshape(_BYTE, -1).astype(INT)
+    words = materialize(jnp.asarray(sum(row << k for k, row in enumerate(bits))))
     starts = starts_of(count_bits(words))
-    size = mask.size + -mask.size % multiple
-    index = place_set_bits(words, starts[:-1], iota(rows.size).reshape(rows.shape), size, 0)
+    places = take(_SET_BITS, words)
+    indices = jnp.where(places < 0, 0, places * words.size + iota(words.size)[:, None])
+    empty = jnp.zeros(mask.size + -mask.size % multiple + _BYTE, INT)
+    windows = lax.ScatterDimensionNumbers((1,), (), (0,))
+    index = lax.scatter_add(empty, starts[:-1, None], indices, windows, mode="promise_in_bounds")
     return index, starts[-1]
 
 

@@ -202,8 +202,10 @@ def _cpu_options(devices: int) -> Options:
         # Its library's reductions take ten times as long as its own at these sizes.
         "xla_cpu_experimental_ynn_fusion_type": "",
     }
+    # These two passes take up to two fifths of a compilation, and make no step faster.
+    skipped = ["while-loop-invariant-code-motion", "simplify-while-loops"]
     if cores() <= 2 * devices:  # sharing a kernel with one more thread costs more than it saves
-        # This option replaces the flag of the same name, so it repeats what that lists.
-        flagged = re.findall(r"--xla_disable_hlo_passes=(\S+)", os.environ.get("XLA_FLAGS", ""))
-        options["xla_disable_hlo_passes"] = ",".join([*flagged[-1:], "cpu-parallel-task-assigner"])
-    return options
+        skipped.append("cpu-parallel-task-assigner")
+    # This option replaces the flag of the same name, so it repeats what that lists.
+    flagged = re.findall(r"--xla_disable_hlo_passes=(\S+)", os.environ.get("XLA_FLAGS", ""))
+    return options | {"xla_disable_hlo_passes": ",".join([*flagged[-1:], *skipped])}

@@ -183,12 +183,15 @@ class Embedded(ManyBody):
             law = self.potential.between(geometry.rows.i[:, None], geometry.rows.j, slopes, 0.5)
             of_i = materialize(law.force_over_r(geometry.squared_distance(self.potential)))
 
+            pairs = geometry.pairs(whole)
+            parts_of_i = geometry.pairs(of_i)
+
             def power(slots: Array, velocity: Array) -> Array:
                 """The force from each end's energy works with the other end's velocity."""
-                i, j, force = geometry.fetch(whole, slots)
-                from_i = geometry.fetch(of_i, slots)[2]
+                i, j, force = pairs.fetch(slots)
+                from_i = parts_of_i.fetch(slots)[2]
                 return inner(from_i, pick(velocity, j)) + inner(force - from_i, pick(velocity, i))
 
-            return Pairs(whole != 0, lambda slots: geometry.fetch(whole, slots), power)
+            return pairs._replace(power=power)
 
         yield Segments(piece, len(rows.i), rows.filled)

@@ -78,20 +78,20 @@ class Geometry(NamedTuple):
             self.law(potential, charges).force_over_r(self.squared_distance(potential))
         )
 
-    def fetch(self, strength: Array, slots: Array) -> tuple[Array, Array, Array]:
-        """Return `i`, `j` and the force on `j` for flat indices into a strip's `strength`."""
+    def pairs(self, strength: Float[Array, "GROUP ROW lanes"]) -> Pairs:
+        """Return a strip's pairs. It is cheapest to find all their forces at once."""
+        lines = self.xj[:, None] - self.xi[:, :, None]
+        forces = materialize(strength * lines).ravel()
         lanes = strength.shape[-1]
-        line = lax.div(slots, INT(lanes))
-        lane = slots - line * lanes
 
-        def end(atoms: Array, position: Array, rank: Array) -> tuple[Array, list[Array]]:
-            offset = rank * lanes + lane
-            return take(atoms.ravel(), offset), [take(x.ravel(), offset) for x in position]
+        def fetch(slots: Array) -> tuple[Array, Array, Array]:
+            member = lax.div(slots, INT(ROW * lanes))
+            entry = slots - member * (ROW * lanes)
+            i = take(self.rows.i.ravel(), member * lanes + lax.rem(entry, INT(lanes)))
+            j = take(self.rows.j.ravel(), entry)
+            return i, j, materialize(take(forces, slots + strength.size * iota(3)[:, None]))
 
-        i, xi = end(self.rows.i, self.xi, lax.div(line, INT(ROW)))
-        j, xj = end(self.rows.j, self.xj, line & (ROW - 1))
-        f = take(strength.ravel(), slots)
-        return i, j, jnp.stack([materialize(f * (xj[k] - xi[k])) for k in range(3)])
+        return Pairs(strength != 0, fetch)
 
 
 def strip_of(rows: Rows, number: Array | int) -> Rows:
@@ -289,6 +289,6 @@ class Interaction(Term):
         def piece(number: Array) -> Pairs:
             geometry = Geometry.of(strip_of(rows, number), moved)
             strength = geometry.strength(self.potential, charges)
-            return Pairs(strength != 0, partial(geometry.fetch, strength))
+            return geometry.pairs(strength)
 
         yield Segments(piece, len(rows.i), rows.filled)

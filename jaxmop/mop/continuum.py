@@ -9,12 +9,10 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxmop.arrays import AnyArray, add_at, dot
-from jaxmop.errors import InputError
 from jaxmop.mop.grid import Axis, Grid, Place
 from jaxmop.mop.segments import SPARE_ROWS, SumTable
 
 _SHIFTS = 6  # over which the overlaps across a face are averaged
-_MOST_FACES = 20_000
 
 
 class Continuum(NamedTuple):
@@ -102,23 +100,23 @@ def with_forces_in_own_cells(
     return tables
 
 
-def modes(axis: Axis) -> tuple[Float[np.ndarray, " modes"], Float[np.ndarray, "cells modes"]]:
-    """Return the eigenvalues and orthonormal vectors of minus the second difference along an axis.
+def _potential(grid: Grid, source: Float[Array, "x y z columns"]) -> Float[Array, "x y z columns"]:
+    """Solve the Poisson equation of `balanced`, by Fourier's method.
 
-    Nothing passes the ends of an open axis.
+    An open axis is joined to its mirror image, so that nothing passes its ends.
     """
-    if axis.cells > _MOST_FACES:  # the vectors are a square matrix
-        raise InputError(
-            f"grid: there are {axis.cells:,} faces along one axis. With a mesh, or with the atoms' "
-            f"virials, the limit is {_MOST_FACES:,}. Put them farther apart."
-        )
-    n = np.arange(axis.cells)
-    if axis.periodic:
-        phase = 2 * np.pi * np.outer(n, n) / axis.cells
-        vectors = (np.cos(phase) + np.sin(phase)) / axis.cells**0.5
-        return 4 * np.sin(np.pi * n / axis.cells) ** 2, vectors
-    vectors = np.cos(np.pi * np.outer(n + 0.5, n) / axis.cells)
-    return 4 * np.sin(np.pi * n / (2 * axis.cells)) ** 2, vectors / np.linalg.norm(vectors, axis=0)
+    for k in grid.open_normals:
+        source = jnp.concatenate([source, jnp.flip(source, k)], k)
+    sizes = [source.shape[k] for k in grid.normals]
+    spectrum = jnp.fft.rfftn(source, axes=grid.normals)
+    eigenvalues = np.zeros((1, 1, 1, 1))
+    for k, size in zip(grid.normals, sizes, strict=True):
+        waves = np.arange(spectrum.shape[k]).reshape([-1 if n == k else 1 for n in range(4)])
+        eigenvalues = eigenvalues + (2 * np.sin(np.pi * waves / size) / grid.axes[k].spacing) ** 2
+    inverse = 1 / np.where(eigenvalues > 0, eigenvalues, np.inf)
+    potential = jnp.fft.irfftn(spectrum * inverse.astype(source.dtype), sizes, grid.normals)
+    x, y, z = grid.shape
+    return potential[:x, :y, :z]
 
 
 def balanced(grid: Grid, tables: list[SumTable], net: SumTable) -> list[SumTable]:
@@ -138,13 +136,6 @@ def balanced(grid: Grid, tables: list[SumTable], net: SumTable) -> list[SumTable
     def along(k: int, values: np.ndarray) -> np.ndarray:
         return values.reshape([-1 if n == k else 1 for n in range(4)]).astype(net.dtype)
 
-    def transform(values: Array, subscripts: str) -> Array:
-        """Multiply by the matrix of the `modes` along each axis, or by its transpose."""
-        for k in grid.normals:
-            vectors = jnp.asarray(modes(grid.axes[k])[1], net.dtype)
-            values = jnp.moveaxis(dot(subscripts, vectors, jnp.moveaxis(values, k, 0)), 0, k)
-        return values
-
     # Nothing passes the first face of an open axis.
     is_passable = {
         k: along(k, (np.arange(grid.shape[k]) > 0) | (k not in grid.open_normals))
@@ -156,11 +147,7 @@ def balanced(grid: Grid, tables: list[SumTable], net: SumTable) -> list[SumTable
     remainder = shaped(net) - sum(faces[k] - jnp.roll(faces[k], -1, k) for k in faces)
 
     weight = {k: math.pow(grid.axes[k].spacing, -2) for k in faces}
-    eigenvalues = np.asarray(sum(weight[k] * along(k, modes(grid.axes[k])[0]) for k in faces))
-    amplitudes = transform(remainder, "nc,n...->c...") / np.where(
-        eigenvalues > 0, eigenvalues, np.inf
-    )
-    potential = transform(amplitudes, "cn,n...->c...")
+    potential = _potential(grid, remainder)
 
     corrected = []
     for k in faces:

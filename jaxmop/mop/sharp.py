@@ -80,6 +80,11 @@ def empty_table(grid: Grid, columns: int, dtype: DTypeLike, species: int = 1) ->
     return jnp.zeros((species * grid.size + SPARE_ROWS, columns), dtype)
 
 
+def as_table(grid: Grid, sums: Float[Array, "x y z columns"]) -> SumTable:
+    """Return sums that lie on the grid as a flat table."""
+    return jnp.pad(sums.reshape(grid.size, -1), ((0, SPARE_ROWS), (0, 0)))
+
+
 def _over_true_entries(
     mask: Bool[Array, "..."],
     batch: int | None,
@@ -293,5 +298,4 @@ def by_force_balance(grid: Grid, tables: list[SumTable], net: SumTable) -> list[
     k = grid.normals[derived_row]
     boundary = lax.slice_in_dim(shaped(tables[derived_row]), 0, 1, axis=k)
     faces = boundary + jnp.cumsum(rise, axis=k) - rise
-    solved = jnp.pad(faces.reshape(grid.size, -1), ((0, SPARE_ROWS), (0, 0)))
-    return [*tables[:derived_row], solved, *tables[derived_row + 1 :]]
+    return [*tables[:derived_row], as_table(grid, faces), *tables[derived_row + 1 :]]

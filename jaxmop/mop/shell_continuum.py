@@ -10,9 +10,13 @@ from jaxtyping import Float, Int
 from scipy.linalg import eigh
 
 from jaxmop.arrays import INT, AnyArray, add_at, dot, take
-from jaxmop.mop.continuum import Continuum, modes, overlaps
+from jaxmop.errors import InputError
+from jaxmop.mop.continuum import Continuum, overlaps
+from jaxmop.mop.grid import Axis
 from jaxmop.mop.segments import SPARE_ROWS, SumTable
 from jaxmop.mop.shells import AXIAL, HOOP, RADIAL, Shells
+
+MOST_FACES = 20_000  # along one axis
 
 
 def _directions(
@@ -103,6 +107,25 @@ def turning(hoops: Float[AnyArray, "... columns"]) -> Float[AnyArray, "... colum
     nothing = 0 * hoops[..., AXIAL]
     rest = [nothing] * (hoops.shape[-1] - 3)
     return xp.stack([nothing, -hoops[..., RADIAL], hoops[..., HOOP], *rest], axis=-1)
+
+
+def modes(axis: Axis) -> tuple[Float[np.ndarray, " modes"], Float[np.ndarray, "cells modes"]]:
+    """Return the eigenvalues and orthonormal vectors of minus the second difference along an axis.
+
+    Nothing passes the ends of an open axis.
+    """
+    if axis.cells > MOST_FACES:  # the vectors are a square matrix
+        raise InputError(
+            f"grid: there are {axis.cells:,} faces along one axis. With shells, "
+            f"the limit is {MOST_FACES:,}. Put them farther apart."
+        )
+    n = np.arange(axis.cells)
+    if axis.periodic:
+        phase = 2 * np.pi * np.outer(n, n) / axis.cells
+        vectors = (np.cos(phase) + np.sin(phase)) / axis.cells**0.5
+        return 4 * np.sin(np.pi * n / axis.cells) ** 2, vectors
+    vectors = np.cos(np.pi * np.outer(n + 0.5, n) / axis.cells)
+    return 4 * np.sin(np.pi * n / (2 * axis.cells)) ** 2, vectors / np.linalg.norm(vectors, axis=0)
 
 
 def balanced(grid: Shells, tables: list[SumTable], net: SumTable) -> list[SumTable]:

@@ -7,8 +7,8 @@ from helpers import KG_M3
 
 import jaxmop
 from jaxmop.errors import InputError
-from jaxmop.mop.continuum import modes
 from jaxmop.mop.grid import Axis
+from jaxmop.mop.shell_continuum import modes
 
 SIZE = np.array([6.0, 3.0, 6.0])
 CHARGE = np.array([2, -2, -1, 1])

@@ -51,8 +51,8 @@ class LiveSource(Source):
     """Connects the steps of a running LAMMPS to an observer.
 
     With `virials` the stress comes from those, and otherwise from the system's segments. `steps`
-    have been measured before, and `expected_steps` are likely to follow. The `transcript` is the script's, or what the user has given as
-    `force_field`.
+    have been measured before, and `expected_steps` are likely to follow. The `transcript` is the
+    script's, or what the user has given as `force_field`.
     """
 
     command = Command.ATTACH

@@ -22,7 +22,6 @@ from jaxmop.measure.steps.windows import WindowAnalyser
 from jaxmop.mop import sharp, virials
 from jaxmop.mop.grid import Grid
 from jaxmop.mop.quantities import GRID_AXES, PushSums
-from jaxmop.mop.segments import SPARE_ROWS
 from jaxmop.mop.shells import Shells
 from jaxmop.mop.sums import Sums, pair_key
 
@@ -63,11 +62,8 @@ def _deposit(probe: Probe, has_constraints: bool, atoms: _Atoms) -> Tables:
 
 def _balance(grid: Grid, tables: list[Array], net: Array) -> list[Array]:
     """Change the faces' sums by as little as makes each cell's outflow its `net` force."""
-
-    def flat(sums: Array) -> Array:
-        return jnp.pad(sums.reshape(grid.size, -1), ((0, SPARE_ROWS), (0, 0)))
-
-    closed = fields_on(grid).balanced(grid, list(map(flat, tables)), flat(net))
+    flat = [sharp.as_table(grid, table) for table in tables]
+    closed = fields_on(grid).balanced(grid, flat, sharp.as_table(grid, net))
     return [table[: grid.size].reshape(net.shape) for table in closed]
 
 

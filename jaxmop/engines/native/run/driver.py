@@ -4,7 +4,7 @@ Chunk boundaries and buffer sizes depend only on the settings and the step numbe
 a resumed or extended run repeats an undisturbed one bit for bit.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
 
@@ -22,7 +22,7 @@ from jaxmop.engines.native.run.progress import Member, Progress
 from jaxmop.engines.native.run.step import Outcome, Program, snapshot
 from jaxmop.errors import RunError
 from jaxmop.forces.many_body import Centred
-from jaxmop.measure import regrid
+from jaxmop.measure import every_step, regrid
 from jaxmop.measure.blocks import ERROR_BLOCKS, total
 from jaxmop.measure.recorder import Recorder
 from jaxmop.mop.grid import Grid
@@ -123,7 +123,7 @@ class Driver:
     def _here(self, progress: Progress) -> Progress:
         """Return the progress on this job's devices, and with this process's sums alone."""
         members = [
-            replace(m, sums=m.sums.map(Sums) if m.sums and self._keeps(k) else None)
+            replace(m, sums=m.sums.map(_as_sums) if m.sums and self._keeps(k) else None)
             for k, m in enumerate(progress.members)
         ]
         if len(progress.layout.rows) != len(self.plan.stages[0].system.interactions):
@@ -413,6 +413,11 @@ class Driver:
         start = int(outcomes[0].state.step) - steps
         numbers = range(start + -first % stage.record_every, start + steps, stage.record_every)
         return list(zip(numbers, np.asarray(outcomes[0].recording), strict=False))
+
+
+def _as_sums(block: Mapping[str, np.ndarray]) -> Sums:
+    """Return a block of a checkpoint, which may be one whose forces are all from samples."""
+    return every_step.with_instants(Sums(block))
 
 
 def _doubled_up_to(length: int, limit: int) -> int:

@@ -28,9 +28,10 @@ from jaxmop.engines.native.md.system import State, System
 from jaxmop.engines.native.run import gauges, responses, solid_sums
 from jaxmop.engines.native.run.instants import motion_of
 from jaxmop.forces.configuration import Configuration
+from jaxmop.measure import every_step
 from jaxmop.measure.follow import GridFrame
-from jaxmop.measure.probe import Probe, Tally, fluid_atoms
-from jaxmop.mop.sums import slope_key
+from jaxmop.measure.probe import Motion, Probe, Tally, fluid_atoms
+from jaxmop.mop.sums import Sums, slope_key
 from jaxmop.space import neighbours
 from jaxmop.space.layout import Layout
 
@@ -78,6 +79,7 @@ class Carry(NamedTuple):
     solids: dict[str, Array]  # as in `solid_sums`
     slopes: dict[str, Float[Array, " numbers"]]
     tally: Tally | None  # the sums of the Method of Planes
+    cell_forces: every_step.CellForces | None
     recording: Float[Array, "slots 2 3 atoms"] | None
     momenta: Float[Array, "slots 3"] | None
     frame: GridFrame | None  # of the `follower`
@@ -88,9 +90,10 @@ def begin(program: Program, system: System, state: State, frame: GridFrame | Non
     """Return the start of a chunk, at which every observer's sums are empty."""
     device = program.layout.device
     dtype = state.position.dtype
-    tally = recording = momenta = response_sums = None
+    tally = cell_forces = recording = momenta = response_sums = None
     if program.probe is not None:
         tally = program.probe.start(system, state.position, frame, device)
+        cell_forces = every_step.start(program.probe, system)
         if program.responses:
             response_sums = _responder(program).start(system, tally)
     if program.record_every:
@@ -104,6 +107,7 @@ def begin(program: Program, system: System, state: State, frame: GridFrame | Non
         slopes=slopes.zeros(system, program.slopes) if program.slopes else {},
         done=INT(0),
         tally=tally,
+        cell_forces=cell_forces,
         recording=recording,
         momenta=momenta,
         frame=None if program.follower is None else frame,
@@ -132,10 +136,12 @@ def take_step(
     step = verlet.advance(system, carry.state, configuration)
 
     tally = carry.tally
+    cell_forces = carry.cell_forces
     slope_sums = carry.slopes
     response_sums = carry.responses
     if program.probe is not None and tally is not None:
         motion = motion_of(system, step, live)
+        cell_forces = _with_cell_forces(program.probe, carry, motion, number)
         if program.slopes:
             sample = partial(_sample_with_slopes, program, system, step, phase + carry.done, live)
             before = tally, slope_sums, response_sums
@@ -159,7 +165,17 @@ def take_step(
     if program.follower is not None:
         frame = program.follower.next_frame(motion_of(system, step, live), frame)
     return Carry(
-        state, done, readings, solids, slope_sums, tally, recording, momenta, frame, response_sums
+        state=state,
+        done=done,
+        readings=readings,
+        solids=solids,
+        slopes=slope_sums,
+        tally=tally,
+        cell_forces=cell_forces,
+        recording=recording,
+        momenta=momenta,
+        frame=frame,
+        responses=response_sums,
     )
 
 
@@ -179,6 +195,11 @@ def end(program: Program, system: System, carry: Carry, health: Health) -> Outco
     sums |= {slope_key(key): device.total(values) for key, values in carry.slopes.items()}
     if carry.responses is not None:
         sums |= _responder(program).finish(carry.responses)
+    if carry.cell_forces is not None:
+        quieter = every_step.quietened(
+            Sums(sums), carry.cell_forces, program.probe, carry.done, device
+        )
+        sums = dict(quieter)
     return outcome._replace(frame=carry.tally.frame, sums=sums, momenta=carry.momenta)
 
 
@@ -249,6 +270,19 @@ def _when_due(
     if number is None:
         return lax.cond(done % every == 0, update, lambda same: same, value)
     return update(value) if number == 0 else value
+
+
+def _with_cell_forces(
+    probe: Probe, carry: Carry, motion: Motion, number: int | None
+) -> every_step.CellForces | None:
+    """Return the forces on the cells so far, with those of this step."""
+    if carry.cell_forces is None or carry.tally is None:
+        return None
+    add = partial(every_step.added, probe=probe, tally=carry.tally, step=motion)
+    of_steps, of_samples = carry.cell_forces
+    return every_step.CellForces(
+        add(of_steps), _when_due(add, of_samples, carry.done, probe.every, number)
+    )
 
 
 def _record_frame(

@@ -1,0 +1,89 @@
+"""Quieter faces, from the forces of the steps between two samples.
+
+Segments are put on the faces only at samples, and stiff forces change much faster than those come.
+But an engine that moves the atoms knows each one's net force in every step. The mean net force on
+a cell over all steps differs from that over the samples by pure noise, whose expectation is zero.
+The smallest change of the faces that lets this difference into each cell takes that noise out.
+
+The change does not depend on what the segments gave. So a fault in them still shows in a budget.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxmop.arrays import add_at, as_records
+from jaxmop.device import Device
+from jaxmop.forces.field import ForceField
+from jaxmop.measure.instant import fields_on
+from jaxmop.measure.probe import Motion, Probe, Tally
+from jaxmop.mop import sharp
+from jaxmop.mop.quantities import CellSums
+from jaxmop.mop.shells import Shells
+from jaxmop.mop.sums import INSTANT, Sums, pair_key
+from jaxmop.space.precision import force_dtype
+
+_MOST_SHELLS = 2_000  # their balance takes a time that grows with the cube of this
+_INTERNAL = slice(0, 4)  # the columns of a row; each vector has a spare one
+_EXTERNAL = slice(4, 7)
+
+
+class CellForces(NamedTuple):
+    """The internal and the external force on each species in each cell, as flat tables."""
+
+    of_steps: Float[Array, "rows 8"]
+    of_samples: Float[Array, "rows 8"]
+
+
+def start(probe: Probe, field: ForceField) -> CellForces | None:
+    """Return empty tables, or None if every step is a sample or the faces are smooth."""
+    if probe.every == 1 or probe.width is not None:
+        return None
+    if isinstance(probe.grid, Shells) and max(probe.grid.shape) > _MOST_SHELLS:
+        return None
+    table = sharp.empty_table(probe.grid, 8, force_dtype(field.precision), len(field.fluids))
+    return CellForces(table, table)
+
+
+def added(
+    table: Float[Array, "rows 8"], probe: Probe, tally: Tally, step: Motion
+) -> Float[Array, "rows 8"]:
+    """Return a table with the forces on this device's atoms. `tally` is that before the step."""
+    grid = probe.grid
+    field = step.configuration.field
+    share = step.configuration.device.share(field.fluid_atoms)
+    relative, _ = probe.seen_from_grid(step, tally.frame)
+    records = []
+    for force in share.of((relative.internal, relative.external)):
+        turned = grid.components(tally.place, force.astype(table.dtype))
+        records.append(as_records(jnp.where(share.live & step.live, turned, 0)))
+    species = share.of(jnp.asarray(field.atom_species[: field.fluid_atoms]))
+    row = species * grid.size + grid.flatten(tally.place.cell)
+    return add_at(table, row, jnp.hstack(records))
+
+
+def with_instants(sums: Sums) -> Sums:
+    """Keep the samples' own forces too, if there are responses, which are slopes of those."""
+    if not sums.responding or f"{INSTANT}cells" in sums:
+        return sums
+    keys = ["cells", *(pair_key(k) for k in range(3))]
+    return sums | {INSTANT + key: sums[key] for key in keys if key in sums}
+
+
+def quietened(sums: Sums, forces: CellForces, probe: Probe, steps: Array, device: Device) -> Sums:
+    """Return the sums of these steps as if every one of them had been a sample, where known."""
+    grid = probe.grid
+    samples_per_step = sums.samples / jnp.maximum(steps, 1).astype(sums.samples.dtype)
+    cells = sums.cells.array
+    of_steps, of_samples = (table.astype(cells.dtype) for table in forces)
+    missing = device.total(samples_per_step * of_steps - of_samples)
+    missing = missing[: len(cells) * grid.size].reshape(*cells.shape[:-1], -1)
+
+    net = sharp.as_table(grid, missing[..., _INTERNAL].sum(0))
+    changes = fields_on(grid).balanced(grid, [0 * net for _ in grid.families], net)
+    faces = probe.shaped({pair_key(k): t for k, t in zip(grid.families, changes, strict=True)})
+    external = CellSums.quantities["external_force"].columns
+    quieter = {key: sums[key] + change for key, change in faces.items()}
+    quieter["cells"] = cells.at[..., external].add(missing[..., _EXTERNAL])
+    return with_instants(sums) | quieter
