@@ -9,6 +9,7 @@ from jaxtyping import Int
 
 from jaxmop.analysis.dataset import Variables, mark, shown_components, with_error
 from jaxmop.analysis.measurement import Measurement
+from jaxmop.constants import PASCAL
 from jaxmop.errors import InputError
 from jaxmop.mop.fields import Fields, derive, group_name
 from jaxmop.mop.grid import Axis, Grid
@@ -19,6 +20,7 @@ from jaxmop.statistics.errors import Value
 from jaxmop.statistics.spectrum import FEWEST_BLOCKS
 
 _UNITS = {"mass": "kg s-1", "momentum": "N", "energy": "W"}
+_NEWTON = PASCAL * 1e-18  # for each kJ/mol/nm
 _SOURCES = {"momentum": "external_force", "energy": "external_power"}
 Cells = Int[np.ndarray, " cells"]  # indices along one axis
 Terms = dict[tuple[str, str], Value]  # by the budget and the term's label
@@ -107,6 +109,9 @@ def _terms(measurement: Measurement, sums: Sums, ranges: Sequence[Cells]) -> Ter
             continue
         if kind in _SOURCES:
             terms[kind, "external"] = _integral(grid, cells[_SOURCES[kind]], volume, ranges)
+        if kind == "momentum" and sums.sampling_noise is not None:
+            noise = sums.sampling_noise.force / sums.samples
+            terms[kind, "sampling"] = _integral(grid, noise, _NEWTON, ranges)
         gained = sum(value for key, value in terms.items() if key[0] == kind)
         terms[kind, "change"] = _integral(grid, cells[f"{kind}_change"], volume, ranges)
         terms[kind, "residual"] = gained - terms[kind, "change"]
@@ -118,7 +123,11 @@ def budget(
     bounds: Mapping[str, tuple[float, float] | None],
     sampled: float = 0.0,
 ) -> xr.Dataset:
-    """Return the budgets. The inflows, plus the source, minus the change, are the residual."""
+    """Return the budgets. The inflows, plus the source, minus the change, are the residual.
+
+    The residual is that of the sampled forces, so no correction can hide a fault in them. Where the
+    fields have the forces of every step, the term "sampling" is the difference between the two.
+    """
     grid = measurement.grid
     if measurement.total.gain is None:
         raise InputError("budget: needs crossing terms, which these frames were too sparse to give")

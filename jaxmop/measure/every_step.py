@@ -11,6 +11,7 @@ The change does not depend on what the segments gave. So a fault in them still s
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmop.arrays import add_at, as_records
@@ -19,14 +20,14 @@ from jaxmop.forces.field import ForceField
 from jaxmop.measure.instant import fields_on
 from jaxmop.measure.probe import Motion, Probe, Tally
 from jaxmop.mop import sharp
-from jaxmop.mop.quantities import CellSums
+from jaxmop.mop.quantities import CellSums, PushSums
 from jaxmop.mop.shells import Shells
 from jaxmop.mop.sums import INSTANT, Sums, pair_key
 from jaxmop.space.precision import force_dtype
 
 _MOST_SHELLS = 2_000  # their balance takes a time that grows with the cube of this
-_INTERNAL = slice(0, 4)  # the columns of a row; each vector has a spare one
-_EXTERNAL = slice(4, 7)
+_INTERNAL = slice(0, 4)  # the columns of a row, in two `PushSums` without power
+_EXTERNAL = slice(4, 8)
 
 
 class CellForces(NamedTuple):
@@ -36,11 +37,15 @@ class CellForces(NamedTuple):
     of_samples: Float[Array, "rows 8"]
 
 
+def is_used(probe: Probe) -> bool:
+    """Return False if every step is a sample, or the faces are smooth."""
+    has_too_many = isinstance(probe.grid, Shells) and max(probe.grid.shape) > _MOST_SHELLS
+    return probe.every > 1 and probe.width is None and not has_too_many
+
+
 def start(probe: Probe, field: ForceField) -> CellForces | None:
-    """Return empty tables, or None if every step is a sample or the faces are smooth."""
-    if probe.every == 1 or probe.width is not None:
-        return None
-    if isinstance(probe.grid, Shells) and max(probe.grid.shape) > _MOST_SHELLS:
+    """Return empty tables, if they are used."""
+    if not is_used(probe):
         return None
     table = sharp.empty_table(probe.grid, 8, force_dtype(field.precision), len(field.fluids))
     return CellForces(table, table)
@@ -63,9 +68,9 @@ def added(
     return add_at(table, row, jnp.hstack(records))
 
 
-def with_instants(sums: Sums) -> Sums:
+def _with_instants(sums: Sums) -> Sums:
     """Keep the samples' own forces too, if there are responses, which are slopes of those."""
-    if not sums.responding or f"{INSTANT}cells" in sums:
+    if not sums.responding:
         return sums
     keys = ["cells", *(pair_key(k) for k in range(3))]
     return sums | {INSTANT + key: sums[key] for key in keys if key in sums}
@@ -85,5 +90,14 @@ def quietened(sums: Sums, forces: CellForces, probe: Probe, steps: Array, device
     faces = probe.shaped({pair_key(k): t for k, t in zip(grid.families, changes, strict=True)})
     external = CellSums.quantities["external_force"].columns
     quieter = {key: sums[key] + change for key, change in faces.items()}
-    quieter["cells"] = cells.at[..., external].add(missing[..., _EXTERNAL])
-    return with_instants(sums) | quieter
+    quieter["cells"] = cells.at[..., external].add(PushSums(missing[..., _EXTERNAL]).force)
+    noise = -missing[..., _INTERNAL] - missing[..., _EXTERNAL]
+    return _with_instants(sums) | Sums(sampling_noise=noise.sum(0)) | quieter
+
+
+def with_all_keys(sums: Sums, probe: Probe) -> Sums:
+    """Return stored sums of the samples alone in the form of quietened ones, so that both add."""
+    if not is_used(probe) or sums.sampling_noise is not None:
+        return sums
+    nothing = np.zeros((*probe.grid.shape, PushSums.width(with_energy=True)))
+    return _with_instants(sums) | Sums(sampling_noise=nothing)

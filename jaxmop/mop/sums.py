@@ -133,6 +133,9 @@ class Sums(Mapping[str, Any]):
     charges = InCells(ChargeSums, by_species=True)
     lever = InCells(LeverSums)
     gain = InCells(ContentSums)  # from the start of the time to its end
+    # Where the forces of every step have replaced those of the samples: what the samples alone
+    # gave to each cell beyond that. It has no power.
+    sampling_noise = InCells(PushSums)
 
     fluid_temperature = OfSystem()  # over steps
     virial = OfSystem(-1)  # [3]: the diagonal of the pressure times the volume

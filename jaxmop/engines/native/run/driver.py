@@ -4,7 +4,7 @@ Chunk boundaries and buffer sizes depend only on the settings and the step numbe
 a resumed or extended run repeats an undisturbed one bit for bit.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import reduce
 
@@ -122,8 +122,13 @@ class Driver:
 
     def _here(self, progress: Progress) -> Progress:
         """Return the progress on this job's devices, and with this process's sums alone."""
+
+        def as_sums(block: Sums) -> Sums:
+            assert self.plan.sampling is not None and progress.grid is not None
+            return every_step.with_all_keys(Sums(block), self.plan.sampling.probe(progress.grid))
+
         members = [
-            replace(m, sums=m.sums.map(_as_sums) if m.sums and self._keeps(k) else None)
+            replace(m, sums=m.sums.map(as_sums) if m.sums and self._keeps(k) else None)
             for k, m in enumerate(progress.members)
         ]
         if len(progress.layout.rows) != len(self.plan.stages[0].system.interactions):
@@ -413,11 +418,6 @@ class Driver:
         start = int(outcomes[0].state.step) - steps
         numbers = range(start + -first % stage.record_every, start + steps, stage.record_every)
         return list(zip(numbers, np.asarray(outcomes[0].recording), strict=False))
-
-
-def _as_sums(block: Mapping[str, np.ndarray]) -> Sums:
-    """Return a block of a checkpoint, which may be one whose forces are all from samples."""
-    return every_step.with_instants(Sums(block))
 
 
 def _doubled_up_to(length: int, limit: int) -> int:
