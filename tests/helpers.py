@@ -102,7 +102,7 @@ def configuration(system, layout, position):
 def layout_for(system, position, skin=0.1):
     reach = np.array([i.potential.cutoff for i in system.interactions], float) + skin
     layout = choose_layout(system, position, reach)
-    return layout.fitted(layout.capacity, 2)
+    return layout.enlarged(2)
 
 
 def evaluate(system, position):

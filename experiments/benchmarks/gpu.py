@@ -22,7 +22,7 @@ from experiments.shared import common
 from experiments.shared.workloads import Workload
 from jaxmop.device import Device
 from jaxmop.engines.native.run import engine
-from jaxmop.engines.native.run.step import Program
+from jaxmop.engines.native.run.program import Program
 
 PROFILED_STEPS = 100
 

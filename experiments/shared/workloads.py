@@ -17,7 +17,8 @@ from jaxmop.engines.native.md.health import Health, Status
 from jaxmop.engines.native.run import cadence, engine
 from jaxmop.engines.native.run.driver import begin
 from jaxmop.engines.native.run.plan import grid_around
-from jaxmop.engines.native.run.step import Program, snapshot
+from jaxmop.engines.native.run.program import Program
+from jaxmop.engines.native.run.step import snapshot
 from jaxmop.engines.native.start import prepare
 from jaxmop.engines.native.writing import data_file
 from jaxmop.measure.follow import Follow, find_centre

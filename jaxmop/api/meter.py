@@ -253,7 +253,7 @@ class Meter:
         functions = tuple(sorted(trees.functions(self._potentials).items()))
         numbers = digest_of([np.asarray(leaf) for leaf in jax.tree.leaves(field)])
         key = to_toml(subject.settings), origin.digest, digest_of(walls), numbers, functions
-        layout = layout.fitted(layout.capacity, self._headroom)
+        layout = layout.enlarged(self._headroom)
         setup = Setup(probe, layout, self._every, float(self._settings.timestep), key, field, walls)
         return setup, origin, packed(subject.settings)
 

@@ -258,7 +258,7 @@ class Model(eqx.Module):
             factor: How many times as large the lists become.
         """
         _require_single(self)
-        return self._with_layout(self._layout.fitted(self._layout.capacity, factor))
+        return self._with_layout(self._layout.enlarged(factor))
 
     def coordinates(self, group: str) -> dict[str, Float[np.ndarray, " cells"]]:
         """Return the coordinates in nm, by axis, of a group of `Rollout.fields`.
@@ -325,7 +325,7 @@ def make_model(
         if probe.following is not None:
             frame = plan.first_frame(probe, state)
     layout = begin([plan], [Member(state)]).layout
-    layout = layout.fitted(layout.capacity, 1.05)
+    layout = layout.with_longer_lists(1.05)
     has_effect = {
         "pressure": plan.stages[stage].has_piston,
         "temperature": system.thermostat is not None and system.thermostat.rate > 0,

@@ -14,8 +14,9 @@ from jaxtyping import Array, Bool, PyTree
 from jaxmop.api.model import Checked, Model, nan_unless, with_room
 from jaxmop.api.sums import Ending, FieldArrays, Sums
 from jaxmop.engines.native.run import solid_sums
+from jaxmop.engines.native.run.program import Outcome, Program
 from jaxmop.engines.native.run.scan import Moment, Watch, scan_steps, single_step
-from jaxmop.engines.native.run.step import Outcome, Program, with_gain
+from jaxmop.engines.native.run.step import with_gain
 from jaxmop.errors import InputError
 from jaxmop.measure.probe import Probe
 from jaxmop.mop import sums as mop

@@ -34,6 +34,7 @@ class Configuration(NamedTuple):
     neighbours: Neighbours
     coordinates: Coordinates
     moved: Float[Array, "3 points"]  # since the list was built
+    evaluated: dict[object, Array | None] | None = None  # by interactions' keys, for reuse
 
     @classmethod
     def of(cls, field: ForceField, neighbours: Neighbours, where: Coordinates) -> "Configuration":
@@ -63,12 +64,14 @@ class Configuration(NamedTuple):
         terms = (*self.field.interactions, *self.field.terms)
         return [term for term in terms if term.internal == internal]
 
-    def _on_points(self) -> tuple[Array, Array]:
+    def _on_points(self, defer: bool = False) -> tuple[Array, Array]:
         """Return the forces on the points from within the fluid, and those from outside it."""
         outside = jnp.zeros_like(self.moved)
         inside = outside[:, : self.field.fluid_atoms] if self.field.sites is None else outside
         # Twins come first, so that `inside` holds only them when it is taken off `outside`.
         for term in sorted(self._terms(internal=True), key=lambda term: not term.is_counted_twice):
+            if defer and term.is_deferred:
+                continue
             inside = term.add_forces(self, inside)
             if term.is_counted_twice:
                 outside = outside.at[:, : inside.shape[1]].set(-inside)
@@ -76,10 +79,13 @@ class Configuration(NamedTuple):
             outside = term.add_forces(self, outside)
         return inside, outside
 
-    def forces_with(self, *others: Array) -> tuple[Forces, list[Array]]:
-        """Return the forces, and the totals over devices of `others`, in one exchange."""
+    def forces_with(self, *others: Array, defer: bool = False) -> tuple[Forces, list[Array]]:
+        """Return the forces, and the totals over devices of `others`, in one exchange.
+
+        If told to `defer`, it leaves `deferred_force` among those from the walls.
+        """
         fluid = self.field.fluid_atoms
-        inside, outside = map(self.field.on_atoms, self._on_points())
+        inside, outside = map(self.field.on_atoms, self._on_points(defer))
         parts = inside[:, :fluid], outside[:, :fluid], outside[:, fluid:]
         if self._terms(internal=False):
             internal, from_walls, on_walls, *rest = self.device.totals(*parts, *others)
@@ -95,6 +101,15 @@ class Configuration(NamedTuple):
     def forces(self) -> Forces:
         """Return all forces but those of constraints, which depend on the motion."""
         return self.forces_with()[0]
+
+    def deferred_force(self) -> tuple[Float[Array, "3 fluid_atoms"], "Configuration"]:
+        """Return the force of the deferred terms, and a configuration that has them evaluated."""
+        deferred = [each for each in self.field.interactions if each.is_deferred]
+        at = self._replace(evaluated={each.key: each.evaluate(self) for each in deferred})
+        force = jnp.zeros_like(self.moved)
+        for term in deferred:
+            force = term.add_forces(at, force)
+        return self.device.total(force[:, : self.field.fluid_atoms]), at
 
     def _point_energies(self, internal: bool) -> Array:
         energy = jnp.zeros(self.moved.shape[1], self.moved.dtype)
@@ -115,7 +130,7 @@ class Configuration(NamedTuple):
         coarse, fine = self.coordinates
 
         def energies(moved: Array, fine: Array) -> Array:
-            displaced = self._replace(moved=moved, coordinates=Coordinates(coarse, fine))
+            displaced = Configuration(self.field, self.neighbours, Coordinates(coarse, fine), moved)
             return displaced._point_energies(internal=True)
 
         moves = velocity.astype(self.moved.dtype), velocity[:, : fine.shape[1]].astype(fine.dtype)

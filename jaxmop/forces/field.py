@@ -72,6 +72,11 @@ class ForceField(eqx.Module):
         return not self.species[-1].fluid
 
     @property
+    def has_deferred_terms(self) -> bool:
+        """Whether a step knows the internal forces apart from the others only at a sample."""
+        return any(each.is_deferred for each in self.interactions)
+
+    @property
     def listed(self) -> list[Species]:
         """Return the ranges of atoms that take part in a neighbour list."""
         return list(dict.fromkeys(s for i in self.interactions for s in (i.first, i.second)))

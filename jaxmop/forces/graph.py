@@ -21,6 +21,7 @@ from jaxmop.forces.configuration import Configuration
 from jaxmop.forces.many_body import ManyBody
 from jaxmop.forces.potentials import Potential
 from jaxmop.mop.sharp import Pairs, Segments
+from jaxmop.space.partners import Edges
 from jaxmop.tuples import with_extras
 
 WHOLE = ""  # the name of parameters that are one tree, and no keywords
@@ -151,9 +152,18 @@ class Network(ManyBody):
     reaches_far: ClassVar[bool] = True
     potential: Function
 
+    @property
+    def is_deferred(self) -> bool:
+        return self.is_twin
+
+    def _edges(self, at: Configuration) -> Edges:
+        """Return the edges within the cutoff, so that the function is spared those of the skin."""
+        listed: Edges = at.rows(self)
+        return listed.within(at.moved, self.potential.cutoff)
+
     def _energies(self, at: Configuration) -> tuple[Array, Callable[[Array], Array]]:
         """Return the edges' vectors, and the function from those to the range's energies."""
-        i, j, built = at.rows(self)
+        i, j, vectors, _ = self._edges(at)
         start, stop = self.first.start, self.first.stop
         kinds = jnp.asarray(self.kinds)[start:stop]
 
@@ -162,14 +172,19 @@ class Network(ManyBody):
             counted = (kinds >= 0) & (at.device.index == 0)
             return jnp.where(counted, self.potential(graph), 0).astype(vectors.dtype)
 
-        return (built + (pick(at.moved, j) - pick(at.moved, i))).T, energies
+        return vectors.T, energies
 
     def _slopes(self, at: Configuration) -> tuple[Array, Array]:
         vectors, energies = self._energies(at)
+        if at.evaluated is not None and self.key in at.evaluated:
+            return vectors, at.evaluated[self.key]
         return vectors, jax.grad(lambda v: energies(v).sum())(vectors)
 
+    def evaluate(self, at: Configuration) -> Array:
+        return self._slopes(at)[1]
+
     def add_forces(self, at: Configuration, force: Array) -> Array:
-        i, j, _ = at.rows(self)
+        i, j, _, _ = self._edges(at)
         _, slopes = self._slopes(at)
         return force + add_at(add_at(jnp.zeros_like(force.T), i, slopes), j, -slopes).T
 
@@ -182,7 +197,7 @@ class Network(ManyBody):
         return -(vectors * slopes).sum(0)
 
     def _pairs(self, at: Configuration, slopes: Array) -> Pairs:
-        i, j, _ = at.rows(self)
+        i, j, _, _ = self._edges(at)
         return Pairs((slopes != 0).any(1), lambda slots: pick((i, j, -slopes.T), slots))
 
     def segments(self, at: Configuration) -> Iterator[Segments]:
@@ -199,7 +214,7 @@ class Network(ManyBody):
         box = at.field.box
         start, stop = self.first.start, self.first.stop
         position = sum(at.coordinates)[:, start:stop].astype(vectors.dtype)  # type: ignore[index]
-        middle = pick(position, at.rows(self).i - start) + vectors.T / 2
+        middle = pick(position, self._edges(at).i - start) + vectors.T / 2
         period = jnp.asarray(box.period[:, 0], vectors.dtype)
         whole = work(1 + 0 * position[0])
 
@@ -219,7 +234,7 @@ class Network(ManyBody):
         return lax.map(one, iota(3 * _CUTS)).reshape(3, _CUTS, -1).sum(1).T
 
     def with_power(self, at: Configuration, velocity: Array) -> Iterator[Segments]:
-        i, j, _ = at.rows(self)
+        i, j, _, _ = self._edges(at)
         vectors, energies = self._energies(at)
         first, second = (pick(velocity, end).T.astype(vectors.dtype) for end in (i, j))
         values, backwards = jax.vjp(energies, vectors)

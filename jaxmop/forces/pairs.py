@@ -210,6 +210,10 @@ class Interaction(Term):
         """Return what the law needs to know of each point, besides the distances."""
         return at.charges
 
+    def evaluate(self, at: Configuration) -> Array | None:
+        """Return what both its forces and its segments need, if that is worth keeping."""
+        return None
+
     def _strips(self, at: Configuration) -> Rows:
         """Return the list for a loop over strips. An accelerator's rows become the lanes of one."""
         rows: Rows = at.rows(self)

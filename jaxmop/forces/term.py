@@ -34,6 +34,11 @@ class Term(eqx.Module):
         """Return True if an external term includes this one, which must then be taken off it."""
         return False
 
+    @property
+    def is_deferred(self) -> bool:
+        """Return True if it is counted twice, and so dear that it should wait for a sample."""
+        return False
+
     @abstractmethod
     def add_forces(
         self, at: "Configuration", force: Float[Array, "3 points"]

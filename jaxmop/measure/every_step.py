@@ -37,15 +37,17 @@ class CellForces(NamedTuple):
     of_samples: Float[Array, "rows 8"]
 
 
-def is_used(probe: Probe) -> bool:
-    """Return False if every step is a sample, or the faces are smooth."""
+def is_used(probe: Probe, field: ForceField) -> bool:
+    """Return False if all steps are samples, the faces are smooth, or a step lacks the forces."""
+    if field.has_deferred_terms:
+        return False
     has_too_many = isinstance(probe.grid, Shells) and max(probe.grid.shape) > _MOST_SHELLS
     return probe.every > 1 and probe.width is None and not has_too_many
 
 
 def start(probe: Probe, field: ForceField) -> CellForces | None:
     """Return empty tables, if they are used."""
-    if not is_used(probe):
+    if not is_used(probe, field):
         return None
     table = sharp.empty_table(probe.grid, 8, force_dtype(field.precision), len(field.fluids))
     return CellForces(table, table)
@@ -95,9 +97,9 @@ def quietened(sums: Sums, forces: CellForces, probe: Probe, steps: Array, device
     return _with_instants(sums) | Sums(sampling_noise=noise.sum(0)) | quieter
 
 
-def with_all_keys(sums: Sums, probe: Probe) -> Sums:
+def with_all_keys(sums: Sums, probe: Probe, field: ForceField) -> Sums:
     """Return stored sums of the samples alone in the form of quietened ones, so that both add."""
-    if not is_used(probe) or sums.sampling_noise is not None:
+    if not is_used(probe, field) or sums.sampling_noise is not None:
         return sums
     nothing = np.zeros((*probe.grid.shape, PushSums.width(with_energy=True)))
     return _with_instants(sums) | Sums(sampling_noise=nothing)

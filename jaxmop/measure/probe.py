@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
 from jaxmop.arrays import tree_where
@@ -52,6 +52,11 @@ class Tally(NamedTuple):
     place: Place  # carried, so that a step starts in exactly the cell where the last one ended
     frame: GridFrame | None  # of a moving grid
     longest: Array  # the largest extent of a segment, where it is bound
+
+    def including(self, tables: Tables, longest: Array) -> "Tally":
+        """Return the tally with one more sample."""
+        sampled = jax.tree.map(jnp.add, self.sampled, tables)
+        return self._replace(sampled=sampled, longest=jnp.maximum(self.longest, longest))
 
 
 def fluid_atoms(field: ForceField, velocity: Array, potential: Array | None = None) -> Atoms:
@@ -153,55 +158,45 @@ class Probe:
             key: table for key, table in tables.items() if key not in ("cells", "charges", "lever")
         }
 
-    def observe(self, tally: Tally, step: Motion, number: Array | int) -> Tally:
-        """Sample the configuration before the step if one is due, and count the crossings.
-
-        `number` counts the steps. As a Python integer it leaves no branch in the program.
-        """
+    def add_sample(self, tally: Tally, step: Motion) -> Tally:
+        """Add the configuration before a step to the sampled tables."""
+        relative, _ = self.seen_from_grid(step, tally.frame)
+        configuration = step.configuration
+        field = configuration.field
         start = in_frame(step.start, tally.frame)
-        relative, frame = self.seen_from_grid(step, tally.frame)
-
-        def with_sample(before: tuple[Tables, Array]) -> tuple[Tables, Array]:
-            return self._add_sample(before, tally, relative, start)
-
-        sampled = tally.sampled, tally.longest
-        if self.every == 1 or (isinstance(number, int) and number % self.every == 0):
-            sampled = with_sample(sampled)
-        elif not isinstance(number, int):
-            sampled = lax.cond(number % self.every == 0, with_sample, lambda old: old, sampled)
-        return self._after_flight(tally, step, relative.flight, start, frame, sampled)
+        potential = self.potential(configuration) if step.potential is None else step.potential
+        instant = Instant(
+            configuration,
+            start,
+            tally.place if configuration.device.shards == 1 else self.grid.locate(start),
+            fluid_atoms(field, relative.velocity, potential),
+            relative.external,
+            net_force=step.internal if self.width or self.by_balance(field) else None,
+            multipliers=step.multipliers,
+            frame=tally.frame,
+        )
+        sample = self._sampler.sums
+        if self.width is not None:  # a branch keeps its residuals in every step, taken or not
+            sample = jax.checkpoint(sample, prevent_cse=False)
+        return tally.including(*sample(instant))
 
     def sample_of(self, step: Motion, frame: GridFrame | None) -> tuple[Tables, Array]:
         """Return the tables of the configuration before a step, and its longest segment."""
         tally = self.start(step.configuration.field, step.start, frame)
-        relative, _ = self.seen_from_grid(step, frame)
-        empty = tally.sampled, tally.longest
-        return self._add_sample(empty, tally, relative, in_frame(step.start, frame))
+        tally = self.add_sample(tally, step)
+        return tally.sampled, tally.longest
 
     def count_crossings(self, tally: Tally, step: Motion) -> Tally:
         """Count the crossings of a step, and take no sample."""
         start = in_frame(step.start, tally.frame)
         relative, frame = self.seen_from_grid(step, tally.frame)
-        sampled = tally.sampled, tally.longest
-        return self._after_flight(tally, step, relative.flight, start, frame, sampled)
+        crossings, place = self._add_crossings(tally, step, relative.flight, start, frame)
+        place, frame = tree_where(step.live, (place, frame), (tally.place, tally.frame))
+        return tally._replace(crossings=crossings, place=place, frame=frame)
 
     def next_frame(self, step: Motion, frame: GridFrame | None) -> GridFrame | None:
         """Return the frame of a moving grid after a step that is not measured."""
         return self.seen_from_grid(step, frame)[1]
-
-    def _after_flight(
-        self,
-        tally: Tally,
-        step: Motion,
-        flight: Float[Array, "3 atoms"],
-        start: Float[Array, "3 atoms"],
-        frame: GridFrame | None,
-        sampled: tuple[Tables, Array],
-    ) -> Tally:
-        """Return the tally at the end of a step, with its crossings and these sampled tables."""
-        crossings, place = self._add_crossings(tally, step, flight, start, frame)
-        place, frame = tree_where(step.live, (place, frame), (tally.place, tally.frame))
-        return Tally(crossings, sampled[0], place, frame, sampled[1])
 
     def seen_from_grid(
         self, step: Motion, old: GridFrame | None
@@ -223,35 +218,6 @@ class Probe:
             external=step.external - field.fluid_mass * (new.velocity - old.velocity) / dt,
         )
         return relative, new
-
-    def _add_sample(
-        self,
-        before: tuple[Tables, Array],
-        tally: Tally,
-        step: Motion,
-        start: Float[Array, "3 atoms"],
-    ) -> tuple[Tables, Array]:
-        """Add the configuration at `start` to the sampled tables and the longest segment so far."""
-        configuration = step.configuration
-        field = configuration.field
-        potential = self.potential(configuration) if step.potential is None else step.potential
-        atoms = fluid_atoms(field, step.velocity, potential)
-        instant = Instant(
-            configuration,
-            start,
-            tally.place if configuration.device.shards == 1 else self.grid.locate(start),
-            atoms,
-            step.external,
-            net_force=step.internal if self.width or self.by_balance(field) else None,
-            multipliers=step.multipliers,
-            frame=tally.frame,
-        )
-        sample = self._sampler.sums
-        if self.width is not None:  # a branch keeps its residuals in every step, taken or not
-            sample = jax.checkpoint(sample, prevent_cse=False)
-        tables, extent = sample(instant)
-        after = jax.tree.map(jnp.add, before[0], tables), jnp.maximum(before[1], extent)
-        return tree_where(step.live, after, before)
 
     def _add_crossings(
         self,
@@ -344,7 +310,7 @@ def in_frame(position: Array, frame: GridFrame | None) -> Array:
 
 def _halfway(step: Motion) -> Configuration:
     """Return the configuration in the middle of the step, when the atoms fly through faces."""
-    field, lists, (coarse, fine), _ = step.configuration
+    field, lists, (coarse, fine), *_ = step.configuration
     flight = (
         step.flight
         if field.strain is None

@@ -14,12 +14,14 @@ from jaxmop.space.points import PointSet
 GROUP = 8  # atoms that share a list
 TILE = 16  # candidates tested at once
 ROW = 32  # list entries stored together
+_SPARE_EDGES = 16
 _LANES = 208  # rows to a strip on CPU, at most: its work then fits in 512 kB of cache
 # Without optimisation a pair takes about 40 ns, and each list compiles about two seconds sooner.
 _LITTLE_WORK = 5e7  # pairs
 _PAIRS_PER_ATOM_STEP = 25  # that take as long as following one atom through one step
 
-# A column for each interaction, with its tiles and rows. Then one for each of `Layout.tables`.
+# A column for each interaction, with its tiles and rows. Then one for each of `Layout.tables`,
+# and one for each of `Layout.live`, whose second number is zero.
 Sizes = Num[np.ndarray, "2 lists"]
 
 
@@ -37,11 +39,17 @@ class Layout:
     longest: tuple[float, ...] = (0.0, 0.0)
     # For each interaction that lists each atom's own neighbours: all its edges, and one atom's.
     tables: tuple[tuple[int, ...], ...] = ()
+    # For each interaction that lists edges: those within its cutoff, which alone it evaluates.
+    live: tuple[int, ...] = ()
 
     @property
     def capacity(self) -> Sizes:
         """The room that each list has."""
-        pairs = [*zip(self.tiles, self.rows, strict=True), *self.tables]
+        pairs = [
+            *zip(self.tiles, self.rows, strict=True),
+            *self.tables,
+            *((n, 0) for n in self.live),
+        ]
         return np.array(pairs, np.int32).reshape(-1, 2).T
 
     def strips(self, number: int) -> tuple[int, int]:
@@ -78,7 +86,7 @@ class Layout:
     def on(self, device: Device) -> "Layout":
         """Return this layout for another device, with room for the unevenness of more shards."""
         moved = replace(self, device=device)
-        return moved.fitted(self.capacity, 1.0) if device.shards > self.device.shards else moved
+        return moved.with_longer_lists(1.0) if device.shards > self.device.shards else moved
 
     def fitted(self, need: Sizes, headroom: float = 1.02) -> "Layout":
         """Return a layout with room for `need` and for its usual fluctuation."""
@@ -91,7 +99,18 @@ class Layout:
         )
         size = 8 * np.ceil(size / 8)
         size[1, lists:] = np.ceil(need[1, lists:] * headroom) + 2
+        first_live = size.shape[1] - len(self.live)
+        size[0, first_live:] = _room_for_live_edges(need[0, first_live:])
         return self._with_capacity(size)
+
+    def with_longer_lists(self, factor: float) -> "Layout":
+        """Return a layout with more room in the lists. A network evaluates no more edges."""
+        return replace(self.fitted(self.capacity, factor), live=self.live)
+
+    def enlarged(self, factor: float) -> "Layout":
+        """Return a layout with more room for everything."""
+        live = tuple(math.ceil(edges * factor) for edges in self.live)
+        return replace(self.with_longer_lists(factor), live=live)
 
     def grown(self, need: Sizes) -> "Layout":
         """Return a layout in which the full lists are larger, and none is smaller.
@@ -108,8 +127,15 @@ class Layout:
         lists = len(self.reach)
         sizes = capacity.astype(int)
         tiles, rows = map(tuple, sizes[:, :lists].tolist())
-        tables = tuple(map(tuple, sizes[:, lists:].T.tolist()))
-        return replace(self, tiles=tiles, rows=rows, tables=tables)
+        first_live = sizes.shape[1] - len(self.live)
+        tables = tuple(map(tuple, sizes[:, lists:first_live].T.tolist()))
+        live = tuple(sizes[0, first_live:].tolist())
+        return replace(self, tiles=tiles, rows=rows, tables=tables, live=live)
+
+
+def _room_for_live_edges(need: Num[np.ndarray, " networks"]) -> Float[np.ndarray, " networks"]:
+    """Return little more than is needed, since a network evaluates the spare edges too."""
+    return np.ceil(need + np.clip(4 * np.sqrt(need), 0.09 * need, 0.12 * need)) + _SPARE_EDGES
 
 
 def _count_near(
@@ -158,6 +184,7 @@ def choose_layout(
     # Count the neighbours of some sample atoms. The factors are empirical.
     need = np.zeros((2, len(field.interactions)))
     tables = []
+    live = []
     for k, interaction in enumerate(field.interactions):
         a, b = interaction.first, interaction.second
         near = _count_near(trees[b], period, samples[a], reaches[k] + 0.47 * sides[a])
@@ -169,8 +196,14 @@ def choose_layout(
             counts = _count_near(trees[a], period, samples[a], reaches[k]) - 1
             edges = counts.mean() * a.atoms if interaction.listing == "edges" else 0.0
             tables.append([edges, max(counts.max(), counts.mean() + 1.3 * counts.mean() ** 0.5)])
-    need = np.hstack([need + np.array([[64], [16]]), np.reshape(tables, (-1, 2)).T])
-    layout = Layout(columns, tuple(map(float, reaches)), (), (), device or Device.default())
+        if interaction.listing == "edges":
+            members = trees[a].data[np.asarray(interaction.kinds)[a.start : a.stop] >= 0]
+            tree = KDTree(members, boxsize=period)
+            counts = _count_near(tree, period, members, float(interaction.potential.cutoff)) - 1
+            live.append([counts.sum(), 0])
+    need = np.hstack([need + np.array([[64], [16]]), np.reshape(tables + live, (-1, 2)).T])
+    device = device or Device.default()
+    layout = Layout(columns, tuple(map(float, reaches)), (), (), device, live=(0,) * len(live))
     return layout.fitted(need, 1.08)
 
 

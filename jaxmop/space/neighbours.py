@@ -96,7 +96,24 @@ def build(field: PointSet, layout: Layout, coordinates: Coordinates) -> Neighbou
         need = device.shards * device.largest(need)
     if table_needs := [each.table_need for each in built if each.table_need is not None]:
         need = jnp.hstack([need, jnp.stack(table_needs, 1)])
-    return Neighbours(anchor, tuple(each.listing for each in built), need, device)
+    need = jnp.pad(need, ((0, 0), (0, len(layout.live))))
+    lists = Neighbours(anchor, tuple(each.listing for each in built), need, device)
+    unmoved = jnp.zeros(anchor.shape, force_dtype(field.precision))
+    return lists._replace(need=need_now(field, lists, unmoved))
+
+
+def need_now(field: PointSet, neighbours: Neighbours, moved: Points) -> Int[Array, "2 lists"]:
+    """Return the room that the lists need once the atoms have moved, which changes live edges."""
+    live = [
+        listing.is_within(moved, interaction.potential.cutoff).sum(dtype=INT)
+        for interaction, listing in zip(field.interactions, neighbours.lists, strict=True)
+        if interaction.listing == "edges"
+    ]
+    if not live:
+        return neighbours.need
+    counts = jnp.stack(live)
+    # A few more may be live in the middle of the next step, where energies are evaluated.
+    return neighbours.need.at[0, -len(live) :].set(counts + counts // 500 + 8)
 
 
 def _build_one(
@@ -201,7 +218,10 @@ def _list_by_atom(
     if term.listing == "table":
         listing = partners.as_table(field.box, anchor, table, term.first, reach, device)
     else:
-        listing = partners.as_edges(field.box, anchor, table, counts, term.first, reach, edges)
+        room = layout.live[sum(t.listing == "edges" for t in field.interactions[:number])]
+        listing = partners.as_edges(
+            field.box, anchor, table, counts, term.first, reach, edges, room
+        )
     listing = listing._replace(vector=listing.vector.astype(force_dtype(field.precision)))
     edges_needed = counts.sum(dtype=INT) * (term.listing == "edges")  # a table needs none
     return listing, jnp.stack([edges_needed, counts.max()])
@@ -230,6 +250,9 @@ def allowance(field: PointSet, layout: Layout) -> Scalar:
     return (half**2).astype(force_dtype(field.precision))
 
 
-def is_fresh(field: PointSet, layout: Layout, moved: Points) -> Bool[Array, ""]:
+def is_fresh(field: PointSet, layout: Layout, lists: Neighbours, moved: Points) -> Bool[Array, ""]:
     """Return whether the lists still hold every pair. It is false too if anything is NaN."""
-    return ~(~(travel(moved) < allowance(field, layout))).any()
+    is_near = ~(~(travel(moved) < allowance(field, layout))).any()
+    if not layout.live:
+        return is_near
+    return is_near & (need_now(field, lists, moved) <= layout.capacity).all()

@@ -7,7 +7,7 @@ with its periodic image above it as in that list.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxmop.arrays import (
@@ -17,7 +17,9 @@ from jaxmop.arrays import (
     expand,
     iota,
     materialize,
+    pick,
     place_set_bits,
+    running_sum,
     take,
 )
 from jaxmop.device import Device
@@ -45,6 +47,25 @@ class Edges(NamedTuple):
     i: Int[Array, " edges"]  # in rising order
     j: Int[Array, " edges"]
     vector: Float[Array, "3 edges"]
+    slots: Int[Array, " live"]  # counts the room that there is for the edges within the cutoff
+
+    def now(self, moved: Float[Array, "3 points"]) -> Float[Array, "3 edges"]:
+        """Return the vectors once the atoms have moved."""
+        return self.vector + (pick(moved, self.j) - pick(moved, self.i))
+
+    def is_within(self, moved: Float[Array, "3 points"], cutoff: Array) -> Bool[Array, " edges"]:
+        return (self.now(moved) ** 2).sum(0) < jnp.asarray(cutoff, moved.dtype) ** 2
+
+    def within(self, moved: Float[Array, "3 points"], cutoff: Array) -> "Edges":
+        """Return the edges within the cutoff as they are now, and then spare ones beyond it."""
+        is_near = self.is_within(lax.stop_gradient(moved), lax.stop_gradient(cutoff))
+        rank = running_sum(is_near)
+        places = jnp.where(is_near, rank - 1, self.slots.size)
+        last = jnp.full_like(self.slots, self.i.size - 1)
+        chosen = last.at[places].set(iota(self.i.size), mode="drop")
+        kept = Edges(*pick((self.i, self.j, self.vector), chosen), self.slots)
+        beyond = jnp.asarray(2 * cutoff, moved.dtype)
+        return kept._replace(vector=jnp.where(self.slots < rank[-1], kept.now(moved), beyond))
 
 
 def turns(image: Int[Array, "..."], axis: int) -> Int[Array, "..."]:
@@ -129,10 +150,11 @@ def as_edges(
     atoms: Species,
     reach: float,
     size: int,
+    room: int,
 ) -> Edges:
-    """Arrange the entries of all atoms as one list of `size` edges."""
+    """Arrange the entries of all atoms as one list of `size` edges, with `room` for live ones."""
     slots = entries.shape[1]
     owner, rank, live, _ = expand(jnp.minimum(counts, slots), size)
     edge_entries = take(entries.ravel(), owner * slots + jnp.minimum(rank, slots - 1))
     i = atoms.start + owner
-    return Edges(i, *_ends(box, anchor, i, jnp.where(live, edge_entries, -1), reach))
+    return Edges(i, *_ends(box, anchor, i, jnp.where(live, edge_entries, -1), reach), iota(room))

@@ -80,7 +80,7 @@ RECORD_TYPES: Types = {
     "Grid": StoredType(Grid, "axes"),
     "Axis": StoredType(Axis, "origin spacing cells periodic resolved first averaged"),
     "Shells": StoredType(Shells, "axes around centre period box_volume follows"),
-    "Layout": StoredType(Layout, "columns reach tiles rows device cadence longest tables"),
+    "Layout": StoredType(Layout, "columns reach tiles rows device cadence longest tables live"),
     "Device": StoredType(Device, "accelerator shards"),
     "Structure": StoredType(
         Structure, "box species ids bonds crystal angles dihedrals impropers bodies faces"

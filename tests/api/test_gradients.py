@@ -10,8 +10,8 @@ import pytest
 from helpers import CHANNEL, changed
 
 import jaxmop
+from jaxmop.engines.native.run.program import Program
 from jaxmop.engines.native.run.scan import scan_steps
-from jaxmop.engines.native.run.step import Program
 from jaxmop.forces.conservative import conservative
 
 SYSTEM = changed(

@@ -15,7 +15,7 @@ from jaxmop.engines.native.md.system import State, System
 from jaxmop.engines.native.run import hardware
 from jaxmop.engines.native.run.driver import Driver, begin
 from jaxmop.engines.native.run.loop import run_chunk
-from jaxmop.engines.native.run.step import Outcome, Program
+from jaxmop.engines.native.run.program import Outcome, Program
 from jaxmop.engines.native.start import prepare
 from jaxmop.engines.native.systems.build import in_precision
 from jaxmop.errors import RunError
@@ -186,7 +186,7 @@ def check_device(settings: Settings, devices: int | None = None) -> Check:
     layout = replace(driver.progress.layout, device=Device())
     assert plan.sampling is not None and driver.progress.grid is not None
     expected = _on_cpu(
-        Program(layout.fitted(layout.capacity, 1.2), plan.sampling.probe(driver.progress.grid)),
+        Program(layout.enlarged(1.2), plan.sampling.probe(driver.progress.grid)),
         exact.stages[0].system,
         in_precision(member.state, "double"),
         jax.tree.map(lambda part: np.asarray(part, float), member.frame),

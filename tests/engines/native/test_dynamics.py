@@ -18,8 +18,8 @@ from jaxmop.engines.native.run.driver import Driver, begin
 from jaxmop.engines.native.run.lists import blank_lists
 from jaxmop.engines.native.run.loop import run_chunk
 from jaxmop.engines.native.run.plan import grid_around
+from jaxmop.engines.native.run.program import Program
 from jaxmop.engines.native.run.scan import Moment, scan_steps
-from jaxmop.engines.native.run.step import Program
 from jaxmop.engines.native.start import prepare
 from jaxmop.space.layout import Layout
 
@@ -33,7 +33,7 @@ def test_energy_error_falls_as_the_square_of_the_time_step(x64):
     driver = driver_for(
         changed(CHANNEL, walls={"friction": "0 / ps"}, stage=[{"name": "free", "duration": "1 ps"}])
     )
-    layout = driver.progress.layout.fitted(driver.progress.layout.capacity, 1.5)
+    layout = driver.progress.layout.enlarged(1.5)
 
     @jax.jit
     def energies(dt):

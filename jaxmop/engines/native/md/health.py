@@ -80,6 +80,14 @@ class Health(NamedTuple):
             need=jnp.where(self.ok, jnp.maximum(self.need, other.need), self.need),
         )
 
+    def needing(self, layout: Layout, need: Int[Array, "2 lists"]) -> "Health":
+        """Record the room that lists have needed since their build, after their last step."""
+        is_full = self.ok & (need > layout.capacity).any()
+        return self._replace(
+            status=jnp.where(is_full, INT(Status.OVERFLOW), self.status),
+            need=jnp.where(self.ok, jnp.maximum(self.need, need), self.need),
+        )
+
     def strained(self, strain: Scalar) -> "Health":
         """Record how much of its skin a list has used, after its last step.
 

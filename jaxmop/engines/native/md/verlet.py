@@ -33,7 +33,10 @@ FluidVectors = Float[Array, "3 fluid"]
 
 
 class Step(NamedTuple):
-    """All that an observer may want of the step from `before` to `after`."""
+    """All that an observer may want of the step from `before` to `after`.
+
+    If the system has deferred terms, only `separated` tells the internal from the external force.
+    """
 
     before: State
     after: State
@@ -98,15 +101,26 @@ def advance(system: System, state: State, configuration: Configuration) -> Step:
     return Step(state, after, configuration, forces, kick.external, walls, multipliers, solids)
 
 
+def separated(step: Step) -> Step:
+    """Return a step whose internal force includes that of the deferred terms."""
+    if not step.configuration.field.has_deferred_terms:
+        return step
+    force, configuration = step.configuration.deferred_force()
+    forces = step.forces._replace(
+        internal=step.forces.internal + force, from_walls=step.forces.from_walls - force
+    )
+    return step._replace(configuration=configuration, forces=forces, external=step.external - force)
+
+
 def forces_of(
     system: System, state: State, configuration: Configuration
 ) -> tuple[Forces, Float[Array, "3 wall"] | float]:
     """Return the forces of the force field, and that of the walls' springs on their atoms."""
     if system.walls is None or state.walls is None:
-        return configuration.forces_with()[0], 0.0
+        return configuration.forces_with(defer=True)[0], 0.0
     # Each device computes a part of both, and one exchange adds them all up.
     spring_share = system.walls.spring_force(state.walls, configuration.device)
-    forces, (spring_force,) = configuration.forces_with(spring_share)
+    forces, (spring_force,) = configuration.forces_with(spring_share, defer=True)
     if system.charges is not None:
         area = system.box.length[0] * system.box.length[1]
         repulsion = system.walls.repulsion(system.charges[system.fluid_atoms :], area)

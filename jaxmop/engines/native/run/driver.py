@@ -18,8 +18,9 @@ from jaxmop.engines.native.md.walls import Walls
 from jaxmop.engines.native.run import cadence, effort, engine, solid_sums, stages
 from jaxmop.engines.native.run.engine import Task
 from jaxmop.engines.native.run.plan import Plan, Stage
+from jaxmop.engines.native.run.program import Outcome, Program
 from jaxmop.engines.native.run.progress import Member, Progress
-from jaxmop.engines.native.run.step import Outcome, Program, snapshot
+from jaxmop.engines.native.run.step import snapshot
 from jaxmop.errors import RunError
 from jaxmop.forces.many_body import Centred
 from jaxmop.measure import every_step, regrid
@@ -125,14 +126,17 @@ class Driver:
 
         def as_sums(block: Sums) -> Sums:
             assert self.plan.sampling is not None and progress.grid is not None
-            return every_step.with_all_keys(Sums(block), self.plan.sampling.probe(progress.grid))
+            probe = self.plan.sampling.probe(progress.grid)
+            return every_step.with_all_keys(Sums(block), probe, self.plan.stages[-1].system)
 
         members = [
             replace(m, sums=m.sums.map(as_sums) if m.sums and self._keeps(k) else None)
             for k, m in enumerate(progress.members)
         ]
-        if len(progress.layout.rows) != len(self.plan.stages[0].system.interactions):
-            # Format 1 had a list for each two species, however many there were.
+        listings = [each.listing for each in self.plan.stages[0].system.interactions]
+        stored = len(progress.layout.rows), len(progress.layout.live)
+        if stored != (len(listings), listings.count("edges")):
+            # Format 1 had a list for each two species, and a checkpoint may lack live edges.
             progress = replace(progress, layout=begin(self.plans, members).layout, peak=None)
         layout = progress.layout.on(self.device)
         rewind = progress.rewind
@@ -277,9 +281,9 @@ class Driver:
         recompiling = progress.step == 0 and progress.grid is not None
         if progress.step == 0 and not recompiling:  # a long stage is reviewed again
             return progress
-        worthwhile = (
-            sum(progress.layout.rows) > (1.0 if recompiling else 1.06) * sum(fitted.rows) + 100
-        )
+        worthwhile = sum(progress.layout.rows) > (1.0 if recompiling else 1.06) * sum(
+            fitted.rows
+        ) + 100 or sum(progress.layout.live) > 1.04 * sum(fitted.live)
         return replace(progress, layout=fitted if worthwhile else progress.layout, peak=None)
 
     def system_of(self, progress: Progress, number: int) -> System:

@@ -16,7 +16,7 @@ from jaxmop.activity import activity
 from jaxmop.device import SHARDS, Device, compiler_options
 from jaxmop.engines.native.md.system import State, System
 from jaxmop.engines.native.run.loop import run_chunk
-from jaxmop.engines.native.run.step import Counter, Outcome, Program
+from jaxmop.engines.native.run.program import Counter, Outcome, Program
 from jaxmop.host import host_memory
 from jaxmop.measure.follow import GridFrame
 from jaxmop.runtime import programs

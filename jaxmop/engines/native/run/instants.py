@@ -74,6 +74,7 @@ def estimates(
     probe: Probe, system: System, step: verlet.Step, frame: GridFrame | None
 ) -> Estimates:
     """Return the sums as functions of one state, which is what reweighting needs."""
+    step = verlet.separated(step)
     motion = motion_of(system, step)
     sampled, longest = probe.sample_of(motion, frame)
     every = jnp.asarray(probe.every, system.timestep.dtype)

@@ -45,7 +45,7 @@ def with_valid_lists(
     moved = neighbours.displacement(system, lists, coordinates)
     is_whole = ((lists.need >= 0) & (lists.need <= layout.capacity)).all()
     lists, health = lax.cond(
-        unvmap_all(is_whole & neighbours.is_fresh(system, layout, moved)),
+        unvmap_all(is_whole & neighbours.is_fresh(system, layout, lists, moved)),
         lambda: (lists, health),
         lambda: rebuild(layout, fixed_system, fixed_state, health),
     )

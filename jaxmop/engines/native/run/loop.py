@@ -14,17 +14,9 @@ from jaxtyping import Bool, Float
 from jaxmop.engines.native.md.health import Health
 from jaxmop.engines.native.md.system import State, System
 from jaxmop.engines.native.run.lists import rebuild
+from jaxmop.engines.native.run.program import Carry, Counter, Outcome, Program
 from jaxmop.engines.native.run.rounds import run_rounds
-from jaxmop.engines.native.run.step import (
-    Carry,
-    Counter,
-    Outcome,
-    Program,
-    begin,
-    end,
-    take_step,
-    with_gain,
-)
+from jaxmop.engines.native.run.step import begin, end, take_step, with_gain
 from jaxmop.forces.configuration import Configuration
 from jaxmop.measure.follow import GridFrame
 from jaxmop.space import neighbours
@@ -71,7 +63,7 @@ def run_chunk(
             configuration = Configuration(system, lists, coordinates, inner.moved)
             after = take_step(program, system, inner.carry, configuration, phase)
             moved = displacement(after.state)
-            is_fresh = unvmap_all(neighbours.is_fresh(system, layout, moved))
+            is_fresh = unvmap_all(neighbours.is_fresh(system, layout, lists, moved))
             return _InnerLoop(after, moved, is_fresh & (after.done < steps))
 
         first = _InnerLoop(carry, displacement(carry.state), unvmap_all(health.ok))

@@ -17,15 +17,8 @@ from jax import Array, lax
 from jaxmop.engines.native.md.health import Health
 from jaxmop.engines.native.md.system import State, System
 from jaxmop.engines.native.run.lists import rebuild
-from jaxmop.engines.native.run.step import (
-    Carry,
-    Outcome,
-    Program,
-    begin,
-    end,
-    take_step,
-    with_gain,
-)
+from jaxmop.engines.native.run.program import Carry, Outcome, Program
+from jaxmop.engines.native.run.step import begin, end, take_step, with_gain
 from jaxmop.forces.configuration import Configuration
 from jaxmop.measure.follow import GridFrame
 from jaxmop.space import neighbours
@@ -74,8 +67,9 @@ def run_rounds(
     schedule = Schedule.of(layout.cadence, probe.every if probe else None)
     period = probe.every * schedule.intervals if probe else schedule.lifetime
     Loop = tuple[Carry, Health]
-    # With each atom's farthest travel since the lists were built, and its fastest flight.
-    Inner = tuple[Carry, Array, Array]
+    # With each atom's farthest travel since the lists were built, its fastest flight, and the most
+    # room that the lists have needed.
+    Inner = tuple[Carry, Array, Array, Array]
 
     def with_one_list(loop: Loop, stop: Array, sampling: bool) -> Loop:
         """Build the lists, and take the steps that they serve, up to the step `stop`."""
@@ -83,20 +77,24 @@ def run_rounds(
         lists, health = rebuild(layout, system, start.state, health)
 
         def step(inner: Inner, number: int) -> Inner:
-            carry, travel, flight = inner
+            carry, travel, flight, need = inner
             at = Configuration.of(system, lists, system.coordinates(carry.state))
             live = carry.done < stop
             after = take_step(program, system, carry, at, phase, number, live)
             travel = jnp.maximum(travel, jnp.where(live, neighbours.travel(at.moved), 0))
-            return after, travel, jnp.maximum(flight, jnp.abs(after.state.velocity))
+            if layout.live:
+                need = jnp.maximum(need, neighbours.need_now(system, lists, at.moved))
+            return after, travel, jnp.maximum(flight, jnp.abs(after.state.velocity)), need
 
         def interval(inner: Inner) -> Inner:
             inner = step(inner, 0) if sampling else inner
             return _repeat(schedule.length - sampling, lambda inner: step(inner, 1), inner)
 
         no_travel = jnp.zeros(lists.anchor.shape[1], neighbours.allowance(system, layout).dtype)
-        first = start, no_travel, jnp.zeros_like(state.velocity)
-        carry, travel, flight = _repeat(schedule.intervals, interval, first)
+        first = start, no_travel, jnp.zeros_like(state.velocity), lists.need
+        carry, travel, flight, need = _repeat(schedule.intervals, interval, first)
+        if layout.live:
+            health = health.needing(layout, need)
         if schedule.lifetime > 1:
             health = health.strained(travel.max() / neighbours.allowance(system, layout))
         # A grid that follows the fluid adds its own speed, which is at most the fastest atom's.
@@ -105,7 +103,7 @@ def run_rounds(
 
     def one_period(loop: Loop) -> Loop:
         stop = jnp.minimum(loop[0].done + period, steps)
-        loop = with_one_list(loop, stop, probe is not None)
+        loop = with_one_list(loop, stop, probe is not None or system.has_deferred_terms)
         return _repeat(schedule.lists - 1, lambda loop: with_one_list(loop, stop, False), loop)
 
     carry, health = lax.while_loop(

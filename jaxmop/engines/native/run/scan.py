@@ -18,7 +18,8 @@ from jaxmop.arrays import INT
 from jaxmop.engines.native.md.health import Health
 from jaxmop.engines.native.md.system import State, System
 from jaxmop.engines.native.run.lists import with_valid_lists
-from jaxmop.engines.native.run.step import Carry, Outcome, Program, begin, end, take_step
+from jaxmop.engines.native.run.program import Carry, Outcome, Program
+from jaxmop.engines.native.run.step import begin, end, take_step
 from jaxmop.measure.follow import GridFrame
 from jaxmop.space.neighbours import Neighbours
 
@@ -65,7 +66,8 @@ def _one_step(program: Program, system: System, loop: _Loop) -> _Loop:
 
 def single_step(program: Program, system: System, moment: Moment) -> tuple[Moment, Health]:
     """Advance by one step. As in a loop, the state is checked only when the lists are built."""
-    loop = _one_step(program, system, _start(program, system, moment))
+    loop = _start(program, system, moment)
+    loop = _one_step(program, system, loop._replace(carry=loop.carry._replace(solids={})))
     return _moment(loop), loop.health
 
 

@@ -28,6 +28,7 @@ def start(system: System, state: State) -> Totals:
     sums |= {"square": vectors[0], "heat": vectors[0]}
     if system.solids.normal is not None:
         sums["load"] = jnp.zeros((2, *state.position.shape), vectors.dtype)
+        sums["loaded_steps"] = jnp.zeros((), vectors.dtype)
     return sums
 
 
@@ -42,15 +43,28 @@ def load_by_side(system: System, step: Step) -> Float[Array, "2 3 fluid"]:
 
 
 def observe(sums: Totals, system: System, step: Step) -> Totals:
-    if system.solids is None or step.solids is None or step.before.solids is None:
+    """Add a step. Its load must wait for a sample if the system has deferred terms."""
+    if not sums or step.solids is None or step.before.solids is None:
         return sums
     offset = system.box.shortest(sums["first"], step.before.solids.position)
     velocity = step.solids.velocity
     more = {"offset": offset, "velocity": velocity, "heat": step.solids.heat}
     more["square"] = velocity[0] ** 2 + velocity[1] ** 2 + velocity[2] ** 2
-    if system.solids.normal is not None:
-        more["load"] = load_by_side(system, step)
-    return sums | {name: sums[name] + value for name, value in more.items()}
+    sums = sums | {name: sums[name] + value for name, value in more.items()}
+    return sums if system.has_deferred_terms else with_load(sums, system, step)
+
+
+def load_in(sums: Totals) -> Totals:
+    """Return the totals to which `with_load` adds."""
+    return {name: sums[name] for name in ("load", "loaded_steps") if name in sums}
+
+
+def with_load(sums: Totals, system: System, step: Step) -> Totals:
+    """Add the load on any plane walls."""
+    if "load" not in sums:
+        return sums
+    load = sums["load"] + load_by_side(system, step)
+    return sums | {"load": load, "loaded_steps": sums["loaded_steps"] + 1}
 
 
 def _temperatures(
@@ -92,7 +106,7 @@ def of_walls(
     sums = wall_places(walls, totals["first"] + means["offset"], means["velocity"])
     sums = sums.without("round_wall_doubt")
     if isinstance(walls, Surfaces):
-        sums |= Sums(wall_load=means["load"].sum(-1).T)
+        sums |= Sums(wall_load=means["load"].sum(-1).T / means["loaded_steps"])
         sides = [np.flatnonzero(walls.above == side) for side in (False, True)]
         temperature, atoms = _temperatures(system, group, means, sides)
         if atoms.all():

@@ -10,80 +10,28 @@ Every loop over it, in `loop`, `rounds` or `scan`, goes like this:
     outcome = end(...)
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from jaxmop.arrays import INT, AnyArray, Flag, tree_where
+from jaxmop.arrays import INT, Flag, tree_where
 from jaxmop.engines.native.md import slopes, verlet
 from jaxmop.engines.native.md.health import Health
 from jaxmop.engines.native.md.parameters import driven
 from jaxmop.engines.native.md.system import State, System
-from jaxmop.engines.native.run import gauges, responses, solid_sums
+from jaxmop.engines.native.run import gauges, samples, solid_sums
 from jaxmop.engines.native.run.instants import motion_of
+from jaxmop.engines.native.run.program import Carry, Counter, Outcome, Program
 from jaxmop.forces.configuration import Configuration
 from jaxmop.measure import every_step
 from jaxmop.measure.follow import GridFrame
-from jaxmop.measure.probe import Motion, Probe, Tally, fluid_atoms
+from jaxmop.measure.probe import Probe, fluid_atoms
 from jaxmop.mop.sums import Sums, slope_key
 from jaxmop.space import neighbours
 from jaxmop.space.layout import Layout
-
-T = TypeVar("T")
-Counter = Int[Array, ""]
-_Sampled = tuple[Tally, slopes.Slopes, responses.Responses | None]  # what a sample adds to
-
-
-@dataclass(frozen=True)
-class Program:
-    """All that is fixed at compilation, besides the structure of the system."""
-
-    layout: Layout
-    probe: Probe | None = None
-    record_every: int = 0  # steps between trajectory frames
-    record_slots: int = 0
-    momentum_every: int = 0  # steps between records of the fluid's whole momentum
-    momentum_slots: int = 0
-    slopes: tuple[str, ...] = ()  # parameters in which the energy's slope is sampled
-    responses: tuple[str, ...] = ()  # those of them to which the sums' response is sampled too
-    branch_steps: int = 0  # of the short trajectories that give the response of friction
-    follower: Probe | None = None  # in place of `probe`: it only keeps its moving grid centred
-    is_short: bool = False  # whether it has so little to do that optimising it would not pay
-
-
-class Outcome(NamedTuple):
-    """What a chunk hands to the host."""
-
-    state: State
-    frame: GridFrame | None  # of a grid that moves
-    health: Health
-    signals: dict[str, Float[AnyArray, "..."]]  # of the whole system, from `gauges`
-    sums: dict[str, Float[AnyArray, "..."]]  # the arrays of `mop.sums.Sums`, if it measured
-    recording: Float[AnyArray, "slots 2 3 atoms"] | None  # a `snapshot` in each slot
-    momenta: Float[AnyArray, "slots 3"] | None = None  # of the whole fluid
-    solids: dict[str, Float[AnyArray, "..."]] | None = None  # as in `solid_sums`
-
-
-class Carry(NamedTuple):
-    """What one step hands to the next: the state, and what each observer has gathered."""
-
-    state: State
-    done: Counter  # the steps taken in this chunk
-    readings: gauges.Readings
-    solids: dict[str, Array]  # as in `solid_sums`
-    slopes: dict[str, Float[Array, " numbers"]]
-    tally: Tally | None  # the sums of the Method of Planes
-    cell_forces: every_step.CellForces | None
-    recording: Float[Array, "slots 2 3 atoms"] | None
-    momenta: Float[Array, "slots 3"] | None
-    frame: GridFrame | None  # of the `follower`
-    responses: "responses.Responses | None"
 
 
 def begin(program: Program, system: System, state: State, frame: GridFrame | None) -> Carry:
@@ -95,7 +43,7 @@ def begin(program: Program, system: System, state: State, frame: GridFrame | Non
         tally = program.probe.start(system, state.position, frame, device)
         cell_forces = every_step.start(program.probe, system)
         if program.responses:
-            response_sums = _responder(program).start(system, tally)
+            response_sums = samples.responder(program).start(system, tally)
     if program.record_every:
         recording = jnp.zeros((program.record_slots, 2, 3, system.species[-1].stop), dtype)
     if program.momentum_slots:
@@ -135,21 +83,15 @@ def take_step(
     """
     step = verlet.advance(system, carry.state, configuration)
 
+    carry = samples.with_sample_if_due(program, system, carry, step, phase, number, live)
     tally = carry.tally
     cell_forces = carry.cell_forces
-    slope_sums = carry.slopes
-    response_sums = carry.responses
     if program.probe is not None and tally is not None:
         motion = motion_of(system, step, live)
-        cell_forces = _with_cell_forces(program.probe, carry, motion, number)
-        if program.slopes:
-            sample = partial(_sample_with_slopes, program, system, step, phase + carry.done, live)
-            before = tally, slope_sums, response_sums
-            after = _when_due(sample, before, carry.done, program.probe.every, number)
-            tally, slope_sums, response_sums = after
-            tally = program.probe.count_crossings(tally, motion)
-        else:
-            tally = program.probe.observe(tally, motion, carry.done if number is None else number)
+        if cell_forces is not None:
+            of_steps = every_step.added(cell_forces.of_steps, program.probe, tally, motion)
+            cell_forces = cell_forces._replace(of_steps=of_steps)
+        tally = program.probe.count_crossings(tally, motion)
     recording = _record_frame(program, system, carry, step, phase)
     readings = gauges.observe(carry.readings, system, step)
     solids = solid_sums.observe(carry.solids, system, step)
@@ -169,13 +111,13 @@ def take_step(
         done=done,
         readings=readings,
         solids=solids,
-        slopes=slope_sums,
+        slopes=carry.slopes,
         tally=tally,
         cell_forces=cell_forces,
         recording=recording,
         momenta=momenta,
         frame=frame,
-        responses=response_sums,
+        responses=carry.responses,
     )
 
 
@@ -194,7 +136,7 @@ def end(program: Program, system: System, carry: Carry, health: Health) -> Outco
     sums = program.probe.finish(carry.tally, system, carry.done, system.timestep, device)
     sums |= {slope_key(key): device.total(values) for key, values in carry.slopes.items()}
     if carry.responses is not None:
-        sums |= _responder(program).finish(carry.responses)
+        sums |= samples.responder(program).finish(carry.responses)
     if carry.cell_forces is not None:
         quieter = every_step.quietened(
             Sums(sums), carry.cell_forces, program.probe, carry.done, device
@@ -260,31 +202,6 @@ def _content(
     return probe.content(state.position, atoms, frame), need
 
 
-def _when_due(
-    update: Callable[[T], T], value: T, done: Counter, every: int, number: int | None
-) -> T:
-    """Return `update(value)` at one step in `every`, and otherwise `value`.
-
-    `number` is as in `take_step`. If it is given, it decides, and the program has no branch.
-    """
-    if number is None:
-        return lax.cond(done % every == 0, update, lambda same: same, value)
-    return update(value) if number == 0 else value
-
-
-def _with_cell_forces(
-    probe: Probe, carry: Carry, motion: Motion, number: int | None
-) -> every_step.CellForces | None:
-    """Return the forces on the cells so far, with those of this step."""
-    if carry.cell_forces is None or carry.tally is None:
-        return None
-    add = partial(every_step.added, probe=probe, tally=carry.tally, step=motion)
-    of_steps, of_samples = carry.cell_forces
-    return every_step.CellForces(
-        add(of_steps), _when_due(add, of_samples, carry.done, probe.every, number)
-    )
-
-
 def _record_frame(
     program: Program, system: System, carry: Carry, step: verlet.Step, phase: Counter
 ) -> Float[Array, "slots 2 3 atoms"] | None:
@@ -314,39 +231,4 @@ def _record_momentum(
         slot = (carry.done + every - 1) // every
         return lax.dynamic_update_index_in_dim(momenta, momentum, slot, 0)
 
-    return _when_due(record, carry.momenta, carry.done, every, number)
-
-
-def _responder(program: Program) -> responses.Responder:
-    assert program.probe is not None
-    return responses.Responder(
-        program.probe, program.layout, program.responses, program.branch_steps
-    )
-
-
-def _sample_with_slopes(
-    program: Program,
-    system: System,
-    step: verlet.Step,
-    number: Counter,
-    live: Flag,
-    before: _Sampled,
-) -> _Sampled:
-    """Add one sample of the faces and cells, of the energy's slopes, and of any responses.
-
-    `number` is that of the step within its stage.
-    """
-    assert program.probe is not None
-    tally, slope_sums, response_sums = before
-    energy_slopes = slopes.slopes(system, step.before, step.configuration, program.slopes)
-    if response_sums is None:
-        tables, longest = program.probe.sample_of(motion_of(system, step), tally.frame)
-    else:
-        sample = responses.Sample(system, step, tally.frame, energy_slopes, number, live)
-        response_sums, (tables, _, longest) = _responder(program).observe(response_sums, sample)
-    tally = tally._replace(
-        sampled=jax.tree.map(jnp.add, tally.sampled, tables),
-        longest=jnp.maximum(tally.longest, longest),
-    )
-    after = tally, jax.tree.map(jnp.add, slope_sums, energy_slopes), response_sums
-    return tree_where(live, after, before)
+    return samples.when_due(record, carry.momenta, carry.done, every, number)
