@@ -1,5 +1,6 @@
 """Gather, scatter and compaction in the forms that XLA compiles well."""
 
+from functools import reduce
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -60,7 +61,8 @@ def sum_by_index(
     copy = lax.rem(iota(len(index)), INT(_COPIES))
     zeros = jnp.zeros((_COPIES * size, *columns), values.dtype)
     copies = add_at(zeros, index + size * copy[:, None], values)
-    return copies.reshape(_COPIES, size, *columns).sum(0)
+    # A plain sum of the copies joins the kernels that read it, where a reduction takes its own.
+    return reduce(jnp.add, jnp.split(copies, _COPIES))
 
 
 def _keep_on_cpu(values: Array) -> Array:

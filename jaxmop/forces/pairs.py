@@ -131,8 +131,9 @@ def _on_atoms(
 
 def _at_once(rows: Rows, law: PotentialAndCharges, moved: Array) -> Array:
     """Return the forces with one scatter, as suits an accelerator."""
+    potential, charges = law
     geometry = Geometry.of(rows, interleaved(moved))
-    strength = geometry.strength(*law)
+    strength = geometry.strength(potential.prepared(), charges)
     on_j = [strength * geometry.line(k) for k in range(3)]
     force = jnp.stack([_on_atoms(-component, component) for component in on_j])
     return sum_by_index(moved.shape[1], _atoms_of(rows), as_records(force))[:, :3].T
@@ -262,6 +263,8 @@ class Interaction(Term):
     def add_forces(self, at: Configuration, force: Array) -> Array:
         listed = at.rows(self), at.device
         law = self.potential, self.of_each_point(at)
+        if at.device.accelerator:  # all lists then share one kernel, which interleaves the moves
+            return force + forces(listed, law, at.moved)[:, : force.shape[1]]
         return force + forces(listed, law, at.moved[:, : force.shape[1]])
 
     def add_energies(self, at: Configuration, energy: Array) -> Array:

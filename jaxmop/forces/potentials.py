@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float, Int, PyTree
 
 from jaxmop.arrays import AnyArray, materialize, take
@@ -28,6 +28,13 @@ class Potential(eqx.Module):
     def between(self, i: Array, j: Array, charges: Array | None) -> "Law":
         """Return the law for these atoms, whose indices broadcast as the distances will."""
         return self  # type: ignore[return-value]
+
+    def prepared(self) -> "Potential":
+        """Return the same law, with any coefficients that it derives found in one kernel.
+
+        An accelerator would otherwise launch a kernel for each, or derive it again for every pair.
+        """
+        return self
 
 
 class Law(NamedTuple):
@@ -69,6 +76,14 @@ class _Powers(NamedTuple):
         return jnp.where(inverse > edge, value, 0)
 
 
+class _Prepared(Potential):
+    powers: _Powers
+    cutoff: Float[AnyArray, ""]
+
+    def between(self, i: Array, j: Array, charges: Array | None) -> Law:
+        return Law(self.powers.energy, self.powers.force_over_r)
+
+
 class LennardJones(Potential):
     """The energy is `4ε[(σ/r)¹² − (σ/r)⁶ + c₂(r/rc)² + c₀]`.
 
@@ -102,6 +117,9 @@ class LennardJones(Potential):
 
     def force_over_r(self, r2: Array) -> Array:
         return self._powers().force_over_r(r2)
+
+    def prepared(self) -> Potential:
+        return _Prepared(_Powers(*lax.optimization_barrier(jnp.stack(self._powers()))), self.cutoff)
 
     def of_kind(self, kind: Array) -> Law:
         """Return the law of each `kind`, where the parameters are arrays."""

@@ -141,9 +141,10 @@ class Walls(eqx.Module):
         # The thermostat's reaction acts on the lid. Without it, friction relative to a moving
         # lid would feed the crystal's breathing modes.
         lid = self.top & ~self.mobile
-        lid_force = jnp.where(lid, force[2], 0).sum()
-        thrust = lid_force - jnp.where(self.top[bath], impulse[2], 0).sum() / dt
-        lid_mass = jnp.where(lid, mass, 0).sum()
+        reaction = jnp.where(self.top[bath], -impulse[2] / dt, 0)
+        pushes = jnp.concatenate([jnp.where(lid, force[2], 0), reaction])
+        masses = jnp.pad(jnp.where(lid, mass, 0), (0, bath.size))
+        thrust, lid_mass = jnp.stack([pushes, masses]).sum(1)  # in one kernel
         piston_velocity = self._piston_velocity(state, box, thrust, lid_mass, dt)
 
         # Velocities are relative to the lid, so they lose what it gains.
