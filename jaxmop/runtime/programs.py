@@ -12,14 +12,14 @@ import platform
 import re
 import time
 import zlib
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cache, lru_cache
 from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
-from threading import Thread
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 from jax.experimental import serialize_executable
@@ -102,45 +102,21 @@ def _evict(folder: Path) -> None:
         _stamp(oldest).unlink()
 
 
-def _afresh(build: Callable[[], Compiled]) -> Compiled:
+@contextmanager
+def _without_jax_cache() -> Iterator[None]:
     """Compile without JAX's cache, whose CPU programs are serialised without their machine code."""
     enabled = jax.config.values["jax_enable_compilation_cache"]
     jax.config.update("jax_enable_compilation_cache", False)
     compilation_cache.reset_cache()  # JAX reads that option only once
     try:
-        return build()
+        yield
     finally:
         jax.config.update("jax_enable_compilation_cache", enabled)
         compilation_cache.reset_cache()
 
 
-def load_while_compiling(*modules: str) -> None:
-    """Have these modules imported during the next compilation, which leaves Python idle."""
-    _modules_to_load.extend(modules)
-
-
-def _load_modules() -> None:
-    while _modules_to_load:
-        with suppress(Exception):  # it is raised again where the module is needed
-            import_module(_modules_to_load.pop(0))
-
-
-def compile_lowered(lowered: Lowered) -> Compiled:
-    """Compile a program, and meanwhile import the modules that are waiting."""
-    loader = Thread(target=_load_modules, name="jaxmop loader", daemon=True)
-    loader.start()
-    try:
-        return lowered.compile()
-    finally:
-        loader.join()  # a fork must not find a module half imported
-
-
-def recalled(key: object, devices: Sequence[Any], build: Callable[[], Compiled]) -> Compiled:
-    """Return the program that `build` compiles, from its file if there is a sound one."""
-    if _folder is None or jax.process_count() > 1:
-        return build()
-    name = hashlib.sha256((_origin() + repr(key)).encode()).hexdigest()
-    entry = _folder / f"jaxmop-{name}-cache"
+def _load(entry: Path, devices: Sequence[Any]) -> Compiled | None:
+    """Return the program in a file, if there is a sound one."""
     with suppress(Exception):
         code, inputs, outputs = pickle.loads(zlib.decompress(entry.read_bytes()))
         program = serialize_executable.deserialize_and_load(
@@ -148,14 +124,64 @@ def recalled(key: object, devices: Sequence[Any], build: Callable[[], Compiled])
         )
         _touch(entry)
         return program
-    program = _afresh(build)
+    return None
+
+
+def _compile(lowered: Lowered, entry: Path | None) -> Compiled:
+    program = lowered.compile()
+    if entry is None:
+        return program
     with suppress(Exception):
+        name = entry.name.removeprefix("jaxmop-").removesuffix("-cache")
         scratch = entry.with_name(f".{name}.{os.getpid()}")
         scratch.write_bytes(zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1))
         _touch(entry)
         scratch.replace(entry)
-        _evict(_folder)
+        _evict(entry.parent)
     return program
+
+
+class Ordered(NamedTuple):
+    """A program that may still be compiling. `outputs` has the shapes of what it returns."""
+
+    outputs: Any
+    wait: Callable[[], Compiled]
+
+
+class Compiler:
+    """Compiles programs in other threads, while this one goes on to trace the next."""
+
+    def __init__(self, threads: ThreadPoolExecutor, folder: Path | None) -> None:
+        self._threads = threads
+        self._folder = folder
+
+    def order(self, key: object, devices: Sequence[Any], lower: Callable[[], Lowered]) -> Ordered:
+        """Take a program from its file, or else begin to compile it. `key` must determine it."""
+        entry = None
+        if self._folder is not None:
+            name = hashlib.sha256((_origin() + repr(key)).encode()).hexdigest()
+            entry = self._folder / f"jaxmop-{name}-cache"
+            if (program := _load(entry, devices)) is not None:
+                return Ordered(program.out_info, lambda: program)
+        lowered = lower()
+        return Ordered(lowered.out_info, self._threads.submit(_compile, lowered, entry).result)
+
+
+def load_while_compiling(*modules: str) -> None:
+    """Have these modules imported during the next compilation, which leaves Python idle."""
+    _modules_to_load.extend(modules)
+
+
+@contextmanager
+def compiling() -> Iterator[Compiler]:
+    """Yield a compiler. The block ends once all of its programs are ready."""
+    folder = _folder if jax.process_count() == 1 else None
+    own_cache = nullcontext() if folder is None else _without_jax_cache()
+    with own_cache, ThreadPoolExecutor(thread_name_prefix="jaxmop compiler") as threads:
+        yield Compiler(threads, folder)
+        while _modules_to_load:
+            with suppress(Exception):  # it is raised again where the module is needed
+                import_module(_modules_to_load.pop(0))
 
 
 def held(most: int) -> Callable[[Callable[P, T]], Callable[P, T]]:

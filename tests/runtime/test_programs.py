@@ -41,15 +41,18 @@ def test_a_program_that_jax_had_cached_still_runs_when_recalled(folder):
     """As after an upgrade, or on another number of cores: only our own key is new."""
     x, devices = np.arange(5, dtype=np.float32), jax.devices()[:1]
 
-    def build(function=jnp.sin):
-        return jax.jit(lambda x: function(x) + 1).lower(x).compile()
+    def lower(function=jnp.sin):
+        return jax.jit(lambda x: function(x) + 1).lower(x)
 
-    build()
+    lower().compile()
     assert len(list(folder.glob("jit*-cache"))) == 1
-    programs.recalled("new", devices, build)
-    program = programs.recalled("new", devices, lambda: pytest.fail("It was not kept."))
-    np.testing.assert_allclose(program(x), np.sin(x) + 1, rtol=1e-6)
-    build(jnp.cos)
+    with programs.compiling() as compiler:
+        compiler.order("new", devices, lower)
+    with programs.compiling() as compiler:
+        recalled = compiler.order("new", devices, lambda: pytest.fail("It was not kept."))
+    assert recalled.outputs.shape == x.shape
+    np.testing.assert_allclose(recalled.wait()(x), np.sin(x) + 1, rtol=1e-6)
+    lower(jnp.cos).compile()
     assert len(list(folder.glob("jit*-cache"))) == 2  # JAX's cache is on again
 
 
@@ -62,9 +65,9 @@ def test_the_command_removes_nothing_of_others_from_a_users_cache(tmp_path):
     os.utime(scratch, (0, 0))
     code = (
         "from jaxmop.cli.startup import start_jax; start_jax(); import jax, numpy as np;"
-        "from jaxmop.runtime.programs import recalled; x = np.ones(3);"
-        "build = lambda f: jax.jit(f).lower(x).compile(); build(jax.numpy.cos);"
-        "recalled(1, jax.devices(), lambda: build(jax.numpy.sin))"
+        "from jaxmop.runtime.programs import compiling; x = np.ones(3);"
+        "lower = lambda f: jax.jit(f).lower(x); lower(jax.numpy.cos).compile()\n"
+        "with compiling() as c: c.order(1, jax.devices(), lambda: lower(jax.numpy.sin))"
     )
     options = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
     options["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"

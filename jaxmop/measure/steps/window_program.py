@@ -1,4 +1,6 @@
-"""The compiled program that measures a window, from the positions at each of its steps.
+"""The compiled programs that measure a window, from the positions at each of its steps.
+
+There are three, so that they compile side by side: `list_pairs`, `take_sample` and `follow_steps`.
 
 Flights are differences of positions. The external force is what changes an atom's momentum, less
 the forces within the fluid. So nothing need be known of walls, thermostats or integrators.
@@ -17,9 +19,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxmop.arrays import INT, add_at, iota
+from jaxmop.device import Device
 from jaxmop.forces.configuration import Configuration
 from jaxmop.forces.field import ForceField
 from jaxmop.measure.follow import GridFrame
+from jaxmop.measure.instant import Tables
 from jaxmop.measure.probe import Motion, Probe, Tally, fluid_atoms
 from jaxmop.mop import sharp
 from jaxmop.mop.quantities import PushSums
@@ -164,8 +168,10 @@ class _WindowSteps(NamedTuple):
         return self._replace(potentials=lax.fori_loop(INT(0), rows, evaluate, empty))
 
     def sampled(self) -> Motion:
-        """Return the sampled step, with the energies at its start."""
+        """Return the sampled step, with a configuration that has forces, and its energies."""
         step = self.motion(self.window.sample)
+        where = step.configuration.coordinates
+        step = step._replace(configuration=Configuration.of(self.field, self.lists, where))
         if self.potentials is None:
             return step
         return step._replace(potential=self.potentials[self.window.length + 1])
@@ -176,7 +182,8 @@ class _WindowSteps(NamedTuple):
         start = window.frames[number + 1].T
         end = window.frames[number + 2].T
         nothing = jnp.zeros_like(start)
-        configuration = Configuration.of(self.field, self.lists, Coordinates(start, nothing))
+        where = Coordinates(start, nothing)
+        configuration = Configuration(self.field, self.lists, where, nothing)  # see `sampled`
         if window.flights is None:
             flight = self.field.box.shortest(start, end) / self.timestep
         else:
@@ -227,33 +234,60 @@ class _WindowSteps(NamedTuple):
         return self.probe.count_crossings(tally, step), kicks
 
 
-def measure_window(
-    probe: Probe,
-    layout: Layout,
-    field: ForceField,
-    window: Window,
-    flights_at_sample: Float[Array, "2 3 atoms"] | None,
-    grid_frames: tuple[GridFrame | None, GridFrame | None],
-    timestep: Array,
-) -> WindowOutcome:
-    """Return the sums of a window. `grid_frames` are those at the start and at the sample."""
+class Listed(NamedTuple):
+    """The neighbour lists of a window, and the energies of `_WindowSteps` if they are wanted."""
+
+    lists: neighbours.Neighbours
+    potentials: Float[Array, "frames atoms"] | None
+
+
+def list_pairs(
+    probe: Probe, layout: Layout, field: ForceField, window: Window, timestep: Array
+) -> Listed:
+    """Return the lists that serve all steps of a window."""
     field = replace(field, strain=window.strain)
-    first_frame, frame_at_sample = grid_frames
-    is_sampled = window.sample is not None
     anchor = window.anchor(probe.energy).T
     lists = neighbours.build(field, layout, Coordinates(anchor, jnp.zeros_like(anchor))).trimmed()
     steps = _WindowSteps(probe, field, window, lists, timestep).with_potentials()
+    return Listed(lists, steps.potentials)
 
-    tally = probe.start(field, window.frames[1].T, first_frame)
-    outcome = WindowOutcome({})
-    if flights_at_sample is not None:
-        step = steps.sampled()
-        outcome = _measure_sample(probe, window, step, flights_at_sample, frame_at_sample)
-        tally = tally._replace(sampled=dict(outcome.sums))
+
+def take_sample(
+    probe: Probe,
+    field: ForceField,
+    window: Window,
+    timestep: Array,
+    listed: Listed,
+    flights: Float[Array, "2 3 atoms"],
+    frame: GridFrame | None,
+) -> WindowOutcome:
+    """Return the flat tables and the forces of a window's sample."""
+    field = replace(field, strain=window.strain)
+    steps = _WindowSteps(probe, field, window, listed.lists, timestep, listed.potentials)
+    return _measure_sample(probe, window, steps.sampled(), flights, frame)
+
+
+def follow_steps(
+    probe: Probe,
+    field: ForceField,
+    window: Window,
+    timestep: Array,
+    potentials: Float[Array, "frames atoms"] | None,
+    sampled: Tables | None,
+    first_frame: GridFrame | None,
+) -> WindowOutcome:
+    """Return the sums of a window, with those of any sample, and its kicks."""
+    field = replace(field, strain=window.strain)
+    start = window.frames[1].T
+    no_lists = neighbours.Neighbours(start, (), jnp.zeros((2, 0), INT), Device())
+    steps = _WindowSteps(probe, field, window, no_lists, timestep, potentials)
+    tally = probe.start(field, start, first_frame)
+    if sampled is not None:
+        tally = tally._replace(sampled=sampled)
     kicks = None
     if window.forces is not None:
-        table = sharp.empty_table(probe.grid, PushSums.width(with_energy=True), anchor.dtype)
-        kicks = _Kicks(table, jnp.zeros_like(anchor))
+        table = sharp.empty_table(probe.grid, PushSums.width(with_energy=True), start.dtype)
+        kicks = _Kicks(table, jnp.zeros_like(start))
     tally, kicks = lax.fori_loop(0, window.length, lambda *at: steps.cross(*at), (tally, kicks))
 
     # The content is mapped over the window's two ends, so that it is compiled once.
@@ -264,8 +298,7 @@ def measure_window(
     in_cells = {"gain": after - before}
     if kicks is not None:
         in_cells["kicks"] = kicks.in_cells
-    return outcome._replace(
+    return WindowOutcome(
         sums=probe.finish(tally, field, window.length, timestep) | probe.shaped(in_cells),
         kicks=None if kicks is None else kicks.on_atoms,
-        need=lists.need if is_sampled or probe.energy else None,
     )

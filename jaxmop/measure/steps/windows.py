@@ -1,23 +1,32 @@
-"""Running the program of a window on the host's arrays."""
+"""Running the programs of a window on the host's arrays."""
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from jaxmop.forces.field import ForceField
 from jaxmop.measure.follow import GridFrame, drift, find_centre
 from jaxmop.measure.lists import Lists, reach_of
 from jaxmop.measure.probe import Probe
-from jaxmop.measure.programs import compiled
+from jaxmop.measure.programs import Runner, run_chain
 from jaxmop.measure.recorder import Recorder
-from jaxmop.measure.steps.window_program import Window, WindowOutcome, measure_window
+from jaxmop.measure.steps.window_program import (
+    Window,
+    WindowOutcome,
+    follow_steps,
+    list_pairs,
+    take_sample,
+)
 from jaxmop.measure.supercell import Supercell
 from jaxmop.mop.sums import Sums
+from jaxmop.space.layout import Layout
+from jaxmop.space.precision import number_format
 
 LONGEST = 40  # steps in a window
 _SPARE_SKIN = 2.6  # times the farthest move, where two would just do
@@ -32,7 +41,7 @@ class Outlook(NamedTuple):
 
 
 class WindowAnalyser:
-    """Runs the compiled program of each window, with lists that are long enough.
+    """Runs the compiled programs of each window, with lists that are long enough.
 
     With a `supercell`, the field is that of all its copies. All else is of the box itself.
     """
@@ -124,15 +133,17 @@ class WindowAnalyser:
             flights = cell.repeated(flights)
         if self.field.interactions:
             self._widen_lists(window)
+        self._steps += window.length
         frames = self.frame(window, 0), self.frame(window, window.sample)
         arguments = jax.tree.map(
             lambda x: np.asarray(x, np.int32 if isinstance(x, int) else self.dtype),
             (window._replace(centre=None), flights, frames, float(self.timestep)),
         )
-        self._steps += window.length
-        program = compiled(measure_window, 2, self.is_short)
-        field = self.lists.field_on_device
-        wait = self.lists.submit(lambda layout: program(probe, layout, field, *arguments))
+        with number_format(self.field.precision):
+            arguments = jax.device_put(arguments)
+        measure = partial(_measure, probe, self.lists.field_on_device, *arguments)
+        is_short = self.is_short
+        wait = self.lists.submit(lambda layout: run_chain(partial(measure, layout), is_short))
 
         def outcome_in_own_box() -> WindowOutcome:
             outcome: WindowOutcome = wait()
@@ -144,6 +155,31 @@ class WindowAnalyser:
             return outcome._replace(sums=sums | counters)
 
         return outcome_in_own_box
+
+
+def _measure(
+    probe: Probe,
+    field: ForceField,
+    window: Window,
+    flights: Float[Array, "2 3 atoms"] | None,
+    grid_frames: tuple[GridFrame | None, GridFrame | None],
+    timestep: Array,
+    layout: Layout,
+    run: Runner,
+) -> WindowOutcome:
+    """Chain the programs of a window. `grid_frames` are those at the start and at the sample."""
+    first_frame, frame_at_sample = grid_frames
+    given = field, window, timestep
+    potentials = need = sample = None
+    if flights is not None or probe.energy:
+        listed = run(list_pairs, (probe, layout), *given)
+        potentials = listed.potentials
+        need = listed.lists.need
+        if flights is not None:
+            sample = run(take_sample, (probe,), *given, listed, flights, frame_at_sample)
+    sampled = None if sample is None else sample.sums
+    whole: WindowOutcome = run(follow_steps, (probe,), *given, potentials, sampled, first_frame)
+    return (sample or whole)._replace(sums=whole.sums, kicks=whole.kicks, need=need)
 
 
 def _tiled(window: Window, cell: Supercell) -> Window:

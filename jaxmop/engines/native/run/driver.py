@@ -293,10 +293,7 @@ class Driver:
 
     def _task(self, progress: Progress, number: int) -> Task:
         member = progress.members[number]
-        system = effort.like_earlier_stage(
-            self.plan, progress.stage, self.system_of(progress, number)
-        )
-        return Task(system, member.state, member.frame)
+        return Task(self.system_of(progress, number), member.state, member.frame)
 
     def _run_until_sound(
         self, progress: Progress, steps: int, is_short: bool

@@ -113,16 +113,18 @@ def compiled(
 ) -> ChunkFunction:
     """Return the compiled `batched`, from a cache if it is there."""
 
-    def build() -> jax.stages.Compiled:
+    def lower() -> jax.stages.Lowered:
         options = compiler_options(mesh.size, program.is_short)
         function = jax.jit(batched(program, mesh, structure, shared), compiler_options=options)
         *leaves, steps, phase = shapes
-        return programs.compile_lowered(function.lower(leaves, steps, phase))
+        return function.lower(leaves, steps, phase)
 
     programs.make_room()
     with activity("Preparing the time step" + (" that measures" if program.probe else "")):
         key = program, mesh, structure, shared, shapes
-        return programs.recalled(key, list(mesh.devices.flat), build)
+        with programs.compiling() as compiler:
+            ordered = compiler.order(key, list(mesh.devices.flat), lower)
+        return ordered.wait()
 
 
 def arguments(tasks: Sequence[Task]) -> tuple[list[np.ndarray], tuple[bool, ...]]:
