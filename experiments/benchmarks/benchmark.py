@@ -38,7 +38,6 @@ SECTIONS = (
     "sweep",
     "gradient",
     "start",
-    "cold-start",
 )
 
 
@@ -83,7 +82,7 @@ def couette(args: Any, folder: Path) -> dict[str, Any]:
     timers = {name: load.timer(program, 800)[0] for name, (program, _) in cases.items()}
     rows = [(name, lammps, target) for name, (_, target) in cases.items()]
     timers[forked := "Couette, x and z faces, two replicas"] = load.replicas_timer(2, 800)
-    rows.append((forked, lammps, 0.27))
+    rows.append((forked, lammps, 0.25 if common.has_avx512() else 0.30))
     if peers.has_lammps():
         timers[lammps] = lammps_timer(load, folder, 800, (100, 100))
     return {"table": race(timers, args.rounds, rows)}
@@ -241,17 +240,6 @@ def start(args: Any, folder: Path) -> dict[str, Any]:
     cold = {name: run() for name, run in timers.items()}
     rows = [(work, "the baseline", 0.6)]
     return {"table": race(timers, args.rounds, rows), "empty_cache_s": cold}
-
-
-def cold_start(args: Any, folder: Path) -> dict[str, Any]:
-    def timer(python: str) -> Callable[[], float]:
-        return lambda: _first_steps(python, "water-couette", folder, tempfile.mkdtemp(dir=folder))
-
-    work = "water to first step, empty cache"
-    timers = {work: timer(sys.executable)}
-    if args.baseline:
-        timers["the baseline"] = timer(args.baseline)
-    return {"table": race(timers, args.rounds, [(work, "the baseline", 0.6)])}
 
 
 def show(results: dict[str, Any]) -> None:

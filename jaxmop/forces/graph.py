@@ -176,8 +176,8 @@ class Network(ManyBody):
 
     def _slopes(self, at: Configuration) -> tuple[Array, Array]:
         vectors, energies = self._energies(at)
-        if at.evaluated is not None and self.key in at.evaluated:
-            return vectors, at.evaluated[self.key]
+        if (slopes := (at.evaluated or {}).get(self.key)) is not None:
+            return vectors, slopes
         return vectors, jax.grad(lambda v: energies(v).sum())(vectors)
 
     def evaluate(self, at: Configuration) -> Array:

@@ -127,7 +127,7 @@ def _differences(
 
 def _ns_per_day(driver: Driver) -> float:
     """Return the speed of all of a driver's members together."""
-    steps = driver.longest_chunk(driver.stage)
+    steps = driver.chunks.longest(driver.stage)
     rates = []
     ps = steps * float(driver.stage.system.timestep) * len(driver.plans)
     for _ in range(_TIMED_CHUNKS):  # the median leaves out the first, which may compile

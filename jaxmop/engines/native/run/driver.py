@@ -1,6 +1,6 @@
 """Takes members through their stages, a chunk at a time, replaying a chunk that overflowed.
 
-Chunk boundaries and buffer sizes depend only on the settings and the step number. That is why
+Chunks and buffer sizes depend only on the settings and the step number. That is why
 a resumed or extended run repeats an undisturbed one bit for bit.
 """
 
@@ -15,7 +15,8 @@ from jaxmop.device import Device
 from jaxmop.engines.native.md.health import Status
 from jaxmop.engines.native.md.system import State, System
 from jaxmop.engines.native.md.walls import Walls
-from jaxmop.engines.native.run import cadence, effort, engine, solid_sums, stages
+from jaxmop.engines.native.run import cadence, engine, solid_sums, stages
+from jaxmop.engines.native.run.chunks import Chunks
 from jaxmop.engines.native.run.engine import Task
 from jaxmop.engines.native.run.plan import Plan, Stage
 from jaxmop.engines.native.run.program import Outcome, Program
@@ -24,7 +25,7 @@ from jaxmop.engines.native.run.step import snapshot
 from jaxmop.errors import RunError
 from jaxmop.forces.many_body import Centred
 from jaxmop.measure import every_step, regrid
-from jaxmop.measure.blocks import ERROR_BLOCKS, total
+from jaxmop.measure.blocks import total
 from jaxmop.measure.recorder import Recorder
 from jaxmop.mop.grid import Grid
 from jaxmop.mop.sums import Sums
@@ -33,8 +34,6 @@ from jaxmop.space.layout import choose_layout
 from jaxmop.space.precision import number_format
 from jaxmop.topology.structure import Crystal
 
-_ATOM_STEPS_PER_CHUNK = 10_000_000  # a second or two on a CPU
-_RECORDED_ATOMS_PER_CHUNK = 1_000_000
 _TABLE_SKIN = 0.09  # nm, at least: cutoffs of three-body forces are short, and their lists dear
 
 
@@ -96,7 +95,8 @@ class Driver:
             system.fluid_atoms * (not is_whole), len(plans), devices
         )
         self.keepers = engine.keepers(self.device, len(plans))
-        self.progress = self._here(self._resumed(progress))
+        self.chunks = Chunks(plans, self.device)
+        self.progress = self._here(self.chunks.resumed(progress))
         self.recorded: list[tuple[int, np.ndarray]] = []  # the last chunk's frames, by step
 
     @property
@@ -105,18 +105,6 @@ class Driver:
 
     def _length(self, progress: Progress, stage: int) -> int:
         return progress.length(stage, self.plan.stages[stage].steps)
-
-    def _resumed(self, progress: Progress) -> Progress:
-        """Return what to go on from, so that the run repeats one that was never interrupted."""
-        if progress.rewind is None or progress.step >= self._length(progress, progress.stage):
-            return progress
-        step = 0
-        while step < progress.step:
-            step += self._chunk_length(self.plan.stages[progress.stage], step)
-        has_ended_early = progress.stage in dict(progress.spared)
-        if step == progress.step and (effort.is_short(self.plans, progress) or has_ended_early):
-            return progress
-        return progress.rewind
 
     def _keeps(self, member: int) -> bool:
         return self.keepers[member] == jax.process_index()
@@ -175,13 +163,13 @@ class Driver:
             start = replace(start, stage=start.stage + 1, step=0, rewind=None, steady=())
         stage = self.plan.stages[start.stage]
         length = self._length(start, start.stage)
-        whole = self._chunk_length(stage, start.step)
+        whole = self.chunks.length(stage, start.step)
         steps = min(whole, length - start.step)
 
         progress = self._review(
             stages.enter(self.plans, start, self._keeps) if start.step == 0 else start
         )
-        is_short = effort.is_short(self.plans, start)
+        is_short = self.chunks.is_short(start)
         progress, outcomes = self._run_until_sound(progress, steps, is_short)
         progress = self._absorb(progress, outcomes, steps)
         if self.judge and outcomes and steps == whole and start.stage not in dict(start.spared):
@@ -194,7 +182,7 @@ class Driver:
             progress = stages.leave(self.plans, progress)
         last = start.stage == len(self.plan.stages) - 1
         rewind = None
-        if is_short:
+        if is_short and start.stage not in dict(progress.spared):
             rewind = start.rewind or start
         elif steps < whole and last:
             rewind = replace(start, rewind=None)
@@ -206,7 +194,7 @@ class Driver:
 
         They are not kept, but buffers that grow for them are.
         """
-        is_short = effort.is_short(self.plans, self.progress)
+        is_short = self.chunks.is_short(self.progress)
         progress, outcomes = self._run_until_sound(self.progress, steps, is_short)
         if not outcomes:
             raise RunError(progress.members[0].failure)
@@ -223,30 +211,6 @@ class Driver:
         with number_format(system.precision):
             return np.asarray(snapshot(system, now, ahead))
 
-    def longest_chunk(self, stage: Stage) -> int:
-        atoms = stage.system.species[-1].stop
-        fast = 30 if self.device.accelerator else 1
-        # The replicas of one run are meant to have a device each, so their chunks stay long.
-        limit = fast * _ATOM_STEPS_PER_CHUNK // (atoms * len(self.plans) // self.plan.forks)
-        limit = int(np.clip(limit, 80, 2560))
-        limit = min(limit, self.plan.checkpoint_every)
-        if stage.record_every:
-            limit = min(limit, stage.record_every * (_RECORDED_ATOMS_PER_CHUNK // atoms))
-        return _doubled_up_to(self.plan.shortest_block, limit)
-
-    def _chunk_length(self, stage: Stage, step: int) -> int:
-        """Return the steps of the next chunk.
-
-        Chunks start short and double with the error blocks, so that a short run has errors. None
-        reaches into the next window of time.
-        """
-        block = _doubled_up_to(self.plan.shortest_block, 2 * step // ERROR_BLOCKS)
-        length = min(block, self.longest_chunk(stage))
-        if (window := self.plan.window_steps(stage)) is None:
-            return length
-        # Longer chunks end at multiples of their length, where the lists are reviewed.
-        return min(length - step % length, window - step % window)
-
     def _every(self, progress: Progress) -> int | None:
         return self.plan.sampling.every if self.plan.sampling and progress.grid else None
 
@@ -261,7 +225,7 @@ class Driver:
             responses=stage.responses,
             branch_steps=stage.branch_steps,
         )
-        steps = self.longest_chunk(stage)
+        steps = self.chunks.longest(stage)
         every = self.plan.shortest_block
         is_even = (self.plan.window_steps(stage) or 0) % every == 0  # or else records would not be
         if probe is not None and stage.system.has_walls and is_even:
@@ -419,7 +383,3 @@ class Driver:
         start = int(outcomes[0].state.step) - steps
         numbers = range(start + -first % stage.record_every, start + steps, stage.record_every)
         return list(zip(numbers, np.asarray(outcomes[0].recording), strict=False))
-
-
-def _doubled_up_to(length: int, limit: int) -> int:
-    return length << max((limit // length).bit_length() - 1, 0)
