@@ -91,7 +91,7 @@ class Geometry(NamedTuple):
             j = take(self.rows.j.ravel(), entry)
             return i, j, materialize(take(forces, slots + strength.size * iota(3)[:, None]))
 
-        return Pairs(strength != 0, fetch)
+        return Pairs(strength != 0, fetch, ends=(self.rows.i[:, None], self.rows.j))
 
 
 def strip_of(rows: Rows, number: Array | int) -> Rows:

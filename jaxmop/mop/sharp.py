@@ -26,6 +26,7 @@ from jaxmop.arrays import (
     iota,
     materialize,
     pick,
+    take,
 )
 from jaxmop.mop import layers, shell_segments
 from jaxmop.mop.grid import Grid, Place
@@ -50,6 +51,8 @@ class Pairs(NamedTuple):
     active: Bool[Array, "..."]  # which of the candidates exert a force
     fetch: Callable[[Slots], tuple[Slots, Slots, Float[Array, "3 slots"]]]
     power: Callable[[Slots, Float[Array, "3 points"]], Float[Array, " slots"]] | None = None
+    # All candidates' `i` and `j`, if those are few numbers that broadcast to the shape of `active`.
+    ends: tuple[Int[Array, "..."], Int[Array, "..."]] | None = None
 
 
 class Segments(NamedTuple):
@@ -195,6 +198,23 @@ def _force_columns(
     return jnp.stack([*force, materialize(power.astype(force.dtype))], axis=-1)
 
 
+def _worth_fetching(
+    grid: Grid, place: Place, pairs: Pairs, derived_row: int | None
+) -> Bool[Array, "..."]:
+    """Return the active candidates, less those that are sure to cross no face that is counted."""
+    if pairs.ends is None or isinstance(grid, Shells) or grid.averaged:
+        return pairs.active
+    may_count = jnp.zeros((), bool)
+    for row, k in enumerate(grid.normals):
+        axis = grid.axes[k]
+        first, second = (materialize(take(place.cell[row], end)) for end in pairs.ends)
+        if row != derived_row:
+            may_count |= first != second
+        if axis.periodic:  # only those can pass the boundary
+            may_count |= 2 * (jnp.abs(first - second) + 1) >= axis.cells
+    return materialize((pairs.active & may_count).astype(INT)) != 0
+
+
 def segment_sums(
     grid: Grid,
     place: Place,
@@ -252,7 +272,8 @@ def segment_sums(
     def add_piece(source: Segments, number: Int[Array, ""] | int, carry: Carry) -> Carry:
         pairs = source.piece(number)
         batch = None if is_fixed else min(_PAIR_BATCH, 256 * (1 + pairs.active.size // 2048))
-        return _over_true_entries(pairs.active, batch, partial(add_pairs, pairs), carry)
+        wanted = pairs.active if is_fixed else _worth_fetching(grid, place, pairs, derived_row)
+        return _over_true_entries(wanted, batch, partial(add_pairs, pairs), carry)
 
     width = ForceSums.width(with_energy=True)
     tables = [

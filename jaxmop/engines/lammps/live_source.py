@@ -162,10 +162,11 @@ class LiveSource(Source):
         timestep = self.system.settings.timestep
         position = self.system.position[:, : whole.fluid_atoms]
         is_mine = owners == self.team.rank
+        self._own_position = position[:, is_mine]
         share = without_forces(whole, is_mine)
         recorder.let_source_lead()
         analyser = WindowAnalyser(
-            share, recorder, timestep, position[:, is_mine], None, self._outlook
+            share, recorder, timestep, self._own_position, None, self._outlook
         )
         method: ByAtoms | ByParts
         if self.virials:
@@ -184,6 +185,14 @@ class LiveSource(Source):
             return self.parts.forces(*self._ranks.from_leader((position, strain)))
         window = self.observer.builder.window(self.reader.standing(position, strain))
         return np.asarray(self.observer.analyser.submit(window)().internal, float)
+
+    def compile_for_share(self) -> None:
+        """Compile what follows this rank's own atoms, so that the first steps need not wait."""
+        position = self._own_position
+        window = self.observer.builder.window(
+            self.reader.standing(position, self.system.field.strain)
+        )
+        self.observer.analyser.submit(window._replace(internal=0 * position))()
 
     def complete(self, sums: Sums) -> Sums:
         """Add what LAMMPS has printed, and leave out what the atoms' virials cannot tell."""

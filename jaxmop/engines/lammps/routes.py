@@ -145,6 +145,8 @@ class Route:
                 if self.source.parts is None:  # so that all ranks compile at once
                     position, _ = self.system.in_order(reference)
                     self.source.internal_forces(position, reference.strain)
+                else:
+                    self.ranks.together(self.source.compile_for_share)
                 self.prove(lambda: self.proof.against_copy(reference))
             self.close = stack.pop_all().close
 
