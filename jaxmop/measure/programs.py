@@ -16,9 +16,14 @@ T = TypeVar("T")
 
 
 class Runner(Protocol):
-    """Calls a compiled function. The `known` arguments come first, and are compiled into it."""
+    """Calls a compiled function. The `known` arguments come first, and are compiled into it.
 
-    def __call__(self, function: Callable[..., T], known: tuple[Any, ...], *others: Any) -> T: ...
+    If all the work that it will ever get `is_short`, it compiles sooner and runs more slowly.
+    """
+
+    def __call__(
+        self, function: Callable[..., T], known: tuple[Any, ...], *others: Any, is_short: bool
+    ) -> T: ...
 
 
 @dataclass(frozen=True)
@@ -70,11 +75,13 @@ class _NotCompiledError(Exception):
     pass
 
 
-def _compile_chain(chain: Callable[[Runner], object], is_short: bool) -> None:
+def _compile_chain(chain: Callable[[Runner], object]) -> None:
     """Go through a chain with shapes in place of arrays, and compile what is missing."""
     orders: dict[_Recipe, programs.Ordered] = {}
 
-    def order(function: Callable[..., Any], known: tuple[Any, ...], *others: Any) -> Any:
+    def order(
+        function: Callable[..., Any], known: tuple[Any, ...], *others: Any, is_short: bool
+    ) -> Any:
         recipe = _Recipe.of(function, known, others, is_short)
         if shelf := _shelf(recipe):
             return shelf[0].out_info
@@ -87,21 +94,22 @@ def _compile_chain(chain: Callable[[Runner], object], is_short: bool) -> None:
         _shelf(recipe).append(ordered.wait())
 
 
-def run_chain(chain: Callable[[Runner], T], is_short: bool = False) -> T:
+def run_chain(chain: Callable[[Runner], T]) -> T:
     """Return the result of a chain of programs. Those that are new compile side by side.
 
-    The chain may pass results from one program to the next, but not look into them. If all the
-    work that it will ever get `is_short`, it compiles sooner and runs more slowly.
+    The chain may pass results from one program to the next, but not look into them.
     """
 
-    def run(function: Callable[..., Any], known: tuple[Any, ...], *others: Any) -> Any:
+    def run(
+        function: Callable[..., Any], known: tuple[Any, ...], *others: Any, is_short: bool
+    ) -> Any:
         if not (shelf := _shelf(_Recipe.of(function, known, others, is_short))):
             raise _NotCompiledError
         return shelf[0](*jax.tree.leaves(others))
 
     with suppress(_NotCompiledError):
         return chain(run)
-    _compile_chain(chain, is_short)
+    _compile_chain(chain)
     return chain(run)
 
 
@@ -109,8 +117,7 @@ def compiled(function: Callable[..., T], static: int, is_short: bool = False) ->
     """Return a function compiled, with its first `static` arguments known when it compiles."""
 
     def call(*arguments: Any) -> T:
-        return run_chain(
-            lambda run: run(function, arguments[:static], *arguments[static:]), is_short
-        )
+        known, others = arguments[:static], arguments[static:]
+        return run_chain(lambda run: run(function, known, *others, is_short=is_short))
 
     return call

@@ -139,7 +139,7 @@ class ByAtoms:
             atoms = atoms._replace(virial=atoms.virial / window.strain.diagonal()[:, None, None])
         has_constraints = analyser.field.constraints is not None
         with jax.enable_x64(True):
-            deposit = compiled(_deposit, 2, analyser.is_short)
+            deposit = compiled(_deposit, 2, analyser.shortness.steps)
             sums |= jax.device_get(deposit(analyser.probe, has_constraints, atoms))
         return self._with_energy(window._replace(internal=force), energy), sums
 

@@ -30,7 +30,9 @@ from jaxmop.space.precision import number_format
 
 LONGEST = 40  # steps in a window
 _SPARE_SKIN = 2.6  # times the farthest move, where two would just do
-_EVALUATIONS_PER_SAMPLE = 6  # of all pairs' forces, which take as long as a sample does
+# So many evaluations of the forces of all pairs take as long as a build, or as a sample.
+_EVALUATIONS_PER_BUILD = 5
+_EVALUATIONS_PER_SAMPLE = 10
 
 
 class Outlook(NamedTuple):
@@ -38,6 +40,14 @@ class Outlook(NamedTuple):
 
     steps: float = math.inf  # if they are few, the programs are not optimised until more have come
     top_speed: float = 0.0  # of an atom, in nm/ps
+
+
+class Shortness(NamedTuple):
+    """For each program of a window: whether it is left without optimisation."""
+
+    lists: bool
+    sample: bool
+    steps: bool
 
 
 class WindowAnalyser:
@@ -77,11 +87,16 @@ class WindowAnalyser:
         return self._recorder.probe
 
     @property
-    def is_short(self) -> bool:
-        """Whether there is so little to measure that optimising the programs would not pay."""
+    def shortness(self) -> Shortness:
+        """Which programs have so little to do that optimising them would not pay."""
         steps = max(self._expected_steps, self._steps)
-        evaluations = steps * (_EVALUATIONS_PER_SAMPLE / self.probe.every + self.probe.energy)
-        return self.lists.layout.is_little_work(evaluations, self.field.atoms * steps)
+        samples = steps / self.probe.every
+        is_little = self.lists.layout.is_little_work
+        return Shortness(
+            lists=is_little(samples * _EVALUATIONS_PER_BUILD + steps * self.probe.energy, 0),
+            sample=is_little(samples * _EVALUATIONS_PER_SAMPLE, 0),
+            steps=is_little(0, self.field.atoms * steps),
+        )
 
     def _widen_lists(self, window: Window) -> None:
         anchor = window.anchor(self.probe.energy)
@@ -141,9 +156,8 @@ class WindowAnalyser:
         )
         with number_format(self.field.precision):
             arguments = jax.device_put(arguments)
-        measure = partial(_measure, probe, self.lists.field_on_device, *arguments)
-        is_short = self.is_short
-        wait = self.lists.submit(lambda layout: run_chain(partial(measure, layout), is_short))
+        measure = partial(_measure, probe, self.lists.field_on_device, *arguments, self.shortness)
+        wait = self.lists.submit(lambda layout: run_chain(partial(measure, layout)))
 
         def outcome_in_own_box() -> WindowOutcome:
             outcome: WindowOutcome = wait()
@@ -164,6 +178,7 @@ def _measure(
     flights: Float[Array, "2 3 atoms"] | None,
     grid_frames: tuple[GridFrame | None, GridFrame | None],
     timestep: Array,
+    short: Shortness,
     layout: Layout,
     run: Runner,
 ) -> WindowOutcome:
@@ -172,13 +187,23 @@ def _measure(
     given = field, window, timestep
     potentials = need = sample = None
     if flights is not None or probe.energy:
-        listed = run(list_pairs, (probe, layout), *given)
+        listed = run(list_pairs, (probe, layout), *given, is_short=short.lists)
         potentials = listed.potentials
         need = listed.lists.need
         if flights is not None:
-            sample = run(take_sample, (probe,), *given, listed, flights, frame_at_sample)
+            sample = run(
+                take_sample,
+                (probe,),
+                *given,
+                listed,
+                flights,
+                frame_at_sample,
+                is_short=short.sample,
+            )
     sampled = None if sample is None else sample.sums
-    whole: WindowOutcome = run(follow_steps, (probe,), *given, potentials, sampled, first_frame)
+    whole: WindowOutcome = run(
+        follow_steps, (probe,), *given, potentials, sampled, first_frame, is_short=short.steps
+    )
     return (sample or whole)._replace(sums=whole.sums, kicks=whole.kicks, need=need)
 
 
