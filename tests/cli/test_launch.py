@@ -18,7 +18,9 @@ def started_as(monkeypatch):
     def start(rank):
         configured = {}
         with monkeypatch.context() as patch:
-            patch.setattr(launch, "start", lambda: None)
+            patch.setattr(launch, "start_jax", lambda *_: None)
+            patch.setattr(watcher, "notice_compilations", lambda: None)
+            patch.setattr(launch, "_WRITERS", ())
             patch.setattr(launch, "_lammps_rank", lambda: rank)
             patch.setattr(jax.config, "update", configured.__setitem__)
             patch.setattr(watcher, "_is_follower", False)

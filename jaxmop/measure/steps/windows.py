@@ -50,6 +50,15 @@ class Shortness(NamedTuple):
     steps: bool
 
 
+class _Inputs(NamedTuple):
+    """What the programs get of one window."""
+
+    window: Window
+    flights: Float[Array, "2 3 atoms"] | None  # to any sample, and from it
+    grid_frames: tuple[GridFrame | None, GridFrame | None]  # at the start, and at the sample
+    timestep: Array
+
+
 class WindowAnalyser:
     """Runs the compiled programs of each window, with lists that are long enough.
 
@@ -155,9 +164,12 @@ class WindowAnalyser:
             (window._replace(centre=None), flights, frames, float(self.timestep)),
         )
         with number_format(self.field.precision):
-            arguments = jax.device_put(arguments)
-        measure = partial(_measure, probe, self.lists.field_on_device, *arguments, self.shortness)
-        wait = self.lists.submit(lambda layout: run_chain(partial(measure, layout)))
+            inputs = _Inputs(*jax.device_put(arguments))
+        field = self.lists.field_on_device
+        short = self.shortness
+        wait = self.lists.submit(
+            lambda layout: run_chain(partial(_measure, probe, layout, field, inputs, short))
+        )
 
         def outcome_in_own_box() -> WindowOutcome:
             outcome: WindowOutcome = wait()
@@ -172,18 +184,10 @@ class WindowAnalyser:
 
 
 def _measure(
-    probe: Probe,
-    field: ForceField,
-    window: Window,
-    flights: Float[Array, "2 3 atoms"] | None,
-    grid_frames: tuple[GridFrame | None, GridFrame | None],
-    timestep: Array,
-    short: Shortness,
-    layout: Layout,
-    run: Runner,
+    probe: Probe, layout: Layout, field: ForceField, inputs: _Inputs, short: Shortness, run: Runner
 ) -> WindowOutcome:
-    """Chain the programs of a window. `grid_frames` are those at the start and at the sample."""
-    first_frame, frame_at_sample = grid_frames
+    """Chain the programs of a window."""
+    window, flights, (first_frame, frame_at_sample), timestep = inputs
     given = field, window, timestep
     potentials = need = sample = None
     if flights is not None or probe.energy:
