@@ -81,7 +81,7 @@ class Geometry(NamedTuple):
     def pairs(self, strength: Float[Array, "GROUP ROW lanes"]) -> Pairs:
         """Return a strip's pairs. It is cheapest to find all their forces at once."""
         lines = self.xj[:, None] - self.xi[:, :, None]
-        forces = materialize(strength * lines).ravel()
+        forces = materialize(strength * lines).reshape(3, -1)
         lanes = strength.shape[-1]
 
         def fetch(slots: Array) -> tuple[Array, Array, Array]:
@@ -89,7 +89,8 @@ class Geometry(NamedTuple):
             entry = slots - member * (ROW * lanes)
             i = take(self.rows.i.ravel(), member * lanes + lax.rem(entry, INT(lanes)))
             j = take(self.rows.j.ravel(), entry)
-            return i, j, materialize(take(forces, slots + strength.size * iota(3)[:, None]))
+            force = forces.at[:, slots].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            return i, j, materialize(force)
 
         return Pairs(strength != 0, fetch, ends=(self.rows.i[:, None], self.rows.j))
 

@@ -23,7 +23,6 @@ from jaxmop.mop import sharp
 from jaxmop.mop.quantities import CellSums, PushSums
 from jaxmop.mop.shells import Shells
 from jaxmop.mop.sums import INSTANT, Sums, pair_key
-from jaxmop.space.precision import force_dtype
 
 _MOST_SHELLS = 2_000  # their balance takes a time that grows with the cube of this
 _INTERNAL = slice(0, 4)  # the columns of a row, in two `PushSums` without power
@@ -49,7 +48,7 @@ def start(probe: Probe, field: ForceField) -> CellForces | None:
     """Return empty tables, if they are used."""
     if not is_used(probe, field):
         return None
-    table = sharp.empty_table(probe.grid, 8, force_dtype(field.precision), len(field.fluids))
+    table = sharp.empty_table(probe.grid, 8, field.masses.dtype, len(field.fluids))
     return CellForces(table, table)
 
 
@@ -67,6 +66,8 @@ def added(
         records.append(as_records(jnp.where(share.live & step.live, turned, 0)))
     species = share.of(jnp.asarray(field.atom_species[: field.fluid_atoms]))
     row = species * grid.size + grid.flatten(tally.place.cell)
+    if table.dtype == np.float32:  # a large total would round each atom's force in the same way
+        return table + add_at(jnp.zeros_like(table), row, jnp.hstack(records))
     return add_at(table, row, jnp.hstack(records))
 
 
@@ -83,8 +84,7 @@ def quietened(sums: Sums, forces: CellForces, probe: Probe, steps: Array, device
     grid = probe.grid
     samples_per_step = sums.samples / jnp.maximum(steps, 1).astype(sums.samples.dtype)
     cells = sums.cells.array
-    of_steps, of_samples = (table.astype(cells.dtype) for table in forces)
-    missing = device.total(samples_per_step * of_steps - of_samples)
+    missing = device.total(samples_per_step * forces.of_steps - forces.of_samples)
     missing = missing[: len(cells) * grid.size].reshape(*cells.shape[:-1], -1)
 
     net = sharp.as_table(grid, missing[..., _INTERNAL].sum(0))

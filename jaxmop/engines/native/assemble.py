@@ -270,6 +270,7 @@ class Assembler:
         steps = settings.steps(stage.duration)
         record_every = settings.steps(stage.trajectory_every or 0)
         planned = Stage(stage.name, steps, system, stage.measure, record_every, keys)
+        planned = replace(planned, may_end_early=stage.until is not None)
         if not keys:
             return planned
         parameters = slopes.in_energy(system, None)

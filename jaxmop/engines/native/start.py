@@ -175,7 +175,10 @@ def prepare(
     is_new = settings.start_from is None and not isinstance(start, Earlier)
     if is_new and (settings.data or (isinstance(start, Atoms) and start.velocity is not None)):
         # Files hold velocities on the step.
-        state = half_step_back(state, Driver([plan], begin([plan], [Member(state)])).peek().state)
+        driver = Driver([plan], begin([plan], [Member(state)]))
+        # The last stage may be extended, so its length must not decide how this step rounds.
+        is_short = not driver.device.accelerator if len(plan.stages) == 1 else None
+        state = half_step_back(state, driver.peek(is_short=is_short).state)
     return structure, replace(member, state=state), plan
 
 

@@ -155,17 +155,20 @@ class _WindowSteps(NamedTuple):
             return self
         sample = 0 if window.sample is None else window.sample
 
-        def evaluate(row: Array, potentials: Array) -> Array:
+        def evaluate(row: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
+            potentials, need = so_far
             is_sample = row > window.length
             step = self.motion(jnp.where(is_sample, sample, row - 1))
             halfway = self.field.box.shortest(step.start, step.end) / 2
             where = Coordinates(step.start, jnp.where(is_sample, 0, halfway))
-            energies = Configuration.of(self.field, self.lists, where).internal_energies()
-            return potentials.at[row].set(energies)
+            at = Configuration.of(self.field, self.lists, where)
+            need = jnp.maximum(need, neighbours.need_now(self.field, self.lists, at.moved))
+            return potentials.at[row].set(at.internal_energies()), need
 
         rows = window.length + 1 + (window.sample is not None)
         empty = jnp.zeros((slots, self.field.fluid_atoms), force_dtype(self.field.precision))
-        return self._replace(potentials=lax.fori_loop(INT(0), rows, evaluate, empty))
+        potentials, need = lax.fori_loop(INT(0), rows, evaluate, (empty, self.lists.need))
+        return self._replace(potentials=potentials, lists=self.lists._replace(need=need))
 
     def sampled(self) -> Motion:
         """Return the sampled step, with a configuration that has forces, and its energies."""
@@ -249,7 +252,7 @@ def list_pairs(
     anchor = window.anchor(probe.energy).T
     lists = neighbours.build(field, layout, Coordinates(anchor, jnp.zeros_like(anchor))).trimmed()
     steps = _WindowSteps(probe, field, window, lists, timestep).with_potentials()
-    return Listed(lists, steps.potentials)
+    return Listed(steps.lists, steps.potentials)
 
 
 def take_sample(

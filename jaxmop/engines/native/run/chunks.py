@@ -66,6 +66,8 @@ class Chunks:
         stage = self.plans[0].stages[progress.stage]
         if stage.branch_steps or start.layout.live:  # the lists do not tell the cost of those
             return False
+        if stage.may_end_early:  # repeated, it could end before the checkpoints that it has
+            return False
         steps = stage.steps * len(self.plans)
         return start.layout.is_little_work(steps, stage.system.atoms * steps)
 

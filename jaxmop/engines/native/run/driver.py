@@ -182,19 +182,20 @@ class Driver:
             progress = stages.leave(self.plans, progress)
         last = start.stage == len(self.plan.stages) - 1
         rewind = None
-        if is_short and start.stage not in dict(progress.spared):
+        if is_short:
             rewind = start.rewind or start
         elif steps < whole and last:
             rewind = replace(start, rewind=None)
         self.progress = replace(progress, rewind=rewind)
         self.recorded = self._frames(stage, start.step, steps, outcomes)
 
-    def peek(self, steps: int = 1) -> Outcome:
+    def peek(self, steps: int = 1, is_short: bool | None = None) -> Outcome:
         """Return the outcome of more steps of a single run.
 
         They are not kept, but buffers that grow for them are.
         """
-        is_short = self.chunks.is_short(self.progress)
+        if is_short is None:
+            is_short = self.chunks.is_short(self.progress)
         progress, outcomes = self._run_until_sound(self.progress, steps, is_short)
         if not outcomes:
             raise RunError(progress.members[0].failure)

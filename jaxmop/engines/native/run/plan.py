@@ -28,6 +28,7 @@ class Stage:
     slopes: tuple[str, ...] = ()  # parameters in which the free energy's slope is measured
     responses: tuple[str, ...] = ()  # those of them in which the slopes of all means are too
     branch_steps: int = 0  # of the short trajectories that give the slope of the friction
+    may_end_early: bool = False
 
     @property
     def has_piston(self) -> bool:
