@@ -29,11 +29,31 @@ _INTERNAL = slice(0, 4)  # the columns of a row, in two `PushSums` without power
 _EXTERNAL = slice(4, 8)
 
 
-class CellForces(NamedTuple):
-    """The internal and the external force on each species in each cell, as flat tables."""
+Table = Float[Array, "rows 8"]  # the internal and the external force on each species in each cell
 
-    of_steps: Float[Array, "rows 8"]
-    of_samples: Float[Array, "rows 8"]
+
+class AtSamples(NamedTuple):
+    """What changes only at a sample."""
+
+    of_samples: Table
+    of_earlier_steps: Table  # those before the latest sample
+
+
+class CellForces(NamedTuple):
+    """The forces on the cells, summed over the steps so far."""
+
+    of_steps: Table
+    at_samples: AtSamples
+
+    def with_sample(self, probe: Probe, tally: Tally, step: Motion) -> AtSamples:
+        """Return the sums at a new sample, whose step `of_steps` does not hold yet."""
+        return AtSamples(added(self.at_samples.of_samples, probe, tally, step), self.of_steps)
+
+    def missing(self, steps: Array, every: int) -> Table:
+        """Return what the samples lack of the means over their intervals. The last may be short."""
+        of_samples, earlier = self.at_samples
+        last_steps = jnp.asarray((steps - 1) % every + 1, earlier.dtype)
+        return earlier / every + (self.of_steps - earlier) / last_steps - of_samples
 
 
 def is_used(probe: Probe, field: ForceField) -> bool:
@@ -49,12 +69,10 @@ def start(probe: Probe, field: ForceField) -> CellForces | None:
     if not is_used(probe, field):
         return None
     table = sharp.empty_table(probe.grid, 8, field.masses.dtype, len(field.fluids))
-    return CellForces(table, table)
+    return CellForces(table, AtSamples(table, table))
 
 
-def added(
-    table: Float[Array, "rows 8"], probe: Probe, tally: Tally, step: Motion
-) -> Float[Array, "rows 8"]:
+def added(table: Table, probe: Probe, tally: Tally, step: Motion) -> Table:
     """Return a table with the forces on this device's atoms. `tally` is that before the step."""
     grid = probe.grid
     field = step.configuration.field
@@ -82,9 +100,8 @@ def _with_instants(sums: Sums) -> Sums:
 def quietened(sums: Sums, forces: CellForces, probe: Probe, steps: Array, device: Device) -> Sums:
     """Return the sums of these steps as if every one of them had been a sample, where known."""
     grid = probe.grid
-    samples_per_step = sums.samples / jnp.maximum(steps, 1).astype(sums.samples.dtype)
     cells = sums.cells.array
-    missing = device.total(samples_per_step * forces.of_steps - forces.of_samples)
+    missing = device.total(forces.missing(steps, probe.every))
     missing = missing[: len(cells) * grid.size].reshape(*cells.shape[:-1], -1)
 
     net = sharp.as_table(grid, missing[..., _INTERNAL].sum(0))

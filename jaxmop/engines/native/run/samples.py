@@ -17,7 +17,6 @@ from jaxmop.engines.native.run.instants import motion_of
 from jaxmop.engines.native.run.program import Carry, Counter, Program
 from jaxmop.measure import every_step
 from jaxmop.measure.instant import Tables
-from jaxmop.measure.probe import Tally
 
 T = TypeVar("T")
 _LOAD_EVERY = 20  # steps between samples of deferred forces, in a stage that does not measure
@@ -27,7 +26,7 @@ class _Sampled(NamedTuple):
     """The parts of a `Carry` to which a sample adds. A branch would copy any others."""
 
     tables: tuple[Tables, Array] | None  # the tally's, and its longest segment
-    cell_forces: Array | None
+    cell_forces: every_step.AtSamples | None
     load: dict[str, Array]  # on solids, if that must wait for a sample
     slopes: dict[str, Float[Array, " numbers"]]
     responses: "responses.Responses | None"
@@ -71,18 +70,18 @@ def with_sample_if_due(
     forces = carry.cell_forces
     before = _Sampled(
         None if tally is None else (tally.sampled, tally.longest),
-        None if forces is None else forces.of_samples,
+        None if forces is None else forces.at_samples,
         load,
         carry.slopes,
         carry.responses,
     )
-    sample = partial(_sample, program, system, step, tally, phase + carry.done, live)
+    sample = partial(_sample, program, system, step, carry, phase + carry.done, live)
     every = _LOAD_EVERY if program.probe is None else program.probe.every
     after = when_due(sample, before, carry.done, every, number)
     if tally is not None and after.tables is not None:
         tally = tally._replace(sampled=after.tables[0], longest=after.tables[1])
     if forces is not None and after.cell_forces is not None:
-        forces = forces._replace(of_samples=after.cell_forces)
+        forces = forces._replace(at_samples=after.cell_forces)
     return carry._replace(
         tally=tally,
         cell_forces=forces,
@@ -96,21 +95,23 @@ def _sample(
     program: Program,
     system: System,
     step: verlet.Step,
-    tally: Tally | None,
+    carry: Carry,
     number: Counter,
     live: Flag,
     before: _Sampled,
 ) -> _Sampled:
     """Add one sample. `number` is that of the step within its stage."""
     probe = program.probe
+    tally = carry.tally
     tables, cell_forces, load, slope_sums, response_sums = before
     separated = verlet.separated(step)
     load = solid_sums.with_load(load, system, separated)
     if probe is not None and tally is not None and tables is not None:
         tally = tally._replace(sampled=tables[0], longest=tables[1])
         motion = motion_of(system, separated)
-        if cell_forces is not None:
-            cell_forces = every_step.added(cell_forces, probe, tally, motion)
+        if carry.cell_forces is not None and cell_forces is not None:
+            forces = carry.cell_forces._replace(at_samples=cell_forces)
+            cell_forces = forces.with_sample(probe, tally, motion)
         energy_slopes: slopes.Slopes = {}
         if program.slopes:
             energy_slopes = slopes.slopes(system, step.before, step.configuration, program.slopes)
