@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import KB, KG_M3, assert_same_fields, assert_within
+from helpers import KB, KG_M3, assert_same_fields, assert_within, cli
 from scripts import LIQUID, copied, force_misfit, last_thermo, started
 
 import jaxmop
@@ -119,9 +119,11 @@ def test_the_gjf_integrator_has_lammps_temperature_and_pressure(attach):
 
 
 @pytest.mark.optimised
-def test_rigid_molecules_in_a_bath_are_an_ideal_gas_and_the_excess_on_faces_is_marked(attach):
+def test_rigid_molecules_in_a_bath_are_an_ideal_gas_and_the_excess_on_faces_is_marked(tmp_path):
     """Between steps, a Langevin velocity's variance is 1/(1 − Δt/2τ) of that at whole steps."""
-    result, _ = attach("rigid-langevin", sample=10000)
+    # In a process that has held other instances, LAMMPS itself can blow up in this script's run.
+    cli("attach", copied("rigid-langevin", tmp_path), "--sample", 10000, "--out", tmp_path / "out")
+    result = jaxmop.load(tmp_path / "out")
     pressure = result.summary["virial_pressure"]
     assert_equal_within_error(pressure, 216 * KB * 300 / 1.86**3 * KG_M3)
     assert pressure.error < 0.6
