@@ -18,7 +18,7 @@ from experiments.shared import common, peers
 
 LIQUID = """
 lattice fcc 0.8
-region box block 0 43 0 43 0 43
+region box block 0 {cells} 0 {cells} 0 {cells}
 create_box 1 box
 create_atoms 1 box
 mass 1 1
@@ -41,6 +41,7 @@ timestep 0.003
 fix move all nve
 run {steps}
 """
+_CELLS = 43  # of the liquid's lattice along each axis, which makes 318,028 atoms
 GRID = ["--set=grid.x=20", "--set=grid.z=20"]
 
 
@@ -48,7 +49,7 @@ def _commands(script: str, steps: int, ranks: int, work: Path) -> tuple[list[str
     import lammps
 
     potentials = Path(lammps.__file__).parent / "share" / "lammps" / "potentials"
-    (work / "in").write_text(script.format(steps=steps, potentials=potentials))
+    (work / "in").write_text(script.format(cells=_CELLS, steps=steps, potentials=potentials))
     shutil.rmtree(work / "out", ignore_errors=True)
     launch = [str(peers.BIN / "mpiexec"), "-n", str(ranks)]
     attach = [sys.executable, "-m", "jaxmop", "attach", "in", "--out", "out", *GRID]

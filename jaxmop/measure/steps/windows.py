@@ -43,7 +43,7 @@ class Outlook(NamedTuple):
 
 
 class Shortness(NamedTuple):
-    """For each program of a window: whether it is left without optimisation."""
+    """Says of each program of a window whether it is left without optimisation."""
 
     lists: bool
     sample: bool
