@@ -115,15 +115,35 @@ def _without_jax_cache() -> Iterator[None]:
         compilation_cache.reset_cache()
 
 
-def _load(entry: Path, devices: Sequence[Any]) -> Compiled | None:
-    """Return the program in a file, if there is a sound one."""
+class _Stored(NamedTuple):
+    """A program as its file holds it."""
+
+    serialised: tuple[Any, ...]
+    outputs: Any  # their shapes, which the next program of a chain needs before this one has loaded
+
+    @classmethod
+    def of(cls, program: Compiled) -> "_Stored":
+        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), program.out_info)
+        return cls(serialize_executable.serialize(program), shapes)
+
+
+def _read(entry: Path) -> _Stored | None:
+    """Return what a file holds, if it is sound."""
     with suppress(Exception):
-        code, inputs, outputs = pickle.loads(zlib.decompress(entry.read_bytes()))
-        program = serialize_executable.deserialize_and_load(
-            code, inputs, outputs, execution_devices=list(devices)
-        )
+        stored = _Stored(*pickle.loads(zlib.decompress(entry.read_bytes())))
         _touch(entry)
-        return program
+        return stored
+    return None
+
+
+def _load(stored: _Stored, entry: Path, devices: Sequence[Any]) -> Compiled | None:
+    """Return a stored program. If XLA refuses it, remove its file."""
+    with suppress(Exception):
+        return serialize_executable.deserialize_and_load(
+            *stored.serialised, execution_devices=list(devices)
+        )
+    with suppress(OSError):
+        entry.unlink()
     return None
 
 
@@ -134,7 +154,7 @@ def _compile(lowered: Lowered, entry: Path | None) -> Compiled:
     with suppress(Exception):
         name = entry.name.removeprefix("jaxmop-").removesuffix("-cache")
         scratch = entry.with_name(f".{name}.{os.getpid()}")
-        scratch.write_bytes(zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1))
+        scratch.write_bytes(zlib.compress(pickle.dumps(tuple(_Stored.of(program))), 1))
         _touch(entry)
         scratch.replace(entry)
         _evict(entry.parent)
@@ -156,13 +176,14 @@ class Compiler:
         self._folder = folder
 
     def order(self, key: object, devices: Sequence[Any], lower: Callable[[], Lowered]) -> Ordered:
-        """Take a program from its file, or else begin to compile it. `key` must determine it."""
+        """Begin to load a program from its file, or else to compile it. `key` must determine it."""
         entry = None
         if self._folder is not None:
             name = hashlib.sha256((_origin() + repr(key)).encode()).hexdigest()
             entry = self._folder / f"jaxmop-{name}-cache"
-            if (program := _load(entry, devices)) is not None:
-                return Ordered(program.out_info, lambda: program)
+            if (stored := _read(entry)) is not None:
+                loading = self._threads.submit(_load, stored, entry, devices)
+                return Ordered(stored.outputs, lambda: loading.result() or _compile(lower(), None))
         lowered = lower()
         return Ordered(lowered.out_info, self._threads.submit(_compile, lowered, entry).result)
 

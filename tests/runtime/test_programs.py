@@ -2,8 +2,10 @@
 
 import gc
 import os
+import pickle
 import subprocess
 import sys
+import zlib
 from functools import partial
 from pathlib import Path
 
@@ -54,6 +56,20 @@ def test_a_program_that_jax_had_cached_still_runs_when_recalled(folder):
     np.testing.assert_allclose(recalled.wait()(x), np.sin(x) + 1, rtol=1e-6)
     lower(jnp.cos).compile()
     assert len(list(folder.glob("jit*-cache"))) == 2  # JAX's cache is on again
+
+
+def test_a_stored_program_that_xla_refuses_is_compiled_again(folder):
+    x, devices = np.arange(5, dtype=np.float32), jax.devices()[:1]
+    lower = partial(jax.jit(jnp.sin).lower, x)
+    with programs.compiling() as compiler:
+        compiler.order("key", devices, lower)
+    (entry,) = folder.glob("jaxmop-*-cache")
+    (_, *trees), outputs = pickle.loads(zlib.decompress(entry.read_bytes()))
+    entry.write_bytes(zlib.compress(pickle.dumps(((b"no program", *trees), outputs))))
+    with programs.compiling() as compiler:
+        ordered = compiler.order("key", devices, lower)
+    np.testing.assert_allclose(ordered.wait()(x), np.sin(x), rtol=1e-6)
+    assert not entry.exists()
 
 
 def test_the_command_removes_nothing_of_others_from_a_users_cache(tmp_path):
