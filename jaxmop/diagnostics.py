@@ -24,6 +24,7 @@ class Code(StrEnum):
     STEPS_LEFT_OUT = auto()
     POSITIONS_JUMP = auto()
     SPARSE_FRAMES = auto()
+    NO_VELOCITIES = auto()
     FIX_FORGETS = auto()
     FIX_CHANGES = auto()
     RAMP_WENT_BACK = auto()

@@ -1,7 +1,7 @@
 """Water's stress from the forces of every step: its noise, its bias, and its errors.
 
-`water-couette` is prepared once, with planes 0.1 nm apart. One run of 30 ps gives the scatter among
-the central planes. Then 32 replicas give the true scatter of each value, to set beside its error.
+`water-couette` gets planes 0.1 nm apart. One run of 30 ps gives the scatter among the central
+planes. Then 32 independent runs give the true scatter of each value, to set beside its error.
 """
 
 from typing import Any
@@ -63,22 +63,17 @@ def corrections(runs: list[jaxmop.Result]) -> dict[str, list[float]]:
 
 def main() -> None:
     parser = common.options(__doc__, "quiet-stress")
-    parser.add_argument("--ps", type=float, default=15.0, help="that each replica samples")
+    parser.add_argument("--ps", type=float, default=15.0, help="that each run samples")
     args = parser.parse_args()
     jax.config.update("jax_num_cpu_devices", common.cores())
     single = jaxmop.simulate(
         "water-couette", args.work / "single", set=PREPARATION | {"stage.sample.duration": "30 ps"}
     )
-    changes = PREPARATION | {
-        "start_from": str(args.work / "single"),
-        "stage.equilibrate.duration": "0 ps",
-        "stage.relax.duration": "0 ps",
-        "stage.sample.duration": f"{RUNS * args.ps} ps",
-    }
-    forked = jaxmop.simulate(
-        "water-couette", args.work / "forked", set=changes, replicas=RUNS, fork_after="3 ps"
+    changes = PREPARATION | {"stage.sample.duration": f"{args.ps} ps"}
+    swept = jaxmop.sweep(
+        "water-couette", out=args.work / "runs", set=changes, replicas=RUNS, progress=True
     )
-    runs = list(forked.replicas)
+    runs = [swept.member(k) for k in range(RUNS)]
     scores = {
         "summary": {label: score(*row) for label, *row in summaries(runs)},
         "profiles": {label: score(*row) for label, *row in profiles(runs, "z")},

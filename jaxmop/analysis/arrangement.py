@@ -4,12 +4,14 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxmop.analysis.outline import Outline
 from jaxmop.analysis.shapes.choice import outlined_shape
 from jaxmop.analysis.shapes.recognition import recognise
 from jaxmop.analysis.shapes.shape import Room
+from jaxmop.constants import AXES
+from jaxmop.measure.follow import layered_species
 from jaxmop.measure.sampling import Sampling
 from jaxmop.mop.grid import Grid
 from jaxmop.mop.shells import Shells
@@ -81,6 +83,20 @@ class Arrangement(NamedTuple):
             return settings
         faces = self.faces(settings, likely)
         return load_settings(settings, {f"grid.{key}": value for key, value in faces.items()})
+
+    def following_a_sheet(
+        self, settings: Settings, species: Int[np.ndarray, " atoms"], film_may_wander: bool
+    ) -> Settings:
+        """Let the faces of a profile follow a membrane, or a film that may wander."""
+        grid = settings.grid
+        assert grid is not None
+        normals = [k for k, each in enumerate(grid.divisions) if each not in (None, "all")]
+        if grid.follow or grid.r or len(normals) > 1 or self.walls or not self.shape:
+            return settings
+        is_film = self.shape.name == "film" and film_may_wander
+        if is_film or layered_species(self.box, normals[0], self.fluid, species) is not None:
+            return load_settings(settings, {"grid.follow": AXES[normals[0]]})
+        return settings
 
     def _spacing(self, settings: Settings) -> float:
         """Return the usual distance between faces, unless the particles are of another scale."""

@@ -15,15 +15,17 @@ from jaxmop.activity import activity, before_exit
 from jaxmop.analysis.record import Record
 from jaxmop.api.result import Result
 from jaxmop.api.simulate import PathLike
-from jaxmop.engines.trajectory.stored_frames import noting_warnings, of_dumps, of_frames
+from jaxmop.engines.trajectory.stored_frames import of_dumps, of_frames
 from jaxmop.errors import InputError
+from jaxmop.formats import trajectories
 from jaxmop.formats.lammps.dump import find_dumps
 from jaxmop.measure.frames.flights import StoredFrame
-from jaxmop.settings import rules
+from jaxmop.settings import rules, units
 from jaxmop.settings.given_atoms import box_of
 from jaxmop.settings.load import Source, differences, load_settings
 from jaxmop.settings.schema import Settings
-from jaxmop.sources.frames import Frames
+from jaxmop.sources import stored_run
+from jaxmop.sources.frames import Frames, noting_warnings
 from jaxmop.store.checkpoint import RecordCheckpoints
 from jaxmop.store.directory import Directory
 from jaxmop.topology.from_settings import Potentials
@@ -35,24 +37,35 @@ def analyze(
     out: PathLike | None = None,
     *,
     script: PathLike | None = None,
+    topology: PathLike | None = None,
+    begin: str | None = None,
+    temperature: str | None = None,
     fluid: str | None = None,
     variables: Mapping[str, Any] | None = None,
     set: Mapping[str, Any] | None = None,
     potentials: Potentials | None = None,
     progress: bool = False,
 ) -> Result:
-    r"""Measure the fields of LAMMPS text dumps, which may be compressed, a frame at a time.
+    r"""Measure the fields of a trajectory of LAMMPS, GROMACS or OpenMM, a frame at a time.
 
     Args:
-        trajectory: A dump, a pattern such as `"dump.*.gz"`, or several. They are read in the
-            order of their steps.
+        trajectory: A LAMMPS text dump, which may be compressed; a pattern such as `"dump.*.gz"`;
+            or several. With a `topology`, one or more `.trr`, `.xtc` or `.dcd` files. They are
+            read in the order of their steps.
         config: Settings with `timestep`, `lammps_units`, the species with their `lammps_type`,
             the pairs and the grid.
         out: A directory for the results. Without it nothing is written.
         script: In place of `config`, the LAMMPS script that wrote the dumps. Its runs are skipped.
-        fluid: With `script`, the groups or types whose inner forces are the stress.
+        topology: In place of `config`, the `.tpr` of a GROMACS run, or the `.xml` of a serialised
+            OpenMM `System`. If `out` holds a part of this analysis, it goes on from there.
+        begin: With `topology`, the time of the first frame to use, such as `"10 ns"`.
+        temperature: With `topology` and frames without velocities, that of the equilibrium, such
+            as `"300 K"`. By default it is the thermostat's, if the topology tells it.
+        fluid: The atoms whose inner forces are the stress. With `script`, groups or types. With
+            `topology`, a selection of MDAnalysis; by default the molecules that are neither frozen
+            nor restrained.
         variables: With `script`, values as for LAMMPS's `-var`.
-        set: New values for dotted keys of `config`. With `script`, the keys that `attach` takes.
+        set: New values for dotted keys of `config`. Without that, for `grid.*` and `precision`.
         potentials: With `config`, custom potentials, as in `simulate`.
         progress: Whether to show progress on standard error.
 
@@ -74,6 +87,26 @@ def analyze(
     """
     if isinstance(trajectory, str | os.PathLike):
         trajectory = [trajectory]
+    if topology is not None:
+        rules.require(
+            not (config or script or variables or potentials),
+            "topology: it has the forces, so give no config, script, variables or potentials",
+        )
+        request = stored_run.Request(
+            trajectory=[str(Path(path).expanduser()) for path in trajectory],
+            topology=str(Path(topology).expanduser()),
+            fluid=fluid,
+            begin=_quantity("begin", begin, units.TIME) or 0.0,
+            temperature=_quantity("temperature", temperature, units.TEMPERATURE),
+            changes=dict(set or {}),
+        )
+        return analyze_run(request, None if out is None else Directory(Path(out)), progress)
+    rules.require(begin is None and temperature is None, "begin and temperature need a topology")
+    for path in trajectory:
+        rules.require(
+            Path(path).suffix not in trajectories.SUFFIXES,
+            f"{path}: give its topology, which is GROMACS's .tpr or OpenMM's serialised System",
+        )
     paths = find_dumps(trajectory)
     rules.require((config is None) != (script is None), "Give either config or script")
     if script is not None:
@@ -91,6 +124,43 @@ def analyze(
     rules.check_lammps(settings)
     measure = partial(of_dumps, paths, settings, potentials, progress)
     return _measure_and_store(settings, out, measure)
+
+
+def _quantity(name: str, text: str | None, kind: units.Kind) -> float | None:
+    if text is None:
+        return None
+    try:
+        value = float(units.parse(text, kind))
+    except ValueError as error:
+        raise InputError(f"{name}: {error}") from None
+    rules.require(value > 0 or (value == 0 and kind is units.TIME), f"{name}: must be above zero")
+    return value
+
+
+def _reader(topology: Path) -> stored_run.Reader:
+    """Return what reads this kind of topology. Each needs packages that are optional."""
+    rules.require(
+        topology.suffix in (".tpr", ".xml"),
+        f"{topology}: expected the .tpr of GROMACS, or the .xml of a serialised OpenMM System",
+    )
+    trajectories.require_mdanalysis("gromacs" if topology.suffix == ".tpr" else "openmm")
+    if topology.suffix == ".tpr":
+        from jaxmop.engines.gromacs.program import read
+    else:
+        from jaxmop.engines.openmm.program import read  # type: ignore[assignment]
+    return read
+
+
+def analyze_run(request: stored_run.Request, directory: Directory | None, progress: bool) -> Result:
+    """Measure a trajectory of GROMACS or OpenMM, or go on with it."""
+    rules.require(request.trajectory, "trajectory: give at least one file")
+    read = _reader(Path(request.topology))
+    if directory is None:
+        return Result(stored_run.analyse(request, read, progress))
+    result = Result(stored_run.analyse_in(directory, request, read, progress))
+    with directory.reporting():
+        result.save(directory.path)
+    return result
 
 
 def analyze_frames(

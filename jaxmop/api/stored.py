@@ -77,7 +77,7 @@ def resume(
     batch: int | None = None,
     devices: int | None = None,
 ) -> Result | SweepResult:
-    """Go on with a run, a sweep or an attached script from its newest whole checkpoint.
+    """Go on with a run, a sweep, an attached script or an analysis from its newest checkpoint.
 
     Args:
         directory: The output directory.
@@ -109,6 +109,13 @@ def resume(
         from jaxmop.api.attach import attach_to_script
 
         return attach_to_script(output, None, extend, stopper, progress)
+    if output.analysis.exists():
+        from jaxmop.api.analyze import analyze_run
+        from jaxmop.sources.stored_run import Request
+
+        if extend or max_walltime:
+            raise InputError("An analysis takes neither extend nor max_walltime")
+        return analyze_run(Request.in_directory(output), output, progress)
     if output.sweep.exists():
         return sweep_in(output, None, extend, potentials, stopper, progress, batch, devices)
     return run_in(output, None, extend, potentials, stopper, progress, devices, batch=batch)

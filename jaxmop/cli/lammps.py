@@ -1,4 +1,4 @@
-"""The commands that measure what LAMMPS moves."""
+"""The commands that measure what another program moves."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -11,7 +11,10 @@ from jaxmop.cli import launch
 from jaxmop.cli.common import Out, Set, Walltime, assignments, conclude, settings_from
 from jaxmop.settings import load, rules
 
-_FLUID = "The LAMMPS group whose inner forces are the stress; may be all."
+_FLUID = (
+    "The atoms whose inner forces are the stress: a LAMMPS group, or with --topology a selection "
+    'such as "not resname GRA". It may be all.'
+)
 Variables = Annotated[
     list[str] | None,
     typer.Option("--var", metavar="NAME=VALUE", help="A variable of the script, as lmp -var."),
@@ -122,21 +125,34 @@ def attach(
 def analyze(
     trajectory: Annotated[
         list[Path],
-        typer.Argument(help="LAMMPS text dumps, compressed or not, or a quoted pattern."),
+        typer.Argument(help="LAMMPS text dumps or a quoted pattern; or .trr, .xtc or .dcd files."),
     ],
     out: Out,
+    topology: Annotated[
+        Path | None, typer.Option(help="GROMACS's .tpr, or the .xml of an OpenMM System.")
+    ] = None,
+    begin: Annotated[
+        str | None, typer.Option(metavar="TIME", help='With --topology: start at, say, "10 ns".')
+    ] = None,
+    temperature: Annotated[
+        str | None,
+        typer.Option(help='With --topology, for an equilibrium without velocities: "300 K".'),
+    ] = None,
     config: Annotated[
         Path | None, typer.Option(help="Settings: units, species, pairs and the grid.")
     ] = None,
     script: Annotated[
         Path | None, typer.Option(help="In place of --config: the LAMMPS script of the dump.")
     ] = None,
-    fluid: Annotated[str | None, typer.Option(metavar="GROUP", help=_FLUID)] = None,
+    fluid: Annotated[str | None, typer.Option(metavar="ATOMS", help=_FLUID)] = None,
     changes: Set = None,
     variables: Variables = None,
 ) -> None:
-    """Measure the fields of a LAMMPS trajectory."""
-    rules.require((config is None) != (script is None), "Give either --config or --script")
+    """Measure the fields of a trajectory of LAMMPS, GROMACS or OpenMM."""
+    rules.require(
+        [config, script, topology].count(None) == 2,
+        "Give either --config or --script for LAMMPS, or --topology for GROMACS and OpenMM",
+    )
     settings = None if config is None else settings_from(str(config), changes)
     launch.start()
     result = jaxmop.analyze(
@@ -144,6 +160,9 @@ def analyze(
         settings,
         out,
         script=script,
+        topology=topology,
+        begin=begin,
+        temperature=temperature,
         fluid=fluid,
         variables=assignments(variables, "--var"),
         set=None if settings else _changes(changes),

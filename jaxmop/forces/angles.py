@@ -1,5 +1,6 @@
 """Angles θ between three atoms, at the second."""
 
+from abc import abstractmethod
 from typing import Literal
 
 import equinox as eqx
@@ -12,7 +13,26 @@ from jaxmop.forces.listed import Entries, Listed, Parameter, cross, inner
 from jaxmop.forces.tables import Tables
 
 
-class Angles(Listed):
+class Bend(Listed):
+    """An energy of the angle. A subclass supplies the `law`."""
+
+    @abstractmethod
+    def law(self, entries: Entries, theta: Float[Array, " entries"]) -> tuple[Array, Array]:
+        """Return the energy and its slope in θ."""
+
+    def evaluate(self, entries: Entries) -> tuple[Array, list[Array]]:
+        a = -entries.links[0]  # both arms point away from the middle atom
+        b = entries.links[1]
+        normal = cross(a, b)
+        area = jnp.sqrt(inner(normal, normal) + 1e-20)  # a straight angle has no plane
+        energy, slope = self.law(entries, materialize(jnp.arctan2(area, inner(a, b))))
+        pull = materialize(slope / area)
+        first = pull / inner(a, a) * cross(normal, a)
+        last = pull / inner(b, b) * cross(b, normal)
+        return energy, [first, -first - last, last]
+
+
+class Angles(Bend):
     """The energy of an angle θ, with the stiffness `k` and the rest angle `θ₀`.
 
     - harmonic: `k/2 (θ − θ₀)²`
@@ -30,8 +50,7 @@ class Angles(Listed):
     kinds: Int[AnyArray, " entries"] = None
     tables: Tables | None = None
 
-    def _law(self, entries: Entries, theta: Float[Array, " entries"]) -> tuple[Array, Array]:
-        """Return the energy and its slope in θ."""
+    def law(self, entries: Entries, theta: Float[Array, " entries"]) -> tuple[Array, Array]:
         k = entries.select(self.stiffness)
         rest = entries.select(self.angle)
         if self.tables is not None:
@@ -43,14 +62,3 @@ class Angles(Listed):
             return k * (1 + jnp.cos(theta)), -k * jnp.sin(theta)
         gap = jnp.cos(theta) - jnp.cos(rest)
         return k / 2 * gap**2, -k * gap * jnp.sin(theta)
-
-    def evaluate(self, entries: Entries) -> tuple[Array, list[Array]]:
-        a = -entries.links[0]  # both arms point away from the middle atom
-        b = entries.links[1]
-        normal = cross(a, b)
-        area = jnp.sqrt(inner(normal, normal) + 1e-20)  # a straight angle has no plane
-        energy, slope = self._law(entries, materialize(jnp.arctan2(area, inner(a, b))))
-        pull = materialize(slope / area)
-        first = pull / inner(a, a) * cross(normal, a)
-        last = pull / inner(b, b) * cross(b, normal)
-        return energy, [first, -first - last, last]

@@ -10,6 +10,7 @@ from jax import Array
 from jaxtyping import Int
 
 from jaxmop.arrays import AnyArray
+from jaxmop.constants import COULOMB
 from jaxmop.forces.listed import Entries, Listed, Parameter, inner
 from jaxmop.forces.potentials import LennardJones, Potential
 from jaxmop.forces.tables import Tables
@@ -22,7 +23,9 @@ def repulsive_core(sigma: Parameter, epsilon: Parameter) -> LennardJones:
     return LennardJones(sigma, epsilon, CORE_RANGE * sigma, "lj-shifted")
 
 
-class _Central(Listed):
+class Central(Listed):
+    """A force along the line between two atoms. A subclass supplies the `law`."""
+
     @abstractmethod
     def law(self, entries: Entries, r2: Array) -> tuple[Array, Array]:
         """Return the energy and the force over the distance, given the squared distance."""
@@ -33,7 +36,7 @@ class _Central(Listed):
         return energy, [-strength * line, strength * line]
 
 
-class Bonds(_Central):
+class Bonds(Central):
     """The energy of a bond of length `r`, with the stiffness `k` and the `length` `r₀`.
 
     - harmonic: `k/2 (r − r₀)²`
@@ -63,7 +66,7 @@ class Bonds(_Central):
         return energy + core.energy(r2), strength + core.force_over_r(r2)
 
 
-class TabulatedBonds(_Central):
+class TabulatedBonds(Central):
     """The energy of each bond is table number `kinds`, over its length."""
 
     kinds: Int[AnyArray, " entries"]
@@ -75,7 +78,7 @@ class TabulatedBonds(_Central):
         return energy, -slope / r
 
 
-class ScaledPairs(_Central):
+class ScaledPairs(Central):
     """`weight` times a pair potential, for pairs that the neighbour lists exclude."""
 
     part: ClassVar[str] = "pair"
@@ -88,3 +91,21 @@ class ScaledPairs(_Central):
         i, j = entries.atoms
         law = self.potential.between(i, j, entries.charges)
         return weight * law.energy(r2), weight * law.force_over_r(r2)
+
+
+class ListedPairs(Central):
+    """Pairs with coefficients of their own and no cutoff, such as the 1-4 pairs of a force field.
+
+    The energy is `c12/r¹² − c6/r⁶`, plus Coulomb's for the `charge_product`.
+    """
+
+    part: ClassVar[str] = "pair"
+    c6: Parameter
+    c12: Parameter
+    charge_product: Parameter
+
+    def law(self, entries: Entries, r2: Array) -> tuple[Array, Array]:
+        attraction = entries.select(self.c6) / r2**3
+        repulsion = entries.select(self.c12) / r2**6
+        electric = COULOMB * entries.select(self.charge_product) / jnp.sqrt(r2)
+        return repulsion - attraction + electric, (12 * repulsion - 6 * attraction + electric) / r2

@@ -1,6 +1,7 @@
 """Forces, energies and the virial of one configuration, summed over the terms."""
 
 from collections.abc import Iterator
+from itertools import takewhile
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -78,6 +79,13 @@ class Configuration(NamedTuple):
         for term in self._terms(internal=False):
             outside = term.add_forces(self, outside)
         return inside, outside
+
+    def force_before(self, last: Term) -> Float[Array, "3 fluid_atoms"]:
+        """Return the force of the terms within the fluid that come before this one."""
+        force = jnp.zeros_like(self.moved)[:, : self.field.fluid_atoms]
+        for term in takewhile(lambda term: term is not last, self._terms(internal=True)):
+            force = term.add_forces(self, force)
+        return force
 
     def forces_with(self, *others: Array, defer: bool = False) -> tuple[Forces, list[Array]]:
         """Return the forces, and the totals over devices of `others`, in one exchange.

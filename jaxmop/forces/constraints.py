@@ -45,6 +45,14 @@ def _solve(matrix: Matrices, right: Multipliers) -> Multipliers:
     return materialize(jnp.stack([row[-1] for row in rows]))
 
 
+def clusters_of(ends: Int[np.ndarray, "2 constraints"]) -> Int[np.ndarray, " constraints"]:
+    """Return the number of each constraint's cluster."""
+    from scipy.sparse.csgraph import connected_components  # slow to load
+
+    links = sparse.coo_array((np.ones(ends.shape[1]), ends), shape=(ends.max() + 1,) * 2)
+    return np.unique(connected_components(links, False)[1][ends[0]], return_inverse=True)[1]
+
+
 class Constraints(eqx.Module):
     """Each constraint keeps `|r_j − r_i|` at its length."""
 
@@ -57,10 +65,7 @@ class Constraints(eqx.Module):
         cls, ends: Int[np.ndarray, "2 constraints"], lengths: Float[np.ndarray, " constraints"]
     ) -> "Constraints":
         """Sort pairs of atoms and their distances into clusters."""
-        from scipy.sparse.csgraph import connected_components  # slow to load
-
-        links = sparse.coo_array((np.ones(lengths.size), ends), shape=(ends.max() + 1,) * 2)
-        _, cluster = np.unique(connected_components(links, False)[1][ends[0]], return_inverse=True)
+        cluster = clusters_of(ends)
         slot = ranks(cluster)
         if slot.max() >= LARGEST_CLUSTER:
             raise InputError(
@@ -103,6 +108,10 @@ class Constraints(eqx.Module):
     def _stiffness(self, lines: Lines, mass: Masses) -> Matrices:
         return self._coupling(mass) * _inner(lines[:, :, None], lines[:, None])
 
+    def _causing(self, lines: Lines, mass: Masses, right: Multipliers) -> Multipliers:
+        """Return the multipliers whose accelerations, times the lines, are `right`."""
+        return self._multipliers(self._stiffness(lines, mass), right)
+
     def forces(self, multipliers: Multipliers, lines: Lines, atoms: int) -> Float[Array, "3 atoms"]:
         pulls = materialize(multipliers * lines)
         zero = jnp.zeros(atoms, pulls.dtype)
@@ -126,7 +135,7 @@ class Constraints(eqx.Module):
     def nearest(self, lines: Lines, force: Float[Array, "3 atoms"], mass: Masses) -> Multipliers:
         """Return the multipliers of the part of a force that lies along the constraints."""
         right = _inner(self.across(force / mass), lines)
-        return self._multipliers(self._stiffness(lines, mass), right)
+        return self._causing(lines, mass, right)
 
     def recovered(
         self,
@@ -138,7 +147,7 @@ class Constraints(eqx.Module):
         """Return the multipliers that go with a frame's velocities and all its other forces."""
         turning = self.across(velocity)
         right = -_inner(turning, turning) - _inner(self.across(force / mass), lines)
-        return self._multipliers(self._stiffness(lines, mass), right)
+        return self._causing(lines, mass, right)
 
     def of_virial(self, lines: Lines, virial: Float[Array, "3 3 clusters"]) -> Multipliers:
         """Return the multipliers whose `Σ r ⊗ F` in each cluster is `virial`."""

@@ -4,6 +4,7 @@ The forces are Blondel and Karplus's (1996), which are regular where the atoms l
 """
 
 from abc import abstractmethod
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,28 +15,50 @@ from jaxmop.arrays import AnyArray, materialize
 from jaxmop.forces.listed import Entries, Listed, Parameter, cross, inner
 from jaxmop.forces.tables import Tables
 
+Vectors = Float[Array, "3 entries"]
 
-class _Torsion(Listed):
+
+class Planes(NamedTuple):
+    """The two planes that three consecutive links span, and the `angle` φ between them."""
+
+    links: tuple[Vectors, Vectors, Vectors]
+    normals: tuple[Vectors, Vectors]
+    angle: Float[Array, " entries"]
+
+    @classmethod
+    def of(cls, a: Vectors, b: Vectors, c: Vectors) -> "Planes":
+        m = cross(a, b)
+        n = cross(b, c)
+        phi = jnp.arctan2(jnp.sqrt(inner(b, b)) * inner(a, n), inner(m, n) + 1e-15)
+        return cls((a, b, c), (m, n), materialize(phi))
+
+    def forces(self, slope: Float[Array, " entries"]) -> list[Vectors]:
+        """Return the force on each of the four atoms, of an energy with this slope in φ."""
+        a, b, c = self.links
+        m, n = self.normals
+        square = inner(b, b)
+        length = jnp.sqrt(square)
+        # Three atoms in a line have no plane, and then feel no force.
+        first = materialize(slope * length / (inner(m, m) + 1e-18) * m)
+        last = materialize(-slope * length / (inner(n, n) + 1e-18) * n)
+        lever = (inner(c, b) * last - inner(a, b) * first) / square
+        return [first, lever - first, -lever - last, last]
+
+
+class Torsion(Listed):
+    """An energy of the dihedral angle. A subclass supplies the `law`."""
+
     @abstractmethod
     def law(self, entries: Entries, phi: Array) -> tuple[Array, Array]:
         """Return the energy and its slope in φ."""
 
     def evaluate(self, entries: Entries) -> tuple[Array, list[Array]]:
-        a, b, c = entries.links
-        m = cross(a, b)  # the normals of the two planes
-        n = cross(b, c)
-        square = inner(b, b)
-        length = jnp.sqrt(square)
-        phi = materialize(jnp.arctan2(length * inner(a, n), inner(m, n) + 1e-15))
-        energy, slope = self.law(entries, phi)
-        # Three atoms in a line have no plane, and then feel no force.
-        first = materialize(slope * length / (inner(m, m) + 1e-18) * m)
-        last = materialize(-slope * length / (inner(n, n) + 1e-18) * n)
-        lever = (inner(c, b) * last - inner(a, b) * first) / square
-        return energy, [first, lever - first, -lever - last, last]
+        planes = Planes.of(*entries.links)
+        energy, slope = self.law(entries, planes.angle)
+        return energy, planes.forces(slope)
 
 
-class Dihedrals(_Torsion):
+class Dihedrals(Torsion):
     """The energy is `Σ cosines[n] cos nφ + sines[n] sin nφ`, from n = 0.
 
     That holds the forms OPLS, CHARMM, harmonic, multi/harmonic and cvff.
@@ -59,7 +82,7 @@ class Dihedrals(_Torsion):
         return energy, slope
 
 
-class HarmonicImpropers(_Torsion):
+class HarmonicImpropers(Torsion):
     """The energy is `k/2 (|φ| − φ₀)²`, with the stiffness `k` and the rest angle `φ₀`."""
 
     stiffness: Parameter
@@ -72,7 +95,7 @@ class HarmonicImpropers(_Torsion):
         return k / 2 * gap**2, k * gap
 
 
-class TabulatedDihedrals(_Torsion):
+class TabulatedDihedrals(Torsion):
     """The energy of each dihedral is table number `kinds`, over φ from −π to π."""
 
     kinds: Int[AnyArray, " entries"]

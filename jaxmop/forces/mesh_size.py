@@ -67,6 +67,14 @@ def _mesh_error(spacing: float, alpha: float, order: int) -> float:
     return max(float(np.mean(exact - mixed**2 / (plain * steep))), 1e-300) / spacing**3
 
 
+def force_error(
+    charges: np.ndarray, volume: float, spacing: float, alpha: float, order: int
+) -> float:
+    """Return the rms error that a mesh gives an atom's force, without Coulomb's constant."""
+    scale = float((charges**2).sum()) / math.sqrt(charges.size * volume)
+    return _SELF_FORCE * scale * math.sqrt(_mesh_error(spacing, alpha, order))
+
+
 def _fast_size(least: float) -> int:
     """Return the next even size with no prime factor above 5."""
     return next(n for n in itertools.count(2 * math.ceil(least / 2), 2) if 30**20 % n == 0)
@@ -91,7 +99,7 @@ def choose(
     order = 5 if accuracy > 3e-6 else 6 if accuracy > 3e-7 else 8
 
     def excess(width: float) -> float:
-        error = _SELF_FORCE * scale * math.sqrt(_mesh_error(width / alpha, alpha, order))
+        error = force_error(charges, volume, width / alpha, alpha, order)
         return math.log(max(error, 1e-300) / allowed)
 
     fine, coarse = 0.17, 0.7  # α times the spacing; beyond, the clouds themselves are not resolved

@@ -133,7 +133,9 @@ def _face_fields(sums: Sums, grid: Grid, k: int) -> Group:
     advection = crossing.momentum * velocity[..., k : k + 1]
     if (noise := sums.face_noise(k)) is not None:
         advection = advection - density * noise.square
-    kinetic = advection - crossing.momentum_flux
+    xp = advection.__array_namespace__()
+    is_assumed_at_rest = xp.isnan(crossing.momentum)  # since the frames have no velocities
+    kinetic = xp.where(is_assumed_at_rest, 0, advection) - crossing.momentum_flux
     stress = kinetic + interaction
     fields |= {
         "advection": advection,

@@ -126,6 +126,9 @@ class Sums(Mapping[str, Any]):
 
     crossings = OnFaces(CrossingSums, "crossing", by_species=True)  # over that time
     carried_charges = OnFaces(ChargeSums, "carried", by_species=True)  # likewise
+    # The same two for unit time, from the atoms in thin cells. They stand in for sparse frames.
+    passing = OnFaces(CrossingSums, "passing", by_species=True)
+    passing_charges = OnFaces(ChargeSums, "passing_charges", by_species=True)
     forces = OnFaces(ForceSums, "pair")  # all of those within the fluid
     bonded_forces = OnFaces(ForceSums, "bonded")  # these three are parts of them
     constraint_forces = OnFaces(ForceSums, "constraint")

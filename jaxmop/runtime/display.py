@@ -74,11 +74,11 @@ class Display:
         detail = f"{_rounded(done / size)} of {_rounded(total / size)} {unit}"
         self._show(label, done / size, total / size, rate / size, detail, unit)
 
-    def count(self, label: str, done: int, total: int, rate: float) -> None:
+    def count(self, label: str, done: int, total: int, rate: float, what: str = "steps") -> None:
         """Show `done` of `total` steps. They get no line of their own unless they take long."""
         self._label = label
         if done < total:
-            self._show(label, done, total, rate, f"{done:,} of {total:,} steps", None)
+            self._show(label, done, total, rate, f"{done:,} of {total:,} {what}", None)
 
     def _show(
         self, label: str, done: float, total: float, rate: float, detail: str, unit: str | None

@@ -1,10 +1,11 @@
 """Stored frames as a source, whoever supplies their forces."""
 
 import itertools
+import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,13 +14,15 @@ from jaxtyping import Float, Int
 
 from jaxmop.activity import activity, describe, seconds_of_silence
 from jaxmop.analysis.record import Record
+from jaxmop.diagnostics import Code, Diagnostic
 from jaxmop.errors import JaxmopWarning
 from jaxmop.formats.lammps.dump import read_dumps
 from jaxmop.formats.lammps.matching import Known
 from jaxmop.measure.frames.box_flow import in_reference_box
 from jaxmop.measure.frames.checks import FrameChecks
 from jaxmop.measure.frames.flights import StoredFrame, visits
-from jaxmop.measure.frames.observer import AllForces, FrameObserver
+from jaxmop.measure.frames.observer import AllForces, Bookmark, FrameObserver
+from jaxmop.measure.frames.velocities import AS_DUMPED, Storage
 from jaxmop.measure.recorder import Recorder
 from jaxmop.runtime.display import Display
 from jaxmop.settings.schema import Settings
@@ -39,6 +42,8 @@ class Frames(NamedTuple):
     ids: Int[np.ndarray, " atoms"]
     species: Int[np.ndarray, " atoms"]  # positions in the settings
     snapshots: Iterable[StoredFrame]  # in the order of `ids`, with positions in `box`
+    storage: Storage = AS_DUMPED
+    count: int | None = None  # of the snapshots, if it is known beforehand
 
     def peek(self) -> "tuple[StoredFrame, Frames]":
         """Return the first frame, and all frames again."""
@@ -70,6 +75,22 @@ def open_dumps(
     return Frames(name, first.box, first.ids, first.species, snapshots)
 
 
+def noting_warnings(analyse: Callable[[], Record]) -> Record:
+    """Keep the warnings of the files' readers with the record, and pass all warnings on."""
+    caught: list[warnings.WarningMessage] = []
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", JaxmopWarning)
+            record = analyse()
+    finally:
+        for each in caught:
+            warnings.warn(each.message, stacklevel=4)
+    kept = {diagnostic.text for diagnostic in record.diagnostics}
+    texts = [str(each.message) for each in caught if each.category is JaxmopWarning]
+    of_input = [Diagnostic(Code.INPUT, text) for text in texts if text not in kept]
+    return replace(record, diagnostics=(*of_input, *record.diagnostics))
+
+
 def _remedy(settings: Settings, ratio: float) -> str:
     """Return the settings that would fit frames `ratio` times as far apart in time."""
     fits = [f'timestep = "{settings.timestep * ratio * 1e3:.3g} fs"']
@@ -86,6 +107,7 @@ class FrameSource(PlayedSource):
     """
 
     all_forces: AllForces | None = None  # for a field that lacks the walls
+    bookmark: Bookmark | None = None  # of an earlier measurement, which this one continues
 
     def __init__(
         self, subject: Subject, frames: Frames, order: Int[np.ndarray, " atoms"], progress: bool
@@ -97,17 +119,26 @@ class FrameSource(PlayedSource):
         self._position = subject.position
         self._steps: list[int] = []  # of the first frame, and of the latest
 
+    def remedy(self, ratio: float) -> str:
+        """Return what would fit frames that are `ratio` times as far apart in time."""
+        return _remedy(self.subject.settings, ratio)
+
     def connect(self, recorder: Recorder) -> FrameObserver:
         subject = self.subject
-        remedy = partial(_remedy, subject.settings)
         timestep = float(subject.settings.timestep)
-        checks = FrameChecks(subject.field, timestep, self.frames.name, remedy)
+        checks = FrameChecks(subject.field, timestep, self.frames.name, self.remedy)
         self.observer = FrameObserver(
-            recorder, subject.field, subject.tiled, checks, self.all_forces, self.complete
+            recorder,
+            subject.field,
+            subject.tiled,
+            checks,
+            self.frames.storage,
+            self.all_forces,
+            self.complete,
         )
         return self.observer
 
-    def _arranged(self, frame: StoredFrame) -> StoredFrame:
+    def arranged(self, frame: StoredFrame) -> StoredFrame:
         """Return a frame within the box, in the structure's order and number format."""
         box = self.frames.box
         dtype = self.subject.field.masses.dtype
@@ -121,40 +152,59 @@ class FrameSource(PlayedSource):
             position=(frame.position - turns * box.period).take(self._order, 1).astype(dtype),
             velocity=in_order(frame.velocity),
             force=in_order(frame.force),
+            external=in_order(frame.external),
         )
 
-    def _announced(self) -> Iterator[StoredFrame]:
-        for frame in self.frames.snapshots:
-            number = self.observer.checks.frames + 1
-            line = f"Measuring {self.frames.name}, frame {number:,}, step {frame.step:,}"
-            describe(line)
-            if seconds_of_silence() > _QUIET_SECONDS:
-                self._display.say(line)
-            yield self._arranged(frame)
+    def _show_progress(self, frame: StoredFrame, seconds: float) -> None:
+        """Tell the user that a frame has been measured, which took this long."""
+        done = self.observer.checks.frames
+        label = f"Measuring {self.frames.name}"
+        if self.frames.count is not None:
+            self._display.count(label, done, self.frames.count, 1 / seconds, "frames")
+            return
+        line = f"{label}, frame {done:,}, step {frame.step:,}"
+        describe(line)
+        if seconds_of_silence() > _QUIET_SECONDS:
+            self._display.say(line)
 
     @activity("Measuring the frames")
     def play(self, is_enough: Callable[[int], bool]) -> None:
         field = self.subject.field
         timestep = float(self.subject.settings.timestep)
-        for visit in visits(self._announced(), field.box, timestep, field.fluid_atoms):
-            self.observer.add(visit)
-            self._position = visit.frame.position
-            if not visit.frame.repeat:
-                self._steps[1:] = [visit.frame.step]
-            if is_enough(self._steps[-1] - self._steps[0]):
-                break
-        for diagnostic in self.observer.checks.diagnostics(self.observer.has_velocities):
+        frames = map(self.arranged, self.frames.snapshots)
+        measured = self.bookmark.findings.frames if self.bookmark else 0
+        with self._display if self.frames.count else nullcontext():
+            for number, visit in enumerate(visits(frames, field.box, timestep, field.fluid_atoms)):
+                self._position = visit.frame.position
+                if not visit.frame.repeat:
+                    self._steps[1:] = [visit.frame.step]
+                if self.bookmark and number < measured:
+                    self.observer.pass_over(visit.frame, self.bookmark)
+                    continue
+                began = time.perf_counter()
+                self.observer.add(visit)
+                self._show_progress(visit.frame, time.perf_counter() - began)
+                if is_enough(self._steps[-1] - self._steps[0]):
+                    break
+        for diagnostic in self.diagnostics():
             warnings.warn(diagnostic.text, JaxmopWarning, stacklevel=2)
+
+    def diagnostics(self) -> list[Diagnostic]:
+        """Return the reasons for doubt that the frames so far have given."""
+        return self.observer.checks.diagnostics(self.frames.storage, self.observer.has_velocities)
 
     def last_position(self) -> Float[np.ndarray, "3 atoms"]:
         return self._position
 
     def describe(self, record: Record) -> Record:
-        observer = self.observer
+        blocks = self.observer.recorder.blocks
+        timestep = self.subject.settings.timestep
+        span = (self._steps[-1] - self._steps[0]) * timestep
+        interval = span / (blocks.steps - 1) if blocks.steps > 1 else timestep
         return replace(
             record,
-            sums=observer.recorder.blocks.map(observer.known_part),
+            sums=blocks.map(lambda block: self.observer.known_part(block, interval)),
             history=(),
-            sampled_time=(self._steps[-1] - self._steps[0]) * self.subject.settings.timestep,
-            diagnostics=tuple(observer.checks.diagnostics(observer.has_velocities)),
+            sampled_time=span,
+            diagnostics=tuple(self.diagnostics()),
         )

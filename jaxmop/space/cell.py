@@ -44,6 +44,11 @@ class Cell(NamedTuple):
         """xy, xz and yz."""
         return np.asarray(self.edges[[0, 0, 1], [1, 2, 2]])
 
+    def minimum_images(self, vectors: np.ndarray) -> np.ndarray:
+        """Return the images of real vectors `[3, n]` that lie within half a box."""
+        turns = np.linalg.solve(self.edges, vectors).round() * self.periodic[:, None]
+        return np.asarray(vectors - self.edges @ turns)
+
     def strain(self, reference: "Cell") -> np.ndarray:
         return np.where(self.periodic, self.edges / reference.edges.diagonal(), np.eye(3))
 

@@ -49,6 +49,7 @@ class Directory:
         self.config = self.path / "config.toml"
         self.sweep = self.path / "sweep.json"
         self.attached = self.path / "attach.json"
+        self.analysis = self.path / "analysis.json"
         self.checkpoints = self.path / "checkpoints"
         self._reported = self.checkpoints / "reported"
 
@@ -137,6 +138,7 @@ class Directory:
         """Take the directory for a new run with these settings."""
         self.require_free(settings)
         self.attached.unlink(missing_ok=True)  # of a script that never came to be measured
+        self.analysis.unlink(missing_ok=True)  # likewise of a trajectory
         if not self.config.exists():
             self.bind(settings)
 

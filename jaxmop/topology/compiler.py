@@ -10,6 +10,7 @@ from jaxtyping import Bool, Int
 
 from jaxmop.arrays import ranks
 from jaxmop.forces.bonds import ScaledPairs
+from jaxmop.forces.constraint_chains import ConstraintChains
 from jaxmop.forces.constraints import Constraints
 from jaxmop.forces.coulomb import Charged, Screened
 from jaxmop.forces.embedded import Embedded, EmbeddedAtoms
@@ -20,6 +21,7 @@ from jaxmop.forces.mesh import Mesh
 from jaxmop.forces.pairs import Interaction
 from jaxmop.forces.potentials import LennardJones, Mixture, Potential
 from jaxmop.forces.term import Term
+from jaxmop.forces.virtual_sites import VirtualSites
 from jaxmop.settings.checks import require
 from jaxmop.space.points import Species, spanning
 from jaxmop.space.precision import Precision
@@ -45,9 +47,12 @@ def compile_forces(topology: Topology, precision: Precision) -> ForceField:
         *charge_terms,
         *(term for term in topology.bonded if not term.internal),
     ]
+    if constructions := tuple(topology.virtual_sites):
+        terms += [VirtualSites(constructions, is_internal) for is_internal in (True, False)]
     constraints = None
-    if topology.constraints is not None:
-        constraints = Constraints.of(topology.constraints.pairs, topology.constraints.lengths)
+    if (held := topology.constraints) is not None:
+        solver = ConstraintChains if held.are_chains else Constraints
+        constraints = solver.of(held.pairs, held.lengths)
     field = ForceField(
         masses=np.array(topology.masses, float),
         interactions=(*pair_lists, *charge_lists, *_many_body_lists(topology)),

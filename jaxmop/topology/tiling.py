@@ -76,8 +76,8 @@ def tiled(topology: Topology, counts: tuple[int, ...]) -> Topology:
     length = tuple(np.multiply(topology.box.length, counts).tolist())
     constraints = topology.constraints
     if constraints is not None:
-        pairs, lengths = constraints
-        constraints = FixedDistances(copy.indices(pairs), copy.values(lengths))
+        pairs, lengths, are_chains = constraints
+        constraints = FixedDistances(copy.indices(pairs), copy.values(lengths), are_chains)
     sites = topology.sites
     if sites is not None:
         sites = replace(sites, atoms=copy.indices(np.asarray(sites.atoms)))

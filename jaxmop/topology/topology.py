@@ -21,12 +21,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxmop.forces.coulomb import ReactionField
 from jaxmop.forces.embedded import EmbeddedAtoms
 from jaxmop.forces.graph import Function
 from jaxmop.forces.listed import Listed
 from jaxmop.forces.many_body import Neighbourhood
 from jaxmop.forces.potentials import Potential, Tabulated
 from jaxmop.forces.sites import Sites
+from jaxmop.forces.virtual_sites import Construction
 from jaxmop.space.box import Box
 from jaxmop.space.points import Species
 
@@ -66,6 +68,7 @@ class FixedDistances(NamedTuple):
 
     pairs: Int[np.ndarray, "2 pairs"]
     lengths: Float[np.ndarray, " pairs"]
+    are_chains: bool = False  # whether they are solved by iteration, and not cluster by cluster
 
 
 class Ewald(NamedTuple):
@@ -84,7 +87,7 @@ class CutoffCoulomb(NamedTuple):
     """A force between charges that ends at a cutoff."""
 
     cutoff: float
-    law: Tabulated | None = None  # between unit charges; None stands for the bare `1/r`
+    law: Tabulated | ReactionField | None = None  # between unit charges; None is the bare `1/r`
     # A damped sum takes only the bare force off an excluded pair, as Ewald's sum does.
     is_damped: bool = False
 
@@ -103,6 +106,7 @@ class Topology:
     exclusions: Sequence[Exclusions] = ()
     constraints: FixedDistances | None = None
     sites: Sites | None = None
+    virtual_sites: Sequence[Construction] = ()  # atoms of the fluid that pass their forces on
     coulomb: Ewald | CutoffCoulomb | None = None
     many_body: Sequence[ManyBodyLaw] = ()
     # Where the box is tilted or changes, this matrix takes a vector in `box` to the real one.

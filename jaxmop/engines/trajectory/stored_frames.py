@@ -1,7 +1,7 @@
 """The analysis of dumps and arrays with the forces that the settings give."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxmop.analysis.record import Record
-from jaxmop.diagnostics import Code, Diagnostic
 from jaxmop.errors import JaxmopWarning
 from jaxmop.formats.lammps.data import DataFile
 from jaxmop.measure.frames.flights import StoredFrame
@@ -34,22 +33,6 @@ _UNSTATED = Conditions(
     atomless_walls=(),
     walls_in_stress=False,
 )
-
-
-def noting_warnings(analyse: Callable[[], Record]) -> Record:
-    """Keep the warnings of the files' readers with the record, and pass all warnings on."""
-    caught: list[warnings.WarningMessage] = []
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", JaxmopWarning)
-            record = analyse()
-    finally:
-        for each in caught:
-            warnings.warn(each.message, stacklevel=4)
-    kept = {diagnostic.text for diagnostic in record.diagnostics}
-    texts = [str(each.message) for each in caught if each.category is JaxmopWarning]
-    of_input = [Diagnostic(Code.INPUT, text) for text in texts if text not in kept]
-    return replace(record, diagnostics=(*of_input, *record.diagnostics))
 
 
 def _warn_of_absent_species(settings: Settings, frames: Frames) -> None:

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 from jaxtyping import Float
@@ -11,6 +12,22 @@ from jaxmop.diagnostics import Code, Diagnostic
 from jaxmop.errors import InputError
 from jaxmop.forces.field import ForceField
 from jaxmop.measure.frames.flights import Fit, Flight, StoredFrame, Visit, inner, strays, too_sparse
+from jaxmop.measure.frames.velocities import Storage
+
+
+@dataclass
+class Findings:
+    """What the frames so far have shown."""
+
+    frames: int = 0  # that have been measured
+    acceleration: float = 0.0  # root mean square, at the last sample
+    earlier_acceleration: float = 0.0  # the same, before the frame in hand
+    followed: Counter[int] = field(default_factory=Counter)  # intervals, by their number of steps
+    sparse: Counter[int] = field(default_factory=Counter)
+    why_sparse: str = ""
+    jumps: int = 0
+    first_jump: int = 0  # the step at which it ends
+    force_misfit: float = 0.0
 
 
 class FrameChecks:
@@ -27,28 +44,24 @@ class FrameChecks:
         self.timestep = timestep
         self.name = name
         self.remedy = remedy
-        self.frames = 0  # that have been measured
+        self.findings = Findings()
         self._mass = np.asarray(field.masses)[field.atom_species[: field.fluid_atoms]]
-        self._acceleration = 0.0  # root mean square, at the last sample
-        self._earlier_acceleration = 0.0  # the same, before the frame in hand
-        self._followed: Counter[int] = Counter()  # intervals, by their number of steps
-        self._sparse: Counter[int] = Counter()
-        self._why_sparse = ""
-        self._jumps = 0
-        self._first_jump = 0  # the step at which it ends
-        self._force_misfit = 0.0
+
+    @property
+    def frames(self) -> int:
+        return self.findings.frames
 
     def error(self, frame: StoredFrame, message: str) -> InputError:
         return InputError(f"{self.name}, frame {self.frames + 1} (step {frame.step}): {message}")
 
     def end_frame(self) -> None:
-        self.frames += 1
-        self._earlier_acceleration = self._acceleration
+        self.findings.frames += 1
+        self.findings.earlier_acceleration = self.findings.acceleration
 
     def note_forces(self, frame: StoredFrame, force: Float[np.ndarray, "3 fluid_atoms"]) -> None:
         """Keep the size of the accelerations, which tells how soon the paths curve."""
-        self._acceleration = math.sqrt(((force / self._mass) ** 2).mean())
-        if not math.isfinite(self._acceleration):
+        self.findings.acceleration = math.sqrt(((force / self._mass) ** 2).mean())
+        if not math.isfinite(self.findings.acceleration):
             raise self.error(
                 frame,
                 "the forces are not finite. Atoms coincide or a bond is overstretched; check the "
@@ -69,7 +82,7 @@ class FrameChecks:
                     "pairs, the bonds and the units.",
                 )
             misfit = math.sqrt(inner(theirs - ours, theirs - ours) / inner(theirs, theirs))
-            self._force_misfit = max(self._force_misfit, float(misfit))
+            self.findings.force_misfit = max(self.findings.force_misfit, float(misfit))
         if (acceleration := visit.acceleration) is None:
             return
         if (fit := Fit.of(acceleration[:, :atoms] * self._mass, ours)).contradicts():
@@ -90,8 +103,8 @@ class FrameChecks:
         line = flight.velocity[:, : self._mass.size]
         mean = (start.velocity + end.velocity)[:, : self._mass.size] / 2
         fit = Fit.of(line, mean)
-        if fit.contradicts() and not self._followed:
-            turn = self._acceleration * flight.time * min(fit.ratio, 1) / abs(mean).mean()
+        if fit.contradicts() and not self.findings.followed:
+            turn = self.findings.acceleration * flight.time * min(fit.ratio, 1) / abs(mean).mean()
             if fit.contradicts(turn**2 / 6):  # which the curving of the paths cannot explain
                 raise self.error(
                     end,
@@ -112,21 +125,23 @@ class FrameChecks:
         has_strayed = self._strays(start, end, flight)
         reason = ""
         if not flight.jump:
-            reason = too_sparse(self.field.box, flight, velocity, self._earlier_acceleration)
+            reason = too_sparse(
+                self.field.box, flight, velocity, self.findings.earlier_acceleration
+            )
         if reason:
-            self._why_sparse = reason
-            self._sparse[flight.steps] += 1
+            self.findings.why_sparse = reason
+            self.findings.sparse[flight.steps] += 1
             return False
         if flight.jump or has_strayed:
-            self._first_jump = self._first_jump or end.step
-            self._jumps += 1
+            self.findings.first_jump = self.findings.first_jump or end.step
+            self.findings.jumps += 1
             return False
-        self._followed[flight.steps] += 1
+        self.findings.followed[flight.steps] += 1
         return True
 
     @property
     def _intervals(self) -> int:
-        return self._sparse.total() + self._followed.total() + self._jumps
+        return self.findings.sparse.total() + self.findings.followed.total() + self.findings.jumps
 
     @property
     def has_crossings(self) -> bool:
@@ -134,41 +149,48 @@ class FrameChecks:
 
         Leaving out a pause between runs is harmless. Leaving out the fastest motion is not.
         """
-        longest = max(self._followed, default=0)
-        too_fast = sum(count for steps, count in self._sparse.items() if steps <= longest)
-        return bool(self._followed) and too_fast <= self._intervals // 10
+        longest = max(self.findings.followed, default=0)
+        too_fast = sum(count for steps, count in self.findings.sparse.items() if steps <= longest)
+        return bool(self.findings.followed) and too_fast <= self._intervals // 10
 
-    def diagnostics(self, has_velocities: bool) -> list[Diagnostic]:
+    def diagnostics(self, storage: Storage, has_velocities: bool) -> list[Diagnostic]:
+        findings = self.findings
         diagnostics = []
-        if self._jumps:
+        if findings.jumps:
             text = (
-                f"{self.name}: crossings were left out for {self._jumps} of {self._intervals} "
+                f"{self.name}: crossings were left out for {findings.jumps} of {self._intervals} "
                 "intervals, in which the positions jump and do not follow the velocities, as where "
-                f"runs are joined. The first ends at step {self._first_jump}."
+                f"runs are joined. The first ends at step {findings.first_jump}."
             )
             diagnostics.append(Diagnostic(Code.POSITIONS_JUMP, text))
-        if self._force_misfit > 0.01:
+        if findings.force_misfit > 0.01:
             text = (
                 f"{self.name}: its forces differ from those of the settings by up to "
-                f"{self._force_misfit:.0%} (root mean square). Unless a thermostat, a fix or atoms "
-                "that it lacks explain that, the stress is wrong: check the pairs and the bonds."
+                f"{findings.force_misfit:.0%} (root mean square). Unless a thermostat, a fix or "
+                "atoms that it lacks explain that, the stress is wrong: check the pairs and the "
+                "bonds."
             )
             diagnostics.append(Diagnostic(Code.FORCES_DIFFER, text))
-        if text := self._about_sparse_frames(has_velocities):
+        if storage.shows_motion and (text := self._about_sparse_frames(has_velocities)):
             diagnostics.append(Diagnostic(Code.SPARSE_FRAMES, text))
         return diagnostics
 
     def _about_sparse_frames(self, has_velocities: bool) -> str:
-        skipped = self._sparse.total()
+        skipped = self.findings.sparse.total()
+        why = self.findings.why_sparse
         if self.has_crossings and not skipped:
             return ""
         if self.has_crossings:
-            share = f"{skipped} of {self._intervals} intervals"
-            return f"Crossings were left out for {share}: {self._why_sparse}."
+            return f"Crossings were left out for {skipped} of {self._intervals} intervals: {why}."
         reason = "No interval can be followed" if self._intervals else "There is only one frame"
         if skipped:
-            reason = f"The frames are too sparse to follow crossings: {self._why_sparse}"
-        text = f"{reason}. Only pair terms and volume averages are given."
-        if not has_velocities:
-            text += " Without velocities in the frames, velocity and temperature are NaN."
-        return text
+            reason = f"The frames are too sparse to follow crossings: {why}"
+        if has_velocities:
+            return (
+                f"{reason}. So the kinetic stress is from the velocities in cells. The stress is "
+                "whole, but there are no budgets."
+            )
+        return (
+            f"{reason}. Only pair terms and volume averages are given. Without velocities in the "
+            "frames, velocity and temperature are NaN. Save vx vy vz too, for the whole stress."
+        )

@@ -33,6 +33,7 @@ class StoredFrame(NamedTuple):
     # If that box is not the reference box, in which the positions then are: from a vector there to
     # the real one.
     strain: Float[np.ndarray, "3 3"] | None = None
+    external: Float[np.ndarray, "3 atoms"] | None = None  # forces that no atom exerts
 
 
 class Flight(NamedTuple):

@@ -1,11 +1,13 @@
 """From stored frames to the recorder.
 
-Crossings come from the intervals between frames, and all else from a frame every few steps.
+Crossings come from the intervals between frames, and all else from a frame every few steps. Where
+the frames prove too sparse for crossings, the atoms in thin cells about the faces stand in.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,13 +15,23 @@ from jaxtyping import Float
 
 from jaxmop.constants import AXES
 from jaxmop.errors import InputError
+from jaxmop.forces.configuration import Forces
 from jaxmop.forces.field import ForceField
 from jaxmop.measure import regrid
 from jaxmop.measure.boxes import box_shear, box_sizes
 from jaxmop.measure.follow import GridFrame, drift
-from jaxmop.measure.frames.checks import FrameChecks
+from jaxmop.measure.frames import rounding, sparse
+from jaxmop.measure.frames.checks import Findings, FrameChecks
 from jaxmop.measure.frames.flights import Flight, StoredFrame, Visit
-from jaxmop.measure.frames.programs import End, Sample, cross_interval, sample_frame
+from jaxmop.measure.frames.programs import (
+    End,
+    Given,
+    Sample,
+    count_in_cells,
+    cross_interval,
+    sample_frame,
+)
+from jaxmop.measure.frames.velocities import Storage, Velocities
 from jaxmop.measure.lists import Lists
 from jaxmop.measure.programs import compiled
 from jaxmop.measure.recorder import Recorder
@@ -35,16 +47,13 @@ from jaxmop.space.surfaces import Surfaces
 AllForces = Callable[[StoredFrame], Float[np.ndarray, "3 fluid_atoms"]]
 
 
-def _without_velocities(sums: Sums) -> Sums:
-    """Return the sums with NaN for all that depends on a velocity."""
-    cells = sums.cells
-    unknown = cells.mask("momentum", "twice_kinetic", "external_power", "energy")
-    sums = sums.without("virial") | Sums(cells=np.where(unknown, np.nan, cells.array))
-    if (charges := sums.charges) is not None:
-        sums |= Sums(charges=np.where(charges.mask("current"), np.nan, charges.array))
-    if sums.wall_velocity is not None:
-        sums |= Sums(wall_velocity=np.full((3, 2), np.nan))
-    return sums
+class Bookmark(NamedTuple):
+    """What an observer needs in order to go on after a frame, besides the recorder's blocks."""
+
+    findings: Findings
+    next_sample: float
+    closed_at: int | None
+    fluid: End
 
 
 class FrameObserver:
@@ -60,12 +69,14 @@ class FrameObserver:
         field: ForceField,
         tiled: tuple[ForceField, Supercell] | None,
         checks: FrameChecks,
+        storage: Storage,
         all_forces: AllForces | None,
         complete: Callable[[Sums], Sums],
     ) -> None:
         self.recorder = recorder
         self.field = field
         self.checks = checks
+        self.storage = storage
         self.has_velocities = True  # whether every frame so far has had them
         self._wide_field = field if tiled is None else tiled[0]
         self._supercell = None if tiled is None else tiled[1]
@@ -92,9 +103,11 @@ class FrameObserver:
         here = End(frame.position[:, :atoms], velocity[:, :atoms], None)
         if is_sampled or self.recorder.probe.energy:
             sample = self._sample(visit, here.velocity, grid_frame)
-            here = here._replace(potential=sample.potential)
-        self._add_interval(visit, here, grid_frame)
+            here = End(here.position, sample.flights.mean(0), sample.potential)
+        if self.storage.shows_motion:
+            self._add_interval(visit, here, grid_frame)
         if is_sampled:
+            self.recorder.add(self._passing(frame, sample, grid_frame))
             self.checks.compare_forces(visit, sample.total)
             strain = np.eye(3) if frame.strain is None else frame.strain
             sizes = box_sizes(self.field.box, strain[None])
@@ -124,26 +137,46 @@ class FrameObserver:
         self.recorder.close_block(self._complete, steps)
         self._closed_at = frame.step
 
-    def known_part(self, sums: Sums) -> Sums:
-        """Return a block without what the frames so far cannot give."""
+    def bookmark(self) -> Bookmark:
+        assert self._last is not None
+        return Bookmark(self.checks.findings, self._next_sample, self._closed_at, self._last[1])
+
+    def pass_over(self, frame: StoredFrame, bookmark: Bookmark) -> None:
+        """Take note of a frame that had been measured when the bookmark was made."""
+        self.checks.findings, self._next_sample, self._closed_at, fluid = bookmark
+        self.has_velocities &= frame.velocity is not None
+        self._is_strained |= frame.strain is not None
+        self._last = frame, fluid
+
+    def known_part(self, sums: Sums, interval: float) -> Sums:
+        """Return a block without what the frames cannot give. Samples are `interval` ps apart."""
         if not self._is_strained:
             sums = sums.without("box_sizes", "box_shear")
         if self.checks.has_crossings:
-            return sums
-        sums = sums.without("crossings", "carried_charges", "gain", "box_shear")
-        return sums if self.has_velocities else _without_velocities(sums)
+            return sums.without("passing", "passing_charges")
+        kind = self.storage.velocities if self.has_velocities else Velocities.UNKNOWN
+        return sparse.known_part(sums, kind, interval, self.field.constraints is not None)
+
+    def forces(self, frame: StoredFrame) -> Forces:
+        """Return the forces in a frame, from the very program that measures."""
+        at_rest = np.zeros((3, self._mass.size), self._mass.dtype)
+        self._cover(frame)
+        grid_frame = self.recorder.probe.following and GridFrame.at_rest(at_rest.dtype)
+        given = self._given(frame, at_rest, None if self._all_forces is None else at_rest)
+        return self._evaluate(frame, given, grid_frame).forces
 
     def internal_forces(
         self, position: Float[np.ndarray, "3 atoms"], strain: Float[np.ndarray, "3 3"] | None
     ) -> Float[np.ndarray, "3 atoms"]:
-        """Return the forces of a field without walls, from the very program that measures."""
-        position = position.astype(self._mass.dtype)
-        frame = StoredFrame(0, position, None, strain=strain)
-        self._cover(frame)
-        grid_frame = self.recorder.probe.following and GridFrame.at_rest(position.dtype)
-        all_forces = None if self._all_forces is None else 0 * position
-        sample = self._evaluate(frame, 0 * position, all_forces, grid_frame)
-        return np.asarray(sample.forces.internal, float)
+        """Return the forces of a field without walls."""
+        frame = StoredFrame(0, position.astype(self._mass.dtype), None, strain=strain)
+        return np.asarray(self.forces(frame).internal, float)
+
+    def _given(
+        self, frame: StoredFrame, velocity: np.ndarray, all_forces: np.ndarray | None
+    ) -> Given:
+        external = None if frame.external is None else frame.external[:, : self._mass.size]
+        return Given(velocity, all_forces, external)
 
     def _check_box(self, frame: StoredFrame) -> None:
         """Refuse a box whose faces would lean, or in which a pair could have two images."""
@@ -192,28 +225,22 @@ class FrameObserver:
             speed = drift(follow, velocity[:, :atoms], self._mass)
         return GridFrame(shift.astype(position.dtype), speed.astype(position.dtype))
 
-    def _evaluate(
-        self,
-        frame: StoredFrame,
-        velocity: np.ndarray,
-        all_forces: np.ndarray | None,
-        grid_frame: GridFrame | None,
-    ) -> Sample:
+    def _evaluate(self, frame: StoredFrame, given: Given, grid_frame: GridFrame | None) -> Sample:
         probe = self.recorder.probe
         position = frame.position[:, : self.field.atoms]
         dtype = position.dtype
         if (cell := self._supercell) is not None:
             probe = replace(probe, grid=cell.grid(probe.grid))
             position = cell.frames(position.T[None])[0].T.astype(dtype)
-            velocity, all_forces = cell.repeated((velocity, all_forces))
+            given = cell.repeated(given)
         lists = self._lists = self._lists or Lists(self._wide_field, position)
         lists.widen(position, frame.strain)
         strain = None if frame.strain is None else frame.strain.astype(dtype)
         field = replace(lists.field_on_device, strain=strain)
-        program = compiled(sample_frame, 2)
-        sample: Sample = lists.submit(
-            lambda layout: program(probe, layout, field, position, velocity, all_forces, grid_frame)
-        )()
+        program = compiled(sample_frame, 3)
+        arguments = field, position, given, grid_frame, np.asarray(self.checks.timestep, dtype)
+        kind = self.storage.velocities
+        sample: Sample = lists.submit(lambda layout: program(probe, layout, kind, *arguments))()
         if cell is None:
             return sample
         sums = cell.folded(Sums(sample.sums), self.recorder.grid)
@@ -228,9 +255,29 @@ class FrameObserver:
         all_forces = None
         if self._all_forces is not None:
             all_forces = self._all_forces(frame).astype(velocity.dtype)
-        sample = self._evaluate(frame, velocity, all_forces, grid_frame)
+        given = self._given(frame, velocity, all_forces)
+        sample = self._evaluate(frame, given, grid_frame)
         self.checks.note_forces(frame, sample.total)
-        return sample
+        if not (step := self.storage.rounding):
+            return sample
+        rougher = self._evaluate(rounding.shaken(frame, step), given, grid_frame)
+        if objection := rounding.objection(sample, rougher, step):
+            raise self.checks.error(frame, objection)
+        return rounding.corrected(sample, rougher)
+
+    def _passing(self, frame: StoredFrame, sample: Sample, grid_frame: GridFrame | None) -> Sums:
+        """Return what would pass the faces in unit time, by the atoms in cells about them."""
+        position = frame.position[:, : self._mass.size]
+        flights = sample.flights
+        if grid_frame is not None:
+            position = position - grid_frame.shift
+            flights = flights - grid_frame.velocity
+        strain = None if frame.strain is None else frame.strain.astype(position.dtype)
+        field = replace(self._field_on_device, strain=strain)
+        with number_format(self.field.precision):
+            program = compiled(count_in_cells, 1)
+            tables = program(self.recorder.probe, field, position, flights, sample.potential)
+        return Sums(jax.device_get(tables))
 
     def _add_interval(self, visit: Visit, here: End, grid_frame: GridFrame | None) -> None:
         """Add the crossings on the way to this frame. Where there are none, add zeros."""

@@ -19,7 +19,8 @@ from jaxmop.arrays import INT, Scalar, tree_where
 from jaxmop.forces.field import ForceField
 from jaxmop.measure.frames import flights
 from jaxmop.measure.frames.flights import Fit, Flight
-from jaxmop.measure.frames.programs import End, Sample, cross_interval, sample_frame
+from jaxmop.measure.frames.programs import End, Given, Sample, cross_interval, sample_frame
+from jaxmop.measure.frames.velocities import Velocities
 from jaxmop.measure.instant import Tables
 from jaxmop.measure.probe import Probe
 from jaxmop.measure.walls import Walls, wall_places
@@ -107,8 +108,9 @@ def _wall_sums(setup: Setup, position: Vectors, velocity: Vectors, sample: Sampl
 
 def _read(setup: Setup, position: Vectors, velocity: Vectors) -> _Reading:
     forces = jax.tree.map(jnp.asarray, setup.forces)
-    of_fluid = velocity[:, : forces.fluid_atoms]
-    sample = sample_frame(setup.probe, setup.layout, forces, position, of_fluid, None, None)
+    given = Given(velocity[:, : forces.fluid_atoms])
+    kind = Velocities.ON_STEP
+    sample = sample_frame(setup.probe, setup.layout, kind, forces, position, given, None)
     sums = Sums(sample.sums, steps=1, samples=1) | _wall_sums(setup, position, velocity, sample)
     tables = {key: jnp.asarray(array, position.dtype) for key, array in sums.items()}
     return _Reading(

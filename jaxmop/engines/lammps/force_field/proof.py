@@ -17,7 +17,6 @@ from scipy.spatial import KDTree
 from jaxmop.constants import COULOMB
 from jaxmop.engines.lammps.force_field.causes import cause_of, straight_dihedral
 from jaxmop.engines.lammps.force_field.reference import Reference, at_snapshot
-from jaxmop.engines.lammps.force_field.solver import usual_size
 from jaxmop.engines.lammps.force_field.system import FluidSystem
 from jaxmop.engines.lammps.instance.copies import Copy
 from jaxmop.engines.lammps.instance.snapshot import Snapshot
@@ -25,8 +24,8 @@ from jaxmop.errors import InputError, UnstableError
 from jaxmop.forces.coulomb import Charged
 from jaxmop.forces.field import ForceField
 from jaxmop.forces.potentials import Mixture, Tabulated
+from jaxmop.measure.misfit import TOLERANCE, Misfit, usual_size
 
-TOLERANCE = 5e-4  # of the usual force; tables and float32 need up to a fifth of it
 _UNKNOWN_SOLVER = 0.03  # is allowed between the live run and a copy with another solver
 _STALE = (
     "Some of LAMMPS's forces lack pairs that are within the cutoff, most likely because its "
@@ -62,48 +61,6 @@ class Agreement(NamedTuple):
         if self.live:
             text += f" The live run's forces and masses were checked at {self.live} step(s)."
         return text
-
-
-class Misfit(NamedTuple):
-    """Each atom's error in its force, over the usual force or its own, whichever is larger."""
-
-    error: Float[np.ndarray, " atoms"]
-    size: float  # the usual force
-
-    @classmethod
-    def of(
-        cls,
-        actual: Float[np.ndarray, "atoms components"],
-        expected: Float[np.ndarray, "atoms components"],
-        floor: float = 0.0,
-    ) -> "Misfit":
-        """Compare two sets of forces. Those below `floor` are round-off."""
-        magnitudes = np.linalg.norm(expected, axis=1)
-        size = max(usual_size(magnitudes), floor)
-        error = np.linalg.norm(actual - expected, axis=1) / np.maximum(magnitudes, size or 1e-6)
-        return cls(np.nan_to_num(error, nan=np.inf), size)
-
-    @property
-    def usual(self) -> float:
-        return float(np.sqrt(np.mean(self.error**2)))
-
-    def is_within(self, allowed: float, step: float = 0.0) -> bool:
-        """Return True if all but a few atoms agree closely. Those may differ by `step` more."""
-        rest = np.sort(self.error)
-        if rest.size and rest[-1] > 10 * allowed:
-            few = 4 + rest.size // 500
-            if rest[-1] <= 10 * allowed + step / (self.size or np.inf):
-                rest = rest[: max(rest.size - few, 0)]
-        return bool(rest.max(initial=0) <= 10 * allowed and rest @ rest <= allowed**2 * rest.size)
-
-    def is_from_stale_lists(self, actual: np.ndarray, expected: np.ndarray) -> bool:
-        """Return True if the misfit looks like missing pairs, which are few or weak.
-
-        A changed law would move the forces in proportion.
-        """
-        change = (actual - expected).ravel()
-        aligned = (change @ expected.ravel()) ** 2 > 0.5 * (change @ change) * (expected**2).sum()
-        return not aligned and bool(self.usual < 0.02 or np.mean(self.error > TOLERANCE) < 0.1)
 
 
 def _step_at_cutoff(field: ForceField) -> float:

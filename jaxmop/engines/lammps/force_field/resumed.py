@@ -12,7 +12,7 @@ from typing import NoReturn
 import numpy as np
 
 from jaxmop.engines.lammps.force_field.causes import is_random
-from jaxmop.engines.lammps.force_field.proof import TOLERANCE, Misfit, beyond_walls
+from jaxmop.engines.lammps.force_field.proof import beyond_walls
 from jaxmop.engines.lammps.force_field.system import FluidSystem
 from jaxmop.engines.lammps.instance.callbacks import is_forceless
 from jaxmop.engines.lammps.instance.commands import OBSERVERS
@@ -27,6 +27,7 @@ from jaxmop.engines.lammps.instance.variables import (
     read_variables,
 )
 from jaxmop.errors import InputError
+from jaxmop.measure.misfit import TOLERANCE, Misfit
 from jaxmop.space.cell import Cell
 
 # Fixes whose force on an atom is given by the positions, unless a variable says otherwise.

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from jaxmop.constants import COULOMB
 from jaxmop.engines.lammps.instance.library import Lammps, Ranks, by_id, execute, local, rows_of
 from jaxmop.engines.lammps.instance.setup import Setup
+from jaxmop.measure.misfit import usual_size
 from jaxmop.settings.unit_styles import Scale
 
 ACCURACY = 1e-5  # of our Ewald sum, in LAMMPS's sense: over the force of unit charges 1 Å apart
@@ -28,13 +29,6 @@ class Solver(NamedTuple):
     alpha: float | None = None  # Ewald's, if the forces depend on it
     pushes: tuple[bool, bool] = (True, True)  # at all, and along z
     departure: float = 0.0  # of its forces from the exact sum, over their size
-
-
-def usual_size(magnitudes: np.ndarray) -> float:
-    """Return the root mean square, capped so that a few overlapping atoms do not decide it."""
-    acting = magnitudes[magnitudes > 0]
-    cap = 3 * np.quantile(acting, 0.9, method="lower") if acting.size else 0
-    return float(np.sqrt(np.mean(np.minimum(magnitudes, cap) ** 2)))
 
 
 def jostle(lmp: Lammps) -> None:

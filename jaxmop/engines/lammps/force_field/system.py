@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from jaxmop.analysis.arrangement import Arrangement
 from jaxmop.analysis.record import StressRoute
-from jaxmop.constants import AXES, MPA
+from jaxmop.constants import MPA
 from jaxmop.diagnostics import Code, Diagnostic
 from jaxmop.engines.lammps.force_field import terms
 from jaxmop.engines.lammps.force_field.atoms import AtomTable
@@ -25,7 +25,6 @@ from jaxmop.engines.lammps.instance.setup import Setup
 from jaxmop.engines.lammps.instance.snapshot import Snapshot
 from jaxmop.errors import UnstableError
 from jaxmop.forces.field import ForceField
-from jaxmop.measure.follow import layered_species
 from jaxmop.measure.rigid import RigidBodies
 from jaxmop.measure.supercell import Supercell
 from jaxmop.measure.thin_boxes import tiled_field
@@ -103,30 +102,6 @@ def _species(
             earlier = members.get(full_name, rows[:0])
             members[full_name] = np.concatenate([earlier, rows[kinds == kind] if within else rows])
     return species, members
-
-
-def _following_a_sheet(
-    settings: Settings,
-    changes: Mapping[str, object],
-    arrangement: Arrangement,
-    structure: Structure,
-    setup: Setup,
-) -> Settings:
-    """Let faces that the user has left to us follow a membrane, or a film in a changing box."""
-    grid = settings.grid
-    users_grid = bare_settings(setup.units, changes).grid
-    assert grid is not None and users_grid is not None
-    normals = [k for k, each in enumerate(grid.divisions) if each not in (None, "all")]
-    if users_grid.is_chosen or grid.follow or grid.r or len(normals) > 1:
-        return settings
-    if arrangement.walls or not arrangement.shape:
-        return settings
-    is_film = arrangement.shape.name == "film" and setup.cell is not None
-    box = arrangement.box
-    species = structure.fluid_species
-    if is_film or layered_species(box, normals[0], arrangement.fluid, species) is not None:
-        return load_settings(settings, {"grid.follow": AXES[normals[0]]})
-    return settings
 
 
 def _with_what_atoms_carry(
@@ -208,7 +183,10 @@ class FluidSystem(NamedTuple):
         if setup.conducts and not (settings.grid.is_chosen or "grid.energy" in changes):
             settings = load_settings(settings, {"grid.energy": True})
         settings = arrangement.with_faces(settings, gradient_axis(setup, atoms.box))
-        settings = _following_a_sheet(settings, changes, arrangement, structure, setup)
+        users_grid = bare_settings(setup.units, changes).grid
+        if users_grid is not None and not users_grid.is_chosen:
+            may_wander = setup.cell is not None
+            settings = arrangement.following_a_sheet(settings, structure.fluid_species, may_wander)
         check_grid(settings, fluid, setup)
 
         topology = terms.topology_of(fluid, setup, [s for s in ranges if s.fluid], order)

@@ -1,0 +1,124 @@
+"""The proof that our forces are those of GROMACS or OpenMM, and that the frames fit the system."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxmop.constants import COULOMB
+from jaxmop.errors import InputError
+from jaxmop.forces import mesh_size
+from jaxmop.forces.bonds import Bonds
+from jaxmop.measure.frames.flights import StoredFrame
+from jaxmop.measure.misfit import TOLERANCE, Misfit
+from jaxmop.settings.checks import require
+from jaxmop.topology.molecules import Molecules
+from jaxmop.topology.sorting import Sorted
+from jaxmop.topology.topology import Ewald
+
+_MESH_ERRORS = 3  # times the estimate of the program's mesh's error are allowed
+_STEP_AT_CUTOFF = 0.01  # of the usual force: what a pair that rounding moves across it may add
+
+
+class ProgramMesh(NamedTuple):
+    """The mesh of another program's Ewald sum."""
+
+    shape: tuple[int, ...]
+    order: int
+
+
+def _lengths(frame: StoredFrame, pairs: Int[np.ndarray, "2 pairs"]) -> Float[np.ndarray, " pairs"]:
+    assert frame.cell is not None
+    lines = frame.position[:, pairs[1]] - frame.position[:, pairs[0]]
+    return np.asarray(np.linalg.norm(frame.cell.minimum_images(lines), axis=0))
+
+
+def require_same_atoms(molecules: Molecules, frame: StoredFrame, name: str) -> None:
+    """Refuse a frame of more or fewer atoms, or one in which the molecules are torn apart."""
+    count = frame.position.shape[1]
+    require(
+        count == molecules.mass.size,
+        f"{name} has {count:,} atoms, but the topology has {molecules.mass.size:,}. The stress "
+        "needs every atom of the system that was run, with its solvent and any virtual sites.",
+    )
+    require(np.isfinite(frame.position).all(), f"{name} has positions that are not finite")
+    assert frame.cell is not None
+    require((frame.cell.edges.diagonal() > 0).all(), f"{name} has no periodic box")
+    torn = []
+    if (held := molecules.constraints) is not None:
+        torn.append(held.pairs[:, abs(_lengths(frame, held.pairs) / held.lengths - 1) > 0.3])
+    for term in molecules.bonded:
+        if isinstance(term, Bonds):
+            stretch = _lengths(frame, term.atoms) - term.length
+            torn.append(term.atoms[:, (stretch > 0.3) & (term.stiffness * stretch**2 > 2000)])
+    for pairs in (each for each in torn if each.size):
+        i, j = pairs[:, 0]
+        raise InputError(
+            f"{name} does not fit the topology: atoms {i + 1} and {j + 1} are bonded in "
+            f"{molecules.labels.molecule_names[i]}, but lie {_lengths(frame, pairs)[0]:.3g} nm "
+            "apart. The frames are of other atoms or in another order, or they have been rotated "
+            "without their box."
+        )
+
+
+class Proof:
+    """Compares the forces on the fluid's atoms, and raises where they differ."""
+
+    def __init__(
+        self, program: str, molecules: Molecules, system: Sorted, mesh: ProgramMesh | None
+    ) -> None:
+        self._program = program
+        self._molecules = molecules
+        self._topology = system.topology
+        self._fluid = system.order[: system.topology.fluid_atoms]
+        self._mesh = mesh
+        self._frames = 0
+        self._usual = 0.0
+        self._largest = 0.0
+
+    def __str__(self) -> str:
+        return (
+            f"Our forces on the fluid equal {self._program}'s own to {self._usual:.1e} of their "
+            f"size (root mean square), and to {self._largest:.1e} on the worst atom, in the worst "
+            f"of {self._frames} frame(s)."
+        )
+
+    def _mesh_error(self, frame: StoredFrame) -> float:
+        """Return the error that the program's mesh and ours are expected to give to a force."""
+        ewald = self._topology.coulomb
+        charges = self._topology.charges
+        if not isinstance(ewald, Ewald) or charges is None:
+            return 0.0
+        error = 100 * ewald.accuracy
+        if self._mesh is not None:
+            assert frame.cell is not None and ewald.alpha is not None
+            sides = frame.cell.edges.diagonal()
+            spacing = float((sides / self._mesh.shape).max())
+            volume = float(sides.prod())
+            error += mesh_size.force_error(charges, volume, spacing, ewald.alpha, self._mesh.order)
+        return COULOMB * error
+
+    def compare(
+        self,
+        frame: StoredFrame,
+        ours: Float[np.ndarray, "3 fluid_atoms"],
+        theirs: Float[np.ndarray, "3 atoms"],
+    ) -> None:
+        """Compare our forces, in our order, with those on all atoms in the program's."""
+        is_real = ~self._molecules.is_site[self._fluid]
+        atoms = self._fluid[is_real]
+        misfit = Misfit.of(ours[:, is_real].T, theirs[:, atoms].T, floor=1e-3)
+        allowed = TOLERANCE + _MESH_ERRORS * self._mesh_error(frame) / misfit.size
+        if not misfit.is_within(allowed, _STEP_AT_CUTOFF * misfit.size):
+            worst = atoms[misfit.error.argmax()]
+            labels = self._molecules.labels
+            raise InputError(
+                f"At step {frame.step}, our forces differ from {self._program}'s by "
+                f"{misfit.usual:.1e} of their size, where {allowed:.1e} is allowed. The worst is "
+                f"atom {worst + 1} ({labels.names[worst]} in {labels.residue_names[worst]}), by "
+                f"{misfit.error.max():.1e}. Something acts there that jaxmop has not understood, "
+                "or the forces have been changed since they were read. So no stress is given."
+            )
+        self._frames += 1
+        self._usual = max(self._usual, misfit.usual)
+        self._largest = max(self._largest, float(misfit.error.max()))
