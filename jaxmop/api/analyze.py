@@ -4,6 +4,7 @@ import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -147,6 +148,7 @@ def _reader(topology: Path) -> stored_run.Reader:
     if topology.suffix == ".tpr":
         from jaxmop.engines.gromacs.program import read
     else:
+        rules.require(find_spec("openmm"), 'This needs OpenMM: pip install "jaxmop[openmm]"')
         from jaxmop.engines.openmm.program import read  # type: ignore[assignment]
     return read
 

@@ -1,4 +1,4 @@
-"""Measuring a simulation that LAMMPS runs."""
+"""Measuring a simulation that another program runs. `attach_openmm.py` has OpenMM's part."""
 
 import os
 import re
@@ -9,6 +9,7 @@ from types import TracebackType
 from typing import TYPE_CHECKING, Any, overload
 
 from jaxmop.analysis.record import Record
+from jaxmop.api.starts import is_openmm_simulation
 from jaxmop.diagnostics import Code
 from jaxmop.engines.lammps.attachment import Attachment
 from jaxmop.engines.lammps.instance.callbacks import LAST, Callbacks
@@ -27,6 +28,7 @@ from jaxmop.store.checkpoint import RecordCheckpoints
 from jaxmop.store.directory import Directory
 
 if TYPE_CHECKING:
+    from jaxmop.api.attach_openmm import AttachedToOpenMM
     from jaxmop.api.result import Result
 
 PathLike = str | os.PathLike[str]
@@ -196,7 +198,7 @@ def attach(
     set: Mapping[str, Any] | None = None,
     force_field: str = "",
     forces: str | None = None,
-) -> Attached: ...
+) -> "Attached | AttachedToOpenMM": ...
 
 
 def attach(
@@ -217,14 +219,15 @@ def attach(
     force_field: str = "",
     forces: str | None = None,
     lammps_flags: str = "",
-) -> "Result | Attached":
-    """Measure the fluid of a LAMMPS simulation, whatever its walls and thermostats.
+) -> "Result | Attached | AttachedToOpenMM":
+    """Measure the fluid of a LAMMPS or OpenMM simulation, whatever its walls and thermostats.
 
     Args:
         simulation: The path of a script, whose last run is measured. Or a `lammps.lammps`
-            instance, whose runs within a `with` block are measured.
+            instance or an `openmm.app.Simulation`, whose steps within a `with` block are measured.
         fluid: The groups or types whose inner forces are the stress. By default, the atoms that
-            are seen to flow.
+            are seen to flow. For OpenMM, a selection of MDAnalysis or the atoms' indices; by
+            default the molecules that are neither fixed nor restrained.
         sample: For a script: measure one more run after its end instead, for a time such as
             `"1 ns"` or a number of steps.
         run: For a script: measure this one of its runs instead, counted from 1.
@@ -273,14 +276,22 @@ def attach(
         >>> lmp.close()
     """
     if not isinstance(simulation, str | os.PathLike):
+        is_openmm = is_openmm_simulation(simulation)
         rules.require(
-            hasattr(simulation, "extract_atom"), "attach: expected a script or an instance"
+            is_openmm or hasattr(simulation, "extract_atom"),
+            "attach: expected a script or an instance of LAMMPS, or an OpenMM Simulation",
         )
         script_options = (sample, run, shape, variables, skip_runs, relax, until, max_walltime)
         rules.require(
             not (any(script_options) or progress or lammps_flags),
             "attach: an instance takes only fluid, out, set, forces and force_field",
         )
+        if is_openmm:
+            from jaxmop.api.attach_openmm import AttachedToOpenMM  # OpenMM is optional
+
+            rules.require(not (force_field or forces), "attach: OpenMM takes only fluid, out, set")
+            directory = None if out is None else Directory(Path(out))
+            return AttachedToOpenMM(simulation, fluid, set or {}, directory)  # type: ignore[arg-type]
         return Attached(simulation, _comma_separated(fluid), set or {}, out, force_field, forces)
     if out is None or force_field:
         raise InputError("attach: a script needs out, and has its own force_field")

@@ -22,6 +22,7 @@ from jaxmop.api.origin import (
     packed,
     require_number_format,
 )
+from jaxmop.api.starts import with_start
 from jaxmop.engines.native.flat_fluid import flat_fluid
 from jaxmop.engines.native.md import observables, velocities, verlet
 from jaxmop.engines.native.md.health import Health, Status
@@ -42,7 +43,6 @@ from jaxmop.measure.follow import GridFrame
 from jaxmop.measure.probe import Probe
 from jaxmop.mop.fields import coordinates_on
 from jaxmop.settings import rules, trees
-from jaxmop.settings.given_atoms import with_atoms
 from jaxmop.settings.load import Source
 from jaxmop.settings.schema import Settings
 from jaxmop.space.layout import Layout
@@ -284,7 +284,7 @@ def model(
         system: A built-in name, a TOML file, a dictionary of the same tables, or `Settings`.
         set: New values for dotted keys. A `precision` other than `"single"` needs JAX's 64-bit
             types to be on when the model is used.
-        atoms: The start, as an `ase.Atoms` or a dictionary, as in `simulate`.
+        atoms: The start, as in `simulate`.
         potentials: Custom potentials, as in `simulate`.
 
     Returns:
@@ -295,7 +295,7 @@ def model(
         >>> model.parameters["position"].shape
         (3, 800)
     """
-    settings, start = with_atoms(system, set, atoms)
+    settings, start = with_start(system, set, atoms)
     structure, member, plan = prepare(settings, potentials, start)
     return make_model(settings, structure, potentials, plan, member.state, -1, 0)
 
@@ -317,7 +317,7 @@ def make_model(
     frame = None
     if sampling is not None:
         lengths = [interaction.potential.cutoff for interaction in system.interactions]
-        lengths += [1.5 * term.length for term in system.terms if isinstance(term, Bonds)]
+        lengths += [1.5 * term.length.max() for term in system.terms if isinstance(term, Bonds)]
         probe = replace(
             sampling.probe(grid_around(sampling, system.box, [state])),
             longest=float(max(lengths, default=1)),

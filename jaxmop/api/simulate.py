@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 from jaxmop.api.from_model import start_from_model
 from jaxmop.api.model import Model
+from jaxmop.api.starts import with_start
 from jaxmop.device import Device
 from jaxmop.engines.native.checkpoints import RunCheckpoints
 from jaxmop.engines.native.fork import run_settings, warn_if_wasteful
 from jaxmop.engines.native.job import Job, extended
 from jaxmop.engines.native.run.progress import Saved
 from jaxmop.engines.native.single_run import SingleRun
-from jaxmop.engines.native.start import Earlier, first_saved, prepare
+from jaxmop.engines.native.start import Start, first_saved, prepare
 from jaxmop.engines.native.writing import data_file
 from jaxmop.errors import InputError
 from jaxmop.runtime.display import Display
@@ -23,7 +24,6 @@ from jaxmop.runtime.processes import is_leader, on_all, on_leader
 from jaxmop.runtime.stopping import Stopper
 from jaxmop.settings import trees
 from jaxmop.settings.courses import Ramp
-from jaxmop.settings.given_atoms import Atoms, with_atoms
 from jaxmop.settings.load import Source, differences, load_settings
 from jaxmop.settings.schema import Settings
 from jaxmop.settings.units import seconds
@@ -64,6 +64,7 @@ def simulate(
         atoms: The start, as an `ase.Atoms`, or as a dictionary of `position` (nm), `species` and
             `box`, and perhaps `periodic` and `velocity` (nm/ps). An `ase.Atoms` also gives
             masses, initial charges and `FixAtoms`; whatever else it holds is refused by name.
+            An `openmm.app.Simulation` gives its atoms and all forces between them.
             A `Model` gives its state alone, and the settings must make the same atoms.
         potentials: For each term with `potential = "custom"`, by name, a JAX function in nm and
             kJ/mol: `energy(r, **parameters)` for a pair, and `energy(graph, **parameters)` for
@@ -99,11 +100,11 @@ def simulate(
         changes["replicas"] = replicas
     if fork_after is not None:
         changes["fork_after"] = fork_after
-    start: Atoms | Earlier | None
+    start: Start
     if isinstance(system, Model) or isinstance(atoms, Model):
         settings, start, potentials = start_from_model(system, changes, atoms, potentials)
     else:
-        settings, start = with_atoms(system, changes, atoms)
+        settings, start = with_start(system, changes, atoms)
     potentials = trees.gathered(potentials, settings)
     if out is not None:
         return run_in(
@@ -133,7 +134,7 @@ def run_in(
     stopper: Stopper,
     progress: bool,
     devices: int | None = None,
-    atoms: Atoms | Earlier | None = None,
+    atoms: Start = None,
     batch: int | None = None,
 ) -> "Result":
     """Start or continue the run in a directory, and write its results once it has finished.
@@ -231,9 +232,7 @@ def _settings_to_continue(
     return settings
 
 
-def _first_checkpoint(
-    settings: Settings, potentials: Potentials | None, atoms: Atoms | Earlier | None
-) -> Saved:
+def _first_checkpoint(settings: Settings, potentials: Potentials | None, atoms: Start) -> Saved:
     """Build the system, and return it as the checkpoint of a run that has taken no step."""
     prepared = prepare(settings, potentials, atoms)
     if is_leader():

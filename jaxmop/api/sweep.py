@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from jaxmop.activity import activity
 from jaxmop.api.simulate import PathLike, check_unedited
+from jaxmop.api.starts import with_start
 from jaxmop.api.sweep_result import SweepResult
 from jaxmop.device import Device
 from jaxmop.engines.native.checkpoints import RunCheckpoints, as_run
@@ -15,13 +16,12 @@ from jaxmop.engines.native.design import Design, group_members, read_design
 from jaxmop.engines.native.job import Job, extended
 from jaxmop.engines.native.records import settings_of
 from jaxmop.engines.native.run.progress import Saved
-from jaxmop.engines.native.start import first_saved, prepare, require_memory
+from jaxmop.engines.native.start import Start, first_saved, prepare, require_memory
 from jaxmop.errors import JaxmopWarning
 from jaxmop.runtime.display import Display
 from jaxmop.runtime.processes import is_leader, on_all, on_leader
 from jaxmop.runtime.stopping import Stopper
 from jaxmop.settings import rules, trees
-from jaxmop.settings.given_atoms import Atoms, with_atoms
 from jaxmop.settings.load import Source
 from jaxmop.settings.schema import Settings
 from jaxmop.settings.units import seconds
@@ -94,7 +94,7 @@ def sweep(
         (2,)
     """
     stopper = Stopper(seconds(max_walltime))
-    base, start = with_atoms(system, set, atoms)
+    base, start = with_start(system, set, atoms)
     design = Design.of(vary, replicas)
     potentials = trees.gathered(potentials, base)
     rules.require(batch is None or batch >= 1, f"batch: expected 1 or more, got {batch}")
@@ -129,7 +129,7 @@ def sweep_in(
     progress: bool,
     batch: int | None,
     devices: int | None = None,
-    atoms: Atoms | None = None,
+    atoms: Start = None,
 ) -> SweepResult:
     """Start or continue the sweep in a directory, and write its results once it has finished.
 
@@ -213,7 +213,7 @@ def _require_same_sweep(directory: Directory, stored: SweepRequest, request: Swe
 
 
 def _build_members(
-    design: Design, members: list[Settings], potentials: Potentials | None, atoms: Atoms | None
+    design: Design, members: list[Settings], potentials: Potentials | None, atoms: Start
 ) -> _Start:
     """Build every member's system, check the sweep, and group the members that compile alike."""
     prepared = [prepare(settings, potentials, atoms) for settings in members]
@@ -240,9 +240,9 @@ def _build_members(
     return _Start(groups, checkpoints)
 
 
-def _seed_matters(settings: Settings, structure: Structure, atoms: Atoms | None) -> bool:
+def _seed_matters(settings: Settings, structure: Structure, atoms: Start) -> bool:
     """Return whether runs with different seeds differ, in their start or in their thermostats."""
-    has_velocities = atoms is not None and atoms.velocity is not None
+    has_velocities = getattr(atoms, "velocity", None) is not None
     if not (settings.start_from or settings.data or has_velocities):
         return True
     crystal = structure.crystal

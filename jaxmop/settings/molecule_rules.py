@@ -4,7 +4,7 @@ import math
 import re
 
 from jaxmop.settings.checks import require, takes
-from jaxmop.settings.schema import Bend, Settings, Torsion
+from jaxmop.settings.schema import FROM_OPENMM, Bend, Settings, Torsion
 from jaxmop.settings.units import Quantity
 
 BONDED = ("bond", "angle", "dihedral", "improper")
@@ -58,6 +58,7 @@ def check_molecules(settings: Settings) -> None:
         charged == (settings.coulomb is not None),
         "coulomb: give [coulomb] if, and only if, a species of the fluid has a charge",
     )
+    charged |= FROM_OPENMM in (settings.atoms or "")
     for stage in settings.stage:
         require(
             charged or stage.electric_field is None,

@@ -52,6 +52,7 @@ from jaxmop.settings.tables import (
 
 __all__ = [
     "FORMAT_VERSION",
+    "FROM_OPENMM",
     "MAX_ATOMS",
     "MAX_MEMBERS",
     "MAX_STEPS",
@@ -83,6 +84,7 @@ FORMAT_VERSION = 1
 MAX_ATOMS = 10_000_000
 MAX_STEPS = 2_000_000_000
 MAX_MEMBERS = 10_000
+FROM_OPENMM = "from OpenMM"  # in the digest of atoms that bring their own forces
 
 
 LammpsUnits = Literal["metal", "real", "lj", "si", "cgs", "micro", "nano", "electron"]

@@ -266,8 +266,8 @@ class ProgramSource(FrameSource):
         if storage.velocities is Velocities.DRAWN:
             return (
                 "has no velocities. So the kinetic stress in the cells, and that of any "
-                f"constraints, are those of an equilibrium at {self._temperature:g} K. Velocity and "
-                "temperature are NaN."
+                f"constraints, are those of an equilibrium at {self._temperature:g} K. Velocity "
+                "and temperature are NaN."
             )
         if storage.velocities is not Velocities.UNKNOWN:
             return ""

@@ -2,19 +2,28 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxmop.constants import COULOMB
 from jaxmop.errors import InputError
 from jaxmop.forces import mesh_size
 from jaxmop.forces.bonds import Bonds
+from jaxmop.forces.configuration import Configuration
+from jaxmop.forces.field import ForceField
 from jaxmop.measure.frames.flights import StoredFrame
+from jaxmop.measure.lists import Lists
 from jaxmop.measure.misfit import TOLERANCE, Misfit
+from jaxmop.measure.programs import compiled
 from jaxmop.settings.checks import require
+from jaxmop.space import neighbours
+from jaxmop.space.layout import Layout
+from jaxmop.space.points import Coordinates
+from jaxmop.topology.compiler import compile_forces
 from jaxmop.topology.molecules import Molecules
 from jaxmop.topology.sorting import Sorted
-from jaxmop.topology.topology import Ewald
+from jaxmop.topology.topology import Ewald, Topology
 
 _MESH_ERRORS = 3  # times the estimate of the program's mesh's error are allowed
 _STEP_AT_CUTOFF = 0.01  # of the usual force: what a pair that rounding moves across it may add
@@ -25,6 +34,11 @@ class ProgramMesh(NamedTuple):
 
     shape: tuple[int, ...]
     order: int
+
+
+class _Found(NamedTuple):
+    force: Array
+    need: Array  # the sizes that the neighbour lists needed
 
 
 def _lengths(frame: StoredFrame, pairs: Int[np.ndarray, "2 pairs"]) -> Float[np.ndarray, " pairs"]:
@@ -59,6 +73,22 @@ def require_same_atoms(molecules: Molecules, frame: StoredFrame, name: str) -> N
             "apart. The frames are of other atoms or in another order, or they have been rotated "
             "without their box."
         )
+
+
+def _internal_forces(layout: Layout, field: ForceField, position: Array) -> _Found:
+    where = Coordinates(position, jnp.zeros_like(position))
+    lists = neighbours.build(field, layout, where).trimmed()
+    return _Found(Configuration.of(field, lists, where).forces().internal, lists.need)
+
+
+def forces_at(
+    topology: Topology, position: Float[np.ndarray, "3 atoms"]
+) -> Float[np.ndarray, "3 atoms"]:
+    """Return the forces within a fluid, where nothing measures it."""
+    lists = Lists(compile_forces(topology, "mixed"), position)
+    program = compiled(_internal_forces, 1, is_short=True)
+    found = lists.submit(lambda layout: program(layout, lists.field_on_device, position))()
+    return np.asarray(found.force, float)
 
 
 class Proof:

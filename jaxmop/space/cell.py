@@ -69,7 +69,7 @@ class Cell(NamedTuple):
             edges[:, column] -= turns * self.periodic[row] * edges[:, row]
         return self._replace(edges=edges)
 
-    def least_tilted(self) -> "Cell":
+    def least_tilted(self, steepest: float = _STEEPEST) -> "Cell":
         """Return the same lattice of images with no tilt above half a side, as after a flip.
 
         Only then is an atom's nearest image in the reference box also its nearest in the real one.
@@ -77,7 +77,7 @@ class Cell(NamedTuple):
         edges = self.edges.copy()
         for row, column in ((1, 2), (0, 2), (0, 1)):
             slant = edges[row, column] / edges[row, row]
-            if self.periodic[row] and abs(slant) > _STEEPEST:
+            if self.periodic[row] and abs(slant) > steepest:
                 edges[:, column] -= round(slant) * edges[:, row]
         return self._replace(edges=edges)
 

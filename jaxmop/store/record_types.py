@@ -20,6 +20,7 @@ from jaxmop.space.points import Species
 from jaxmop.space.round_walls import RoundWall
 from jaxmop.space.surfaces import Surfaces
 from jaxmop.store.encoding import Node, StoredType, Types, build
+from jaxmop.store.topology_types import TOPOLOGY_TYPES
 from jaxmop.topology.conditions import Conditions, StatedChannel, Thermostat
 from jaxmop.topology.structure import Bodies, Crystal, Structure
 
@@ -56,6 +57,7 @@ def _diagnostic(code: str, text: str) -> Diagnostic:
 
 
 RECORD_TYPES: Types = {
+    **TOPOLOGY_TYPES,
     "Record": StoredType(
         Record,
         "command settings_text structure conditions stated_shape position grid_shift grid sums "
@@ -83,7 +85,7 @@ RECORD_TYPES: Types = {
     "Layout": StoredType(Layout, "columns reach tiles rows device cadence longest tables live"),
     "Device": StoredType(Device, "accelerator shards"),
     "Structure": StoredType(
-        Structure, "box species ids bonds crystal angles dihedrals impropers bodies faces"
+        Structure, "box species ids bonds crystal angles dihedrals impropers bodies faces topology"
     ),
     "Bodies": StoredType(Bodies, "site group names terms surfaces has_all_terms"),
     "Surfaces": StoredType(Surfaces, "box normal middle layers above"),

@@ -45,6 +45,9 @@ def force_field(settings: Settings, structure: Structure, functions: Potentials)
 def topology_of(settings: Settings, structure: Structure, functions: Potentials) -> Topology:
     """Return the topology that the settings give these atoms, or say why they cannot."""
     settings = spelt_out(settings)
+    if structure.topology is not None:
+        _check_functions(settings, functions)
+        return _imported(settings, structure.topology)
     rules.check_coverage(settings, [species.name for species in structure.species])
     _check_functions(settings, functions)
     pairs = list(_pair_laws(settings, structure, trees.functions(functions)))
@@ -66,6 +69,13 @@ def topology_of(settings: Settings, structure: Structure, functions: Potentials)
         many_body=list(many_body.terms(settings, structure.species, functions)),
         constraints=_constraints(settings, structure),
     )
+
+
+def _imported(settings: Settings, topology: Topology) -> Topology:
+    """Return another program's topology. Of all that it holds, the settings have the masses."""
+    for table in ("pair", "many_body", "coulomb", *rules.BONDED):
+        rules.require(not getattr(settings, table), f"{table}: these atoms bring their own forces")
+    return replace(topology, masses=[settings.species[each.name].mass for each in topology.species])
 
 
 def _check_functions(settings: Settings, functions: Potentials) -> None:

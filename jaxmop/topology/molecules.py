@@ -100,7 +100,7 @@ class Series(NamedTuple):
 
 
 def as_dihedrals(series: Sequence[Series]) -> list[Listed]:
-    """Return one term for all series, with one entry for each four atoms; or none if it is empty."""
+    """Return one term for all series, if there are any, with one entry for each four atoms."""
     if not series:
         return []
     atoms, entry = np.unique(

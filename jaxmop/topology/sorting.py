@@ -43,7 +43,7 @@ class Sorted(NamedTuple):
         }
 
 
-def _feels(law: TypedLennardJones | FormulaPairs, atoms: int) -> Mask:
+def feels(law: TypedLennardJones | FormulaPairs, atoms: int) -> Mask:
     """Return which atoms a pair law may act on."""
     if isinstance(law, FormulaPairs):
         return np.ones(atoms, bool)
@@ -62,7 +62,7 @@ def _species(molecules: Molecules, is_fluid: Mask) -> dict[str, Int[np.ndarray, 
     is_site = molecules.is_site
     is_paired = np.zeros(is_fluid.size, bool)
     for law in molecules.pairs:
-        is_paired |= _feels(law, is_fluid.size)
+        is_paired |= feels(law, is_fluid.size)
 
     def rank(atoms: np.ndarray) -> tuple[bool, bool, bool, int]:
         is_charged = bool(molecules.charge[atoms].any())
@@ -86,8 +86,8 @@ def _pair_laws(
 ) -> Iterator[PairLaw]:
     """Yield each law within the fluid, and between the fluid and the walls."""
     for number, law in enumerate(molecules.pairs):
-        feels = _feels(law, order.size)[order]
-        acted_on = [each for each in species if feels[each.start : each.stop].any()]
+        is_acted_on = feels(law, order.size)[order]
+        acted_on = [each for each in species if is_acted_on[each.start : each.stop].any()]
         sides = ([each for each in acted_on if each.fluid is side] for side in (True, False))
         ranges = [spanning(side) for side in sides if side]
         for second in ranges if ranges and ranges[0].fluid else ():

@@ -1,16 +1,17 @@
 """What never changes in a run: the box, which atoms exist, and how they are bonded."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 from scipy import sparse
 
 from jaxmop.space.box import Box
 from jaxmop.space.points import Species
 from jaxmop.space.round_walls import RoundWall
 from jaxmop.space.surfaces import Surfaces
+from jaxmop.topology.topology import Topology
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,7 @@ class Structure:
     impropers: dict[str, np.ndarray] = field(default_factory=dict)
     bodies: Bodies | None = None  # in place of a `crystal`
     faces: dict[str, Any] = field(default_factory=dict)  # keys of a grid that suits its start
+    topology: Topology | None = None  # if it is that of another program, and not of the settings
 
     @property
     def fluid_atoms(self) -> int:
@@ -80,6 +82,14 @@ class Structure:
         return np.array(
             sparse.triu(self._within(depth) - self._within(depth - 1), 1).nonzero(), np.int32
         )
+
+
+class Imported(NamedTuple):
+    """The start of a run, from another program. Its velocities are half a step behind."""
+
+    structure: Structure
+    position: Float[np.ndarray, "3 atoms"]
+    velocity: Float[np.ndarray, "3 atoms"]
 
 
 def number_species(counts: dict[str, int], fluid: set[str]) -> tuple[Species, ...]:

@@ -132,8 +132,8 @@ class Dump:
     @property
     def correction_maps(self) -> Float[np.ndarray, "maps size size"]:
         """The energies of each map, from −180° on."""
-        grids = [part.partition("\n\n")[0] for part in self._topology.split("\ngrid[")[1:]]
-        rows = [re.findall(rf"^ *({_NUMBER})(?: *{_NUMBER}){{3}}$", g, re.MULTILINE) for g in grids]
+        node = re.compile(r"^ *(-?\d+\.\d{3})(?: *-?\d+\.\d{3}){3}$", re.MULTILINE)
+        rows = [node.findall(grid) for grid in self._topology.split("\ngrid[")[1:]]
         size = round(len(rows[0]) ** 0.5)
         return np.array(rows, float).reshape(-1, size, size)
 

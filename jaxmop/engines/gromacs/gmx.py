@@ -28,8 +28,8 @@ def _command() -> str:
         if path := shutil.which(name):
             return str(Path(path).absolute())
     raise InputError(
-        f"GROMACS reads the .tpr for jaxmop, but there is no command {named or 'gmx'} here. Install "
-        "it, load its module, or set JAXMOP_GMX to its path."
+        f"GROMACS reads the .tpr for jaxmop, but there is no command {named or 'gmx'} here. "
+        "Install it, load its module, or set JAXMOP_GMX to its path."
     )
 
 

@@ -27,7 +27,7 @@ from jaxmop.settings.water import spelt_out
 from jaxmop.space.box import Box
 from jaxmop.space.surfaces import Surfaces
 from jaxmop.topology.from_files import arrange, load_data, terms_among
-from jaxmop.topology.structure import Bodies, Structure
+from jaxmop.topology.structure import Bodies, Imported, Structure
 
 _CLEARANCE = 0.85  # of the σ between a fluid and a solid, kept free at the start
 _LATTICE_CLEARANCE = 0.7  # of a lattice's spacing, kept free around the atoms that are there
@@ -262,6 +262,12 @@ def _with_shape(settings: Settings, structure: Structure, state: State) -> Struc
         faces=faces,
         bodies=structure.bodies and replace(structure.bodies, surfaces=walls),
     )
+
+
+def imported_start(settings: Settings, start: Imported) -> tuple[Structure, State]:
+    """Return the start that another program has given, with the faces that suit it."""
+    state = State(start.position, start.velocity, None, None, np.zeros((), np.int32))
+    return _with_shape(settings, start.structure, state), state
 
 
 def placed_start(settings: Settings, atoms: Atoms | None) -> tuple[Structure, State]:

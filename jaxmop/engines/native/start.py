@@ -13,7 +13,7 @@ from jaxmop.engines.native.fingerprints import changing_forces, fingerprints
 from jaxmop.engines.native.from_data import start_from_data
 from jaxmop.engines.native.md.system import State
 from jaxmop.engines.native.md.velocities import half_step_back
-from jaxmop.engines.native.placing import carried_on, placed_start
+from jaxmop.engines.native.placing import carried_on, imported_start, placed_start
 from jaxmop.engines.native.records import settings_of
 from jaxmop.engines.native.run.driver import Driver, begin
 from jaxmop.engines.native.run.plan import Plan, grid_around
@@ -32,7 +32,7 @@ from jaxmop.settings.schema import Settings
 from jaxmop.settings.water import spelt_out
 from jaxmop.store.directory import Directory
 from jaxmop.topology.from_settings import Potentials
-from jaxmop.topology.structure import Structure
+from jaxmop.topology.structure import Imported, Structure
 
 # These make the atoms and their starting state, so a run that starts from another must keep them.
 _STRUCTURAL = (
@@ -72,6 +72,9 @@ class Earlier(NamedTuple):
     settings: Settings
     structure: Structure
     member: Member
+
+
+Start = Atoms | Imported | Earlier | None  # whatever is given besides the settings
 
 
 def _end_of_run(path: Path) -> Earlier:
@@ -120,7 +123,7 @@ def _going_on(settings: Settings, earlier: Earlier) -> tuple[Structure, Member]:
     return structure, Member(state, settled_gap=member.settled_gap)
 
 
-def _first_member(settings: Settings, start: Atoms | Earlier | None) -> tuple[Structure, Member]:
+def _first_member(settings: Settings, start: Start) -> tuple[Structure, Member]:
     if settings.start_from is not None:
         return _going_on(settings, _end_of_run(Path(settings.start_from)))
     if isinstance(start, Earlier):
@@ -130,7 +133,9 @@ def _first_member(settings: Settings, start: Atoms | Earlier | None) -> tuple[St
         "model: this run began from a Model, which settings from a file lack. Give it again, or "
         "start from the end of that run.",
     )
-    if settings.is_placed:
+    if isinstance(start, Imported):
+        structure, state = imported_start(settings, start)
+    elif settings.is_placed:
         structure, state = placed_start(settings, start)
     else:
         structure, state = (start_from_data if settings.data else build_start)(settings)
@@ -155,7 +160,7 @@ def require_memory(plan: Plan, state: State, members: int) -> None:
 
 
 def prepare(
-    settings: Settings, potentials: Potentials | None, start: Atoms | Earlier | None = None
+    settings: Settings, potentials: Potentials | None, start: Start = None
 ) -> tuple[Structure, Member, Plan]:
     """Check the settings and build the start. Nothing is written."""
     rules.check_for_run(settings)

@@ -19,6 +19,7 @@ from jaxmop.forces.graph import Tree, is_number
 from jaxmop.forces.many_body import ManyBody
 from jaxmop.forces.mesh import Mesh
 from jaxmop.forces.potentials import Custom, LennardJones, Mixture, PerAtom, Potential, Tabulated
+from jaxmop.forces.typed_pairs import TypedLennardJones
 
 Route = tuple[str | int, ...]  # the steps from `(system, state)` to a leaf
 _SYSTEM = 0
@@ -48,6 +49,8 @@ def _of_potential(name: str, potential: Potential, route: Route) -> Iterator[_Pl
         for key in potential.parameters:
             shown = key if key in ("sigma", "epsilon") else f"parameters.{key}"
             yield _Place(f"pair.{name}.{shown}", (*route, "parameters", key))
+    elif isinstance(potential, TypedLennardJones):
+        yield from _attributes(f"pair.{name}", route, "c6", "c12")
     elif isinstance(potential, Tabulated):
         yield _Place(f"pair.{name}.scale", (*route, "scale"))
     elif isinstance(potential, LennardJones):
