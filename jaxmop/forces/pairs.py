@@ -21,6 +21,7 @@ from jaxmop.forces.configuration import Configuration
 from jaxmop.forces.conservative import conservative
 from jaxmop.forces.potentials import Law, Potential
 from jaxmop.forces.term import Term
+from jaxmop.mop.layer_tiles import Tile
 from jaxmop.mop.sharp import Pairs, Segments
 from jaxmop.space.layout import GROUP, ROW
 from jaxmop.space.neighbours import Rows
@@ -92,7 +93,8 @@ class Geometry(NamedTuple):
             force = forces.at[:, slots].get(mode="promise_in_bounds", wrap_negative_indices=False)
             return i, j, materialize(force)
 
-        return Pairs(strength != 0, fetch, ends=(self.rows.i[:, None], self.rows.j))
+        tile = Tile(self.rows.i, self.rows.j, self.xi, self.xj, strength)
+        return Pairs(strength != 0, fetch, tile=tile)
 
 
 def strip_of(rows: Rows, number: Array | int) -> Rows:

@@ -4,6 +4,8 @@ Averaged over where it stands, a face normal to `k` is crossed by a segment `r` 
 `r_k / L_k`. So each layer takes `F r_k / L_k`, in proportion to the segment's length within it.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,7 +16,7 @@ from jaxmop.arrays import INT, Flag, Scalar
 from jaxmop.mop.grid import Grid, Place
 from jaxmop.mop.quantities import ForceSums
 from jaxmop.mop.rows import Atoms, crossing_columns
-from jaxmop.mop.segments import SPARE_ROWS, Strain, SumTable, add_where, span
+from jaxmop.mop.segments import SPARE_ROWS, Span, Strain, SumTable, add_where, span
 
 
 def empty_table(grid: Grid, dtype: DTypeLike) -> SumTable:
@@ -48,6 +50,30 @@ def _lines(
     return line
 
 
+class Shares(NamedTuple):
+    """What segments write to the layers of their two ends, as shares of their whole."""
+
+    in_first: Float[Array, "..."]
+    in_last: Float[Array, "..."]
+    change: Float[Array, "..."]  # of the running sum in the first, and minus that in the last
+
+
+def shares_of(along: Span) -> Shares:
+    # These are the segment's shares in its first layer, in each that it passes, and in its last.
+    count = jnp.abs(along.planes)
+    rising = along.planes > 0
+    first = jnp.where(count > 0, jnp.minimum(along.lead / along.length, 1), 1)
+    # Only a segment that is longer than a layer passes one whole, so this quotient is small.
+    whole = jnp.where(count > 1, 1 / along.length, 0)
+    last = 1 - first - whole * (count - 1).astype(whole.dtype)
+    # A layer is in the running sum from the lower end's own layer on, so that end takes it off.
+    return Shares(
+        in_first=first - jnp.where(rising, whole, 0),
+        in_last=last - jnp.where(rising, 0, whole),
+        change=jnp.where(rising, whole, -whole),
+    )
+
+
 def add_segments(
     table: SumTable,
     grid: Grid,
@@ -65,23 +91,17 @@ def add_segments(
     chances = [line[k] / grid.axes[k].spacing for k in grid.averaged]
     rows = jnp.concatenate([columns * chance[:, None] for chance in chances], axis=-1)
 
-    # These are the segment's shares in its first layer, in each that it passes, and in its last.
-    count = jnp.abs(along.planes)
-    rising = along.planes > 0
-    first = jnp.where(count > 0, jnp.minimum(along.lead / along.length, 1), 1)
-    # Only a segment that is longer than a layer passes one whole, so this quotient is small.
-    whole = jnp.where(count > 1, 1 / along.length, 0)
-    last = 1 - first - whole * (count - 1).astype(whole.dtype)
-
-    # A layer is in the running sum from the lower end's own layer on, so that end takes it off.
-    for cell, share, is_lower in ((start.cell[0], first, rising), (end.cell[0], last, ~rising)):
-        in_layer = share - jnp.where(is_lower, whole, 0)
-        change = jnp.where(is_lower, whole, -whole)
+    shares = shares_of(along)
+    ends = (
+        (start.cell[0], shares.in_first, shares.change),
+        (end.cell[0], shares.in_last, -shares.change),
+    )
+    for cell, in_layer, change in ends:
         both = jnp.concatenate([rows * in_layer[:, None], rows * change[:, None]], axis=-1)
         table = add_where(table, cell, live, both.astype(table.dtype), drop)
     if axis.periodic:
         wraps = live & (start.cell[0] + along.planes != end.cell[0])
-        around = (rows * jnp.where(wraps, whole, 0)[:, None]).sum(0)
+        around = (rows * jnp.where(wraps, jnp.abs(shares.change), 0)[:, None]).sum(0)
         table = table.at[grid.size, rows.shape[1] :].add(around.astype(table.dtype))
     return table
 

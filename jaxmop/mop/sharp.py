@@ -30,6 +30,7 @@ from jaxmop.arrays import (
 )
 from jaxmop.mop import layers, shell_segments
 from jaxmop.mop.grid import Grid, Place
+from jaxmop.mop.layer_tiles import Tile, add_tile
 from jaxmop.mop.quantities import ForceSums
 from jaxmop.mop.rows import Atoms, crossing_columns
 from jaxmop.mop.segments import SPARE_ROWS, Strain, SumTable
@@ -51,8 +52,7 @@ class Pairs(NamedTuple):
     active: Bool[Array, "..."]  # which of the candidates exert a force
     fetch: Callable[[Slots], tuple[Slots, Slots, Float[Array, "3 slots"]]]
     power: Callable[[Slots, Float[Array, "3 points"]], Float[Array, " slots"]] | None = None
-    # All candidates' `i` and `j`, if those are few numbers that broadcast to the shape of `active`.
-    ends: tuple[Int[Array, "..."], Int[Array, "..."]] | None = None
+    tile: Tile | None = None  # the same candidates, if they are a strip of a neighbour list
 
 
 class Segments(NamedTuple):
@@ -202,12 +202,13 @@ def _worth_fetching(
     grid: Grid, place: Place, pairs: Pairs, derived_row: int | None
 ) -> Bool[Array, "..."]:
     """Return the active candidates, less those that are sure to cross no face that is counted."""
-    if pairs.ends is None or isinstance(grid, Shells) or grid.averaged:
+    if pairs.tile is None or isinstance(grid, Shells) or grid.averaged:
         return pairs.active
     may_count = jnp.zeros((), bool)
+    ends = pairs.tile.i[:, None], pairs.tile.j
     for row, k in enumerate(grid.normals):
         axis = grid.axes[k]
-        first, second = (materialize(take(place.cell[row], end)) for end in pairs.ends)
+        first, second = (materialize(take(place.cell[row], end)) for end in ends)
         if row != derived_row:
             may_count |= first != second
         if axis.periodic:  # only those can pass the boundary
@@ -240,6 +241,7 @@ def segment_sums(
     derived_row = _derived_row(grid) if spare_last else None
     # The averaged families of a plane grid share one last table, until `layers.finished`.
     has_layers = bool(grid.averaged) and not isinstance(grid, Shells)
+    takes_tiles = has_layers and spare_last and velocity is None and not is_fixed
     Carry = tuple[list[SumTable], Scalar]
 
     def add_pairs(pairs: Pairs, slots: Slots, live: Bool[Array, " slots"], carry: Carry) -> Carry:
@@ -271,6 +273,9 @@ def segment_sums(
 
     def add_piece(source: Segments, number: Int[Array, ""] | int, carry: Carry) -> Carry:
         pairs = source.piece(number)
+        if takes_tiles and pairs.tile is not None:
+            (planes, averaged), extent = carry
+            return list(add_tile(planes, averaged, grid, place, pairs.tile, strain)), extent
         batch = None if is_fixed else min(_PAIR_BATCH, 256 * (1 + pairs.active.size // 2048))
         wanted = pairs.active if is_fixed else _worth_fetching(grid, place, pairs, derived_row)
         return _over_true_entries(wanted, batch, partial(add_pairs, pairs), carry)

@@ -33,6 +33,7 @@ from jaxmop.topology.topology import Ewald
 
 Selection = str | Sequence[int] | None  # in the language of MDAnalysis, or atoms by their indices
 _KEYS = ("grid", "precision")
+_ACCURACIES = (1e-5, 4e-5)  # the finest and the roughest of our mesh
 _ALONG_Z = {"grid.x": "all", "grid.y": "all", "grid.z": "0.1 nm"}
 
 
@@ -94,6 +95,21 @@ def _fluid(program: Program, fluid: Selection, first: StoredFrame) -> tuple[np.n
 
     text = f"The fluid is the {listed(is_fluid)}."
     return is_fluid, text if is_fluid.all() else f"{text} The {listed(~is_fluid)} are walls."
+
+
+def _with_own_mesh(program: Program, cell: Cell) -> Molecules:
+    """Return the molecules with a mesh that is about as accurate as the program's, or better."""
+    molecules = program.molecules
+    ewald = molecules.coulomb
+    if not isinstance(ewald, Ewald) or not molecules.charge.any():
+        return molecules
+    if not program.periodic[2]:
+        ewald = ewald._replace(height=float(cell.edges[2, 2]))
+    if program.mesh is not None:
+        charges = molecules.charge / math.sqrt(molecules.dielectric)
+        theirs = program.mesh.accuracy(ewald, charges, cell)
+        ewald = ewald._replace(accuracy=float(np.clip(theirs, *_ACCURACIES)))
+    return replace(molecules, coulomb=ewald)
 
 
 def settings_of(timestep: float, changes: Mapping[str, object], **tables: object) -> Settings:
@@ -179,9 +195,7 @@ class ProgramSource(FrameSource):
         self._reference = Cell.of_box(box)
         self._is_strained = bool(first.cell.tilt.any())
         is_fluid, self.description = _fluid(program, fluid, first)
-        molecules = program.molecules
-        if isinstance(molecules.coulomb, Ewald) and not box.periodic[2]:
-            molecules = replace(molecules, coulomb=molecules.coulomb._replace(height=sides[2]))
+        molecules = _with_own_mesh(program, first.cell)
         system = sort(molecules, is_fluid, box)
         velocities = program.velocities
         if first.velocity is None:

@@ -18,6 +18,7 @@ from jaxmop.measure.misfit import TOLERANCE, Misfit
 from jaxmop.measure.programs import compiled
 from jaxmop.settings.checks import require
 from jaxmop.space import neighbours
+from jaxmop.space.cell import Cell
 from jaxmop.space.layout import Layout
 from jaxmop.space.points import Coordinates
 from jaxmop.topology.compiler import compile_forces
@@ -25,6 +26,7 @@ from jaxmop.topology.molecules import Molecules
 from jaxmop.topology.sorting import Sorted
 from jaxmop.topology.topology import Ewald, Topology
 
+_UNIT_FORCE = COULOMB / 0.1**2  # between unit charges 1 Å apart
 _MESH_ERRORS = 3  # times the estimate of the program's mesh's error are allowed
 _STEP_AT_CUTOFF = 0.01  # of the usual force: what a pair that rounding moves across it may add
 
@@ -34,6 +36,14 @@ class ProgramMesh(NamedTuple):
 
     shape: tuple[int, ...]
     order: int
+
+    def accuracy(self, ewald: Ewald, charges: Float[np.ndarray, " atoms"], cell: Cell) -> float:
+        """Return the error that it is expected to have, in the sense of `Ewald.accuracy`."""
+        assert ewald.alpha is not None
+        sides = cell.edges.diagonal()
+        spacing = float((sides / self.shape).max())
+        error = mesh_size.force_error(charges, sides.prod(), spacing, ewald.alpha, self.order)
+        return float(COULOMB * error / _UNIT_FORCE)
 
 
 class _Found(NamedTuple):
@@ -119,14 +129,9 @@ class Proof:
         charges = self._topology.charges
         if not isinstance(ewald, Ewald) or charges is None:
             return 0.0
-        error = 100 * ewald.accuracy
-        if self._mesh is not None:
-            assert frame.cell is not None and ewald.alpha is not None
-            sides = frame.cell.edges.diagonal()
-            spacing = float((sides / self._mesh.shape).max())
-            volume = float(sides.prod())
-            error += mesh_size.force_error(charges, volume, spacing, ewald.alpha, self._mesh.order)
-        return COULOMB * error
+        assert frame.cell is not None
+        theirs = 0.0 if self._mesh is None else self._mesh.accuracy(ewald, charges, frame.cell)
+        return _UNIT_FORCE * (ewald.accuracy + theirs)
 
     def compare(
         self,

@@ -37,6 +37,7 @@ from jaxmop.measure.programs import compiled
 from jaxmop.measure.recorder import Recorder
 from jaxmop.measure.supercell import Supercell
 from jaxmop.measure.walls import layer_sums
+from jaxmop.mop.grid import Grid
 from jaxmop.mop.shells import Shells
 from jaxmop.mop.sums import Sums
 from jaxmop.space.precision import number_format
@@ -89,6 +90,7 @@ class FrameObserver:
         self._next_sample = -math.inf  # the step from which one is due
         self._closed_at: int | None = None  # the step with which the last block ended
         self._last: tuple[StoredFrame, End] | None = None
+        self._no_crossings: tuple[Grid, Sums] | None = None  # the zeros of an interval on that grid
         self._is_strained = False  # whether any frame's box has been other than the reference
 
     def add(self, visit: Visit) -> None:
@@ -290,7 +292,10 @@ class FrameObserver:
                 return
         strains = None if frame.strain is None else np.array([frame.strain] * 2)
         at_rest = Flight(here.velocity, steps=0, time=0.0, strains=strains)
-        self.recorder.add(self._crossings(here, here, at_rest, grid_frame))
+        if self._no_crossings is None or self._no_crossings[0] != self.recorder.grid:
+            zeros = self._crossings(here, here, at_rest, grid_frame)
+            self._no_crossings = self.recorder.grid, zeros
+        self.recorder.add(self._no_crossings[1])
 
     def _crossings(
         self, start: End, end: End, flight: Flight, grid_frame: GridFrame | None
