@@ -107,6 +107,12 @@ class Measurement:
         return isinstance(self.grid, Shells)
 
     @property
+    def has_kinetic_stress_of_cells(self) -> bool:
+        """Whether the atoms in cells have stood in for crossings, which sparse frames lack."""
+        has_kinetic_stress = self.total.crossings(self.grid.families[0]) is not None
+        return has_kinetic_stress and self.total.gain is None
+
+    @property
     def spanned_axes(self) -> list[int]:
         """The grid's axes along which the atoms move: all three, or two in a plane."""
         return [k for k in range(3) if self.dimensions == 3 or self.names[k] != "z"]

@@ -149,7 +149,7 @@ class Result:
 
     @property
     def _attributes(self) -> dict[str, Value]:
-        return {
+        attributes: dict[str, Value] = {
             "format_version": FORMAT_VERSION,
             "settings": self._record.settings_text,
             "versions": self._record.provenance.versions,
@@ -160,6 +160,9 @@ class Result:
             "shape": self.shape,
             "forces": self.forces,
         }
+        if self._measurement is not None and self._measurement.has_kinetic_stress_of_cells:
+            attributes["kinetic_stress"] = "cells"
+        return attributes
 
     @cached_property
     def fields(self) -> xr.DataTree:

@@ -160,13 +160,15 @@ def test_a_wrong_dump_is_refused_with_file_frame_and_line(content, message, tmp_
 
 
 @pytest.mark.parametrize("columns", ["id type x y z", "id type x y z vx vy vz"])
-def test_a_sparse_dump_gives_no_crossing_terms(columns, clean, tmp_path):
+def test_a_sparse_dump_has_a_kinetic_stress_only_with_velocities(columns, clean, tmp_path):
     unrelated = dict(zip(("vx", "vy", "vz"), VELOCITY[::-1].T / 10, strict=True))
     text = "".join(frame(n, columns, step=200 * n, **unrelated) for n in range(4))
     with pytest.warns(jaxmop.JaxmopWarning, match="too sparse to follow crossings"):
         result = analysed(tmp_path, text)
     faces, cells = result.fields["z_faces"], result.fields["cells"]
-    assert set(faces.data_vars) == {"stress_interaction", "stress_interaction_error"}
+    assert ("stress" in faces) == ("vx" in columns) == ("kinetic_stress" in result.fields.attrs)
+    with pytest.raises(jaxmop.InputError, match="too sparse"):
+        result.budget()
     np.testing.assert_allclose(
         faces["stress_interaction"], clean["z_faces"]["stress_interaction"], atol=1e-7
     )
