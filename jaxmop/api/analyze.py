@@ -40,6 +40,7 @@ def analyze(
     script: PathLike | None = None,
     topology: PathLike | None = None,
     begin: str | None = None,
+    end: str | None = None,
     temperature: str | None = None,
     fluid: str | None = None,
     variables: Mapping[str, Any] | None = None,
@@ -60,6 +61,7 @@ def analyze(
         topology: In place of `config`, the `.tpr` of a GROMACS run, or the `.xml` of a serialised
             OpenMM `System`. If `out` holds a part of this analysis, it goes on from there.
         begin: With `topology`, the time of the first frame to use, such as `"10 ns"`.
+        end: Likewise, that of the last.
         temperature: With `topology` and frames without velocities, that of the equilibrium, such
             as `"300 K"`. By default it is the thermostat's, if the topology tells it.
         fluid: The atoms whose inner forces are the stress. With `script`, groups or types. With
@@ -98,11 +100,12 @@ def analyze(
             topology=str(Path(topology).expanduser()),
             fluid=fluid,
             begin=_quantity("begin", begin, units.TIME) or 0.0,
+            end=_quantity("end", end, units.TIME),
             temperature=_quantity("temperature", temperature, units.TEMPERATURE),
             changes=dict(set or {}),
         )
         return analyze_run(request, None if out is None else Directory(Path(out)), progress)
-    rules.require(begin is None and temperature is None, "begin and temperature need a topology")
+    rules.require(not (begin or end or temperature), "begin, end and temperature need a topology")
     for path in trajectory:
         rules.require(
             Path(path).suffix not in trajectories.SUFFIXES,

@@ -50,9 +50,9 @@ class AttachedToOpenMM:
         if self._reporter in self._simulation.reporters:
             self._simulation.reporters.remove(self._reporter)
         self._reporter.stop()
-        if error is not None:
+        record = self._reporter.finish() if error is None else self._reporter.unfinished()
+        if record is None:
             return
-        record = self._reporter.finish()
         self._result = Result(record)
         if (directory := self._directory) is not None:
             with directory.running():
@@ -62,7 +62,10 @@ class AttachedToOpenMM:
 
     @property
     def result(self) -> Result:
-        """The fields and the summary, once the `with` block has ended."""
+        """The fields and the summary, once the `with` block has ended.
+
+        If an error ended it, they are those of the frames before, and `finished` is false.
+        """
         if self._result is None:
-            raise InputError("There is a result only once the with block has ended without error")
+            raise InputError("There is a result only once the with block has measured and ended")
         return self._result

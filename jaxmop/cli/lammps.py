@@ -134,6 +134,9 @@ def analyze(
     begin: Annotated[
         str | None, typer.Option(metavar="TIME", help='With --topology: start at, say, "10 ns".')
     ] = None,
+    end: Annotated[
+        str | None, typer.Option(metavar="TIME", help="With --topology: stop at this time.")
+    ] = None,
     temperature: Annotated[
         str | None,
         typer.Option(help='With --topology, for an equilibrium without velocities: "300 K".'),
@@ -162,6 +165,7 @@ def analyze(
         script=script,
         topology=topology,
         begin=begin,
+        end=end,
         temperature=temperature,
         fluid=fluid,
         variables=assignments(variables, "--var"),

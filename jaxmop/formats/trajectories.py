@@ -1,6 +1,7 @@
 """The binary trajectories of GROMACS and OpenMM, read a frame at a time through MDAnalysis."""
 
 import itertools
+import math
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
@@ -104,9 +105,12 @@ def _first_frames(path: Path, count: int) -> Iterator[Snapshot]:
 
 
 class Trajectory:
-    """Files of one format that follow one another. Frames before the time `begin` are left out."""
+    """Files of one format that follow one another, from the time `begin` to the `end`.
 
-    def __init__(self, paths: Sequence[Path], begin: float) -> None:
+    If each file counts its time from the same start, as OpenMM's do, they keep the given order.
+    """
+
+    def __init__(self, paths: Sequence[Path], begin: float, end: float = math.inf) -> None:
         for path in paths:
             require(path.is_file(), f"Cannot read {path}: there is no such file")
             require(
@@ -114,10 +118,17 @@ class Trajectory:
                 f"{path}: with a topology, expected one of {', '.join(SUFFIXES)}",
             )
         require(len({path.suffix for path in paths}) == 1, "The files must be of one format")
-        starts = {path: list(_first_frames(path, 1))[0].time for path in paths}  # noqa: RUF015
-        self.paths = sorted(paths, key=starts.__getitem__)
+        require(len({path.resolve() for path in paths}) == len(paths), "A file is given twice")
+        firsts = {path: frame for path in paths for frame in _first_frames(path, 1)}
+        roundings = {frame.rounding for frame in firsts.values()}
+        require(len(roundings) == 1, "The files must have one precision")
+        self._has_one_clock = len({frame.time for frame in firsts.values()}) == len(paths)
+        self.paths = list(paths)
+        if self._has_one_clock:
+            self.paths.sort(key=lambda path: firsts[path].time)
         self.name = str(self.paths[0]) + (f" and {len(paths) - 1} more" if paths[1:] else "")
         self.begin = begin
+        self.end = end
         times = []
         steps = []
         self.has_velocities = False
@@ -137,36 +148,45 @@ class Trajectory:
                 total += len(file)
         return total or None
 
-    def frames(self, timestep: float) -> Iterator[Snapshot]:
+    def _in_sequence(self, timestep: float) -> Iterator[Snapshot]:
         """Yield the frames in rising steps. Where a file overlaps the one before, it gives way."""
-        last = None
-        without_velocities = 0
-        self.read = 0
+        last = None  # as its file has it
+        numbered = None  # the same, with the step and the time that it has among all
+        steps = 1
         for path in self.paths:
-            is_overlap = last is not None
-            used = 0
+            is_new_file = last is not None
             for frame in _whole_frames(path):
                 self.read += 1
-                if frame.time < self.begin - timestep / 2:
+                if last is None or numbered is None:
+                    yield (numbered := (last := frame))
                     continue
-                if self.has_velocities and frame.velocity is None:
-                    without_velocities += 1
-                    continue
-                if last is not None:
+                if self._has_one_clock or not is_new_file:
                     steps = _steps_between(last, frame, timestep)
-                    if steps <= 0 and (is_overlap or steps == 0):
-                        continue
-                    require(steps > 0, f"{path}: its time goes back at {frame.time:g} ps")
-                    frame = frame._replace(step=last.step + steps)
-                is_overlap = False
-                used += 1
-                yield (last := frame)
-            require(
-                used or not is_overlap,
-                f"{path} has only times that the files before it have too. Analyse separate runs "
-                "one by one, or join them with gmx trjcat -settime.",
-            )
-        require(last is not None, f"{self.name} has no frame from {self.begin:g} ps on")
+                if steps == 0 or (steps < 0 and is_new_file):
+                    continue
+                require(steps > 0, f"{path}: its time goes back at {frame.time:g} ps")
+                is_new_file = False
+                last = frame
+                time = frame.time if self._has_one_clock else numbered.time + steps * timestep
+                yield (numbered := frame._replace(step=numbered.step + steps, time=time))
+            require(not is_new_file, f"{path} has only times that the files before it have too")
+
+    def frames(self, timestep: float) -> Iterator[Snapshot]:
+        """Yield the frames that are wanted. If some have velocities, only those are."""
+        self.read = 0
+        used = 0
+        without_velocities = 0
+        for frame in self._in_sequence(timestep):
+            if frame.time > self.end + timestep / 2:
+                break
+            if frame.time < self.begin - timestep / 2:
+                continue
+            if self.has_velocities and frame.velocity is None:
+                without_velocities += 1
+                continue
+            used += 1
+            yield frame
+        require(used, f"{self.name} has no frame from {self.begin:g} ps to {self.end:g} ps")
         if without_velocities:
             warnings.warn(
                 f"{self.name}: {without_velocities:,} frames without velocities are left out.",

@@ -1,6 +1,7 @@
 """Stored frames as a source, whoever supplies their forces."""
 
 import itertools
+import math
 import time
 import warnings
 from collections.abc import Callable, Iterable, Sequence
@@ -108,6 +109,7 @@ class FrameSource(PlayedSource):
 
     all_forces: AllForces | None = None  # for a field that lacks the walls
     bookmark: Bookmark | None = None  # of an earlier measurement, which this one continues
+    largest_force = math.inf  # on an atom, in kJ/mol/nm, that a true frame could have
 
     def __init__(
         self, subject: Subject, frames: Frames, order: Int[np.ndarray, " atoms"], progress: bool
@@ -126,7 +128,9 @@ class FrameSource(PlayedSource):
     def connect(self, recorder: Recorder) -> FrameObserver:
         subject = self.subject
         timestep = float(subject.settings.timestep)
-        checks = FrameChecks(subject.field, timestep, self.frames.name, self.remedy)
+        checks = FrameChecks(
+            subject.field, timestep, self.frames.name, self.remedy, self.largest_force
+        )
         self.observer = FrameObserver(
             recorder,
             subject.field,

@@ -21,7 +21,7 @@ from jaxmop.settings.checks import nearest, require
 from jaxmop.settings.load import load_settings
 from jaxmop.settings.schema import Settings
 from jaxmop.sources.frames import Frames, FrameSource
-from jaxmop.sources.proof import ProgramMesh, Proof, require_same_atoms
+from jaxmop.sources.proof import ProgramMesh, Proof, require_leapfrog, require_same_atoms
 from jaxmop.sources.selection import selected
 from jaxmop.sources.source import Subject
 from jaxmop.space.box import Box
@@ -48,7 +48,7 @@ class Program(ABC):
     velocities: Velocities  # what its own mean
     thermostat: Thermostat
     temperature: float | None  # in K, if it is known to be at equilibrium
-    is_driven: bool  # whether a force or a deformation may keep it from equilibrium
+    is_driven: bool  # whether a force may keep it from equilibrium
     is_frozen: Bool[np.ndarray, " atoms"]
     is_restrained: Bool[np.ndarray, " atoms"]
     mesh: ProgramMesh | None
@@ -171,6 +171,8 @@ class ProgramSource(FrameSource):
     them at the `temperature`, if there is one.
     """
 
+    largest_force = 2e5  # some twenty times the largest in a simulation of molecules
+
     def __init__(
         self,
         program: Program,
@@ -234,11 +236,16 @@ class ProgramSource(FrameSource):
         self._is_strained |= not np.array_equal(frame.cell.edges, self._reference.edges)
 
     def _prepared(self, frames: Iterable[StoredFrame]) -> Iterator[StoredFrame]:
-        for _, frame, following in with_neighbours(frames):
+        for number, (_, frame, following) in enumerate(with_neighbours(frames)):
             require(
                 frame.position.shape == self._first.position.shape,
                 f"{self._name}: the number of atoms changes at step {frame.step}",
             )
+            program = self.program
+            if not program.periodic[2]:  # GROMACS may still wrap a slab's molecules along z
+                require_same_atoms(program.molecules, frame, f"{self._name}, at step {frame.step},")
+            if number == 1 and self.frames.storage.velocities is Velocities.BEHIND:
+                require_leapfrog(program.molecules, frame, program.timestep, self._name)
             self._note_box(frame)
             self._note_box(following or frame)  # so that one program serves from the start
             self._last = frame

@@ -27,6 +27,7 @@ from jaxmop.topology.sorting import Sorted
 from jaxmop.topology.topology import Ewald, Topology
 
 _UNIT_FORCE = COULOMB / 0.1**2  # between unit charges 1 Å apart
+_FEWEST_CONSTRAINTS = 300  # that show the time step above the noise of a thermostat
 _MESH_ERRORS = 3  # times the estimate of the program's mesh's error are allowed
 _STEP_AT_CUTOFF = 0.01  # of the usual force: what a pair that rounding moves across it may add
 
@@ -83,6 +84,28 @@ def require_same_atoms(molecules: Molecules, frame: StoredFrame, name: str) -> N
             "apart. The frames are of other atoms or in another order, or they have been rotated "
             "without their box."
         )
+
+
+def require_leapfrog(molecules: Molecules, frame: StoredFrame, timestep: float, name: str) -> None:
+    """Refuse velocities that have not brought the atoms here in one such step.
+
+    A constrained distance was the same a step before, so `Δv·r = |Δv|² Δt/2` for its two atoms.
+    """
+    if (held := molecules.constraints) is None or held.lengths.size < _FEWEST_CONSTRAINTS:
+        return
+    assert frame.cell is not None and frame.velocity is not None
+    i, j = held.pairs
+    lines = frame.cell.minimum_images(frame.position[:, j] - frame.position[:, i])
+    turning = frame.velocity[:, j] - frame.velocity[:, i]
+    if not turning.any():
+        return
+    shown = 2 * (turning * lines).sum() / (turning**2).sum()
+    require(
+        abs(shown / timestep - 1) < 0.2,
+        f"{name}: by its constraints, the velocities at step {frame.step} are {shown / 2:.2g} ps "
+        f"behind the positions. With the time step of {timestep:g} ps they should be half a step "
+        "behind. The frames are of a run with another time step or integrator.",
+    )
 
 
 def _internal_forces(layout: Layout, field: ForceField, position: Array) -> _Found:

@@ -20,7 +20,11 @@ def _by_text(molecules: Molecules, text: str, frame: StoredFrame) -> np.ndarray:
     labels = molecules.labels
     _, firsts, residues = np.unique(labels.residues, return_index=True, return_inverse=True)
     universe = MDAnalysis.Universe.empty(
-        residues.size, firsts.size, 1, residues, np.zeros(firsts.size, int), trajectory=True
+        residues.size,
+        n_residues=firsts.size,
+        atom_resindex=residues,
+        residue_segindex=np.zeros(firsts.size, int),
+        trajectory=True,
     )
     attributes = {
         "names": labels.names,

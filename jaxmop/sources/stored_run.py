@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import math
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -14,6 +15,7 @@ import numpy as np
 
 from jaxmop.activity import activity
 from jaxmop.analysis.record import Record
+from jaxmop.errors import InputError
 from jaxmop.formats.trajectories import Trajectory
 from jaxmop.measure.blocks import Blocks
 from jaxmop.measure.frames.checks import Findings
@@ -44,6 +46,7 @@ class Request(NamedTuple):
     topology: str
     fluid: str | None
     begin: float  # ps
+    end: float | None
     temperature: float | None
     changes: dict[str, Any]
 
@@ -93,7 +96,10 @@ class _Checkpoints(Checkpoints[Progress]):
 
 def _source(request: Request, read: Reader, progress: bool) -> ProgramSource:
     with activity("Opening the trajectory"):
-        trajectory = Trajectory([Path(name) for name in request.trajectory], request.begin)
+        paths = [Path(name) for name in request.trajectory]
+        trajectory = Trajectory(
+            paths, request.begin, math.inf if request.end is None else request.end
+        )
     with activity(f"Reading {request.topology}"):
         program = read(Path(request.topology), trajectory.timestep)
     require(
@@ -121,7 +127,7 @@ def _source(request: Request, read: Reader, progress: bool) -> ProgramSource:
         changes={"grid.interaction_every": 1} | request.changes,
         progress=progress,
     )
-    if (count := trajectory.count()) is not None:
+    if request.end is None and (count := trajectory.count()) is not None:
         source.frames = source.frames._replace(count=count - trajectory.read + 1)
     return source
 
@@ -151,12 +157,28 @@ class _Analysis:
             self._checkpoints.save(bookmark.findings.frames + record.is_finished, progress)
         self._saved_at = time.monotonic()
 
+    def _save_unfinished(self) -> None:
+        self.source.observer.close_block()
+        self.save(replace(self.observation.record(), is_finished=False))
+
+    def _play_with_checkpoints(self, checkpoints: _Checkpoints) -> None:
+        try:
+            with self._stopper.catching_signals():
+                self.source.play(self._after_frame)
+        except InputError as error:
+            if not (frames := self.source.observer.checks.frames):
+                raise
+            self._save_unfinished()
+            raise InputError(
+                f"{error}\nThe first {frames:,} frame(s) are kept. For their results, run jaxmop "
+                f"report {checkpoints.folder.parent}"
+            ) from None
+
     def _after_frame(self, steps: int) -> bool:
         waited = time.monotonic() - self._saved_at
         self._stopper.seconds_at_stake = waited
         if self._stopper.after_chunk(0.0, 0.0) or waited > SECONDS_BETWEEN_CHECKPOINTS:
-            self.source.observer.close_block()
-            self.save(replace(self.observation.record(), is_finished=False))
+            self._save_unfinished()
             self._stopper.raise_if_signalled()
         return False
 
@@ -164,8 +186,7 @@ class _Analysis:
         if self._checkpoints is None:
             self.source.play(lambda _: False)
         else:
-            with self._stopper.catching_signals():
-                self.source.play(self._after_frame)
+            self._play_with_checkpoints(self._checkpoints)
         self.source.observer.close_block()
         with activity("Proving the forces in the last frame"):
             self.source.prove_last_frame()

@@ -18,6 +18,8 @@ from jaxmop.measure.frames.flights import StoredFrame
 from jaxmop.settings.checks import require
 
 _COMMANDS = ("gmx", "gmx_mpi", "gmx_d", "gmx_mpi_d")
+# With update groups, a rerun misses pairs of molecules that the box's boundary has split.
+_ENVIRONMENT = {"GMX_NO_UPDATEGROUPS": "1"}
 # These whole numbers follow one another in a .tpr.
 _AROUND_FORCE_OUTPUT = "nstcgsteep nbfgscorr nstlog nstxout nstvout nstfout nstenergy"
 
@@ -37,6 +39,7 @@ def _call(*words: str, folder: str | None = None) -> subprocess.CompletedProcess
     return subprocess.run(
         [_command(), "-quiet", "-nobackup", *words],
         cwd=folder,
+        env=os.environ | _ENVIRONMENT,
         stdin=subprocess.DEVNULL,
         capture_output=True,
         text=True,
@@ -69,7 +72,7 @@ def dump(tpr: Path) -> Dump:
         return Dump(done.stdout)
     with tpr.open("rb") as file:
         writer = re.search(rb"VERSION ([\w.-]+)", file.read(100))
-    if writer and re.search(r"version \d+ with version \d+ program|tpx tag", done.stderr):
+    if writer and re.search(r"version \d+ with version \d+ program|tpx tag", _complaint(done)):
         raise InputError(
             f"{tpr} was written by GROMACS {writer[1].decode()}, and the one here, {version()}, "
             "cannot read it. Load the version that wrote it or a newer one, or set JAXMOP_GMX to "

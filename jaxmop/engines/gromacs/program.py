@@ -15,6 +15,7 @@ from jaxmop.forces.coulomb import ReactionField
 from jaxmop.forces.typed_pairs import Ending, TypedLennardJones
 from jaxmop.measure.frames.flights import StoredFrame
 from jaxmop.measure.frames.velocities import Velocities
+from jaxmop.settings.checks import require
 from jaxmop.sources.program import Program
 from jaxmop.sources.proof import ProgramMesh
 from jaxmop.topology.conditions import NO_THERMOSTAT, Thermostat
@@ -30,7 +31,6 @@ _ENDINGS: dict[str, Ending] = {
 }
 # The values that we know, of each option that bears on the forces.
 _KNOWN = {
-    "cutoff-scheme": ("verlet",),
     "integrator": ("md", "sd", "md-vv", "md-vv-avek"),
     "pbc": ("xyz", "xy"),
     "coulombtype": (*_EWALD, "reaction-field", "cut-off"),
@@ -53,6 +53,8 @@ def _unknown_parts(dump: Dump) -> list[str]:
         if options.get(name, known[0]) not in known
     ]
     parts += dump.active_modules
+    if dump.matrix("deform").any():
+        parts.append("deform")
     if dump.has_excluded_groups:
         parts.append("energygrp-excl")
     if dump.parameters[0][0] != "LJ_SR":
@@ -152,6 +154,11 @@ class Gromacs(Program):
 
     def __init__(self, tpr: Path) -> None:
         dump = gmx.dump(tpr)
+        require(
+            dump.options["cutoff-scheme"] == "verlet",
+            f"{tpr} has cutoff-scheme = group, whose forces no GROMACS since 2020 can find. So "
+            "jaxmop cannot prove its own. Run the system again with cutoff-scheme = Verlet.",
+        )
         if unknown := _unknown_parts(dump):
             raise InputError(
                 f"{tpr} has {', '.join(unknown)}, which jaxmop does not know. So it cannot give "
@@ -171,7 +178,7 @@ class Gromacs(Program):
         is_leapfrog = options["integrator"] in ("md", "sd")
         self.velocities = Velocities.BEHIND if is_leapfrog else Velocities.ON_STEP
         self.thermostat, temperature = _bath(dump)
-        self.is_driven = self._external.is_drive or bool(dump.matrix("deform").any())
+        self.is_driven = self._external.is_drive
         self.temperature = None if self.is_driven else temperature
         is_frozen = (np.reshape(dump.of_groups("nfreeze"), (-1, 3)) == "Y").any(axis=1)
         self.is_frozen = is_frozen[dump.group_numbers("Freeze", atoms)]

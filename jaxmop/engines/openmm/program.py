@@ -2,6 +2,7 @@
 
 import copy
 from collections import defaultdict
+from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 import openmm
 from jaxtyping import Float
 
+from jaxmop.diagnostics import Code, Diagnostic
 from jaxmop.engines.openmm import terms
 from jaxmop.engines.openmm.labels import labels_of
 from jaxmop.engines.openmm.nonbonded import NONBONDED, nonbonded
@@ -109,9 +111,21 @@ class OpenMM(Program):
         stated = next((plain(force.getDefaultTemperature()) for force in baths), None)
         self.temperature = None if self.is_driven else stated
         self.has_barostat = any(self.kinds[kind] for kind in BAROSTATS)
-        has_tail = any(f.getUseDispersionCorrection() for f in self.kinds["NonbondedForce"])
-        has_tail |= any(f.getUseLongRangeCorrection() for f in self.kinds["CustomNonbondedForce"])
-        self.diagnostics = [self.tail_diagnostic()] if has_tail and self.has_barostat else []
+        self.diagnostics = list(self._about_barostat()) if self.has_barostat else []
+
+    def _about_barostat(self) -> Iterator[Diagnostic]:
+        """Yield why the pressure may not be the barostat's, which goes by the energy."""
+        standard = self.kinds["NonbondedForce"]
+        custom = self.kinds["CustomNonbondedForce"]
+        has_tail = any(force.getUseDispersionCorrection() for force in standard)
+        if has_tail or any(force.getUseLongRangeCorrection() for force in custom):
+            yield self.tail_diagnostic()
+        elif not custom and not all(force.getUseSwitchingFunction() for force in standard):
+            yield Diagnostic(
+                Code.TAIL_CORRECTION,
+                "OpenMM's barostat feels the step of the Lennard-Jones energy at the cutoff. That "
+                "is no force, so the pressure here is above the barostat's.",
+            )
 
     def _molecules(self, topology: Any) -> Molecules:
         system = self._system
@@ -215,4 +229,13 @@ def read(path: Path, timestep: float | None) -> OpenMM:
         f"{path} is no System that OpenMM {openmm.__version__} can read. Write one with "
         "XmlSerializer.serialize(simulation.system).",
     )
-    return OpenMM(system, float(f"{timestep or 0.001:.5g}"))
+    program = OpenMM(system, float(f"{timestep or 0.001:.5g}"))
+    forces = (force for force in system.getForces() if hasattr(force, "getNumGlobalParameters"))
+    defaults = [terms.global_values(force, {}) for force in forces]
+    if values := [f"{name} = {value:g}" for each in defaults for name, value in each.items()]:
+        text = (
+            f"{path} has only the defaults of its global parameters: {', '.join(values)}. If the "
+            "run set others, the stress is wrong."
+        )
+        program.diagnostics = [*program.diagnostics, Diagnostic(Code.INPUT, text)]
+    return program

@@ -7,6 +7,7 @@ to the simulation's context.
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import replace
 from queue import Full, Queue
 from typing import Any
 
@@ -68,7 +69,7 @@ class Reporter:
         simulation = self._simulation
         now = dict(simulation.context.getParameters())
         before = self._program.parameters
-        changed = [name for name in now if now[name] != before[name]]
+        changed = [name for name in now if now[name] != before.get(name)]
         changed = [name for name in changed if not name.startswith(_OF_BATHS)]
         if plain(simulation.integrator.getStepSize()) != self._program.timestep:
             changed.append("the time step")
@@ -91,6 +92,13 @@ class Reporter:
         """Let the frames that are waiting be measured, and end the thread."""
         self._hand_over(None)
         self._thread.shutdown()
+
+    def unfinished(self) -> Record | None:
+        """Return the record of the frames so far, once an error has ended the steps."""
+        if self._measuring.exception() is not None or not self._source.observer.checks.frames:
+            return None
+        self._source.observer.close_block()
+        return replace(self._observation.record(), is_finished=False)
 
     def finish(self) -> Record:
         """Return the record, once the reporter has been stopped."""

@@ -38,12 +38,18 @@ class FrameChecks:
     """
 
     def __init__(
-        self, field: ForceField, timestep: float, name: str, remedy: Callable[[float], str]
+        self,
+        field: ForceField,
+        timestep: float,
+        name: str,
+        remedy: Callable[[float], str],
+        largest_force: float,
     ) -> None:
         self.field = field
         self.timestep = timestep
         self.name = name
         self.remedy = remedy
+        self.largest_force = largest_force
         self.findings = Findings()
         self._mass = np.asarray(field.masses)[field.atom_species[: field.fluid_atoms]]
 
@@ -66,6 +72,12 @@ class FrameChecks:
                 frame,
                 "the forces are not finite. Atoms coincide or a bond is overstretched; check the "
                 "units and the potentials.",
+            )
+        if (largest := abs(force).max()) > self.largest_force:
+            raise self.error(
+                frame,
+                f"atoms overlap, with a force of {largest:.2g} kJ/mol/nm. The run has blown up, or "
+                "its frames have been rotated within their box, as by gmx trjconv -fit.",
             )
 
     def compare_forces(self, visit: Visit, ours: Float[np.ndarray, "3 fluid_atoms"]) -> None:

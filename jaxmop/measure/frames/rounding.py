@@ -35,7 +35,7 @@ def objection(sample: Sample, rougher: Sample, step: float) -> str:
         return ""
     return (
         f"its positions are rounded to {step:g} nm, which changes the forces by {share:.0%}. That "
-        "is too much to correct. Save them with a higher precision, or in a .trr file."
+        "is too much to correct. Have the run save them with a higher precision, or in a .trr."
     )
 
 

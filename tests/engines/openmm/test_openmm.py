@@ -52,7 +52,7 @@ def argon(extra=None, integrator=None):
 
 
 class Pressures:
-    """A reporter of the pressure by its definition, from OpenMM's energy in a box that is scaled."""
+    """A reporter of the pressure by its definition, from OpenMM's energy in a scaled box."""
 
     def __init__(self, system):
         self.context = openmm.Context(
