@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 _NUMBER = r"-?\d+(?:\.\d*)?(?:e[-+]\d+)?"
 _ENTRY = re.compile(r"^ +\d+ type=(\d+) \((\w+)\)([ \d]*)$", re.MULTILINE)
-_OPTION = re.compile(r"^ +([\w\[\]-]+) += ?(.*)$", re.MULTILINE)
+_OPTION = re.compile(r"^ +([\w\[\]-]+) *= ?(.*)$", re.MULTILINE)
 
 
 def _between(text: str, start: str, stop: str) -> str:

@@ -24,7 +24,7 @@ def _unmeasured(entry: Entry, array: np.ndarray) -> np.ndarray:
 
 
 def _without_constraint_forces(entry: Entry, array: np.ndarray) -> np.ndarray:
-    needs_them = entry.declaration is Sums.forces or entry.declaration is Sums.constraint_forces
+    needs_them = entry.declaration.name in ("pair", "constraint")  # the first is the whole force
     return np.full_like(array, np.nan) if needs_them else array
 
 

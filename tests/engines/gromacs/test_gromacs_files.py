@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import jaxmop
+from jaxmop.constants import MPA
 from jaxmop.formats.trajectories import Trajectory
 from jaxmop.measure.frames import rounding
 from jaxmop.measure.frames.observer import FrameObserver
@@ -122,24 +123,35 @@ def test_after_a_signal_the_analysis_goes_on_to_the_same_fields(folder, tmp_path
 
 @pytest.mark.slow
 @pytest.mark.optimised
-def test_an_xtc_gives_the_pressure_of_gromacs_once_its_rounding_is_corrected(tmp_path, monkeypatch):
+def test_an_xtc_gives_the_virial_of_gromacs_once_its_rounding_is_corrected(tmp_path, monkeypatch):
     """Flexible water has the stiffest bonds, and so the largest bias."""
     systems.water(tmp_path)
-    options = OPTIONS | {"define": "-DFLEXIBLE", "constraints": "none", "dt": 0.0005, "tau-t": 0.02}
-    options |= {"nsteps": 4000, "compressed-x-precision": 600, "nstxout": 0, "nstvout": 0}
-    _, topology = systems.run(tmp_path, options | {"integrator": "sd"}, start="start.gro")
-    theirs = systems.energies(tmp_path, ["Pressure"])[20:, 0] / 10
+    options = OPTIONS | {
+        "define": "-DFLEXIBLE",
+        "constraints": "none",
+        "dt": 0.0005,
+        "nsteps": 3000,
+    }
+    options |= dict.fromkeys(["nstxout-compressed", "nstenergy", "nstcalcenergy"], 10)
+    _, topology = systems.run(
+        tmp_path, options | {"compressed-x-precision": 600}, start="start.gro"
+    )
+    taken_off = []
+    correct = rounding.corrected
 
-    def excess():
-        result = jaxmop.analyze(tmp_path / "md.xtc", topology=topology, begin="0.5 ps")
-        assert result.fields["cells"]["temperature"].isnull().all()
-        return result.summary["virial_pressure"].value - theirs.mean()
+    def noting_the_bias(sample, rougher):
+        taken_off.append((rougher.sums["virial"] - sample.sums["virial"])[:2].mean() * MPA / 2.1**3)
+        return correct(sample, rougher)
 
-    # In each frame, the kinetic pressure is drawn anew, and rounding shakes the bonds' virial.
-    error = 40 / np.sqrt(theirs.size)
-    assert abs(excess()) < 2 * error
-    monkeypatch.setattr(rounding, "corrected", lambda sample, rougher: sample)
-    assert excess() < -3 * error
+    monkeypatch.setattr(rounding, "corrected", noting_the_bias)
+    result = jaxmop.analyze(tmp_path / "md.xtc", topology=topology)
+    assert result.fields["cells"]["temperature"].isnull().all()
+    theirs = systems.energies(tmp_path, ["Vir-XX", "Vir-YY"]).mean() * 2 * MPA / 2.1**3
+    faces = (result.fields[f"{k}_faces"]["stress_interaction"].sel(component=k) for k in "xy")
+    ours = np.mean([each.mean() for each in faces])
+    # The rounding and the added noise scatter alike, and independently.
+    error = np.std(taken_off) * np.sqrt(2 / len(taken_off))
+    assert abs(ours - theirs) < 2.5 * error < ours - np.mean(taken_off) - theirs
 
 
 @pytest.mark.slow

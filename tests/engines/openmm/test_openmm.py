@@ -173,11 +173,12 @@ def test_our_engine_takes_the_steps_of_openmm(tmp_path, x64):
     is_real = [not system.isVirtualSite(k) for k in range(system.getNumParticles())]
     theirs = positions(simulation)[is_real]
     assert abs(theirs - before[is_real]).max() > 0.01
-    assert abs((ours.positions - theirs + 0.95) % 1.9 - 0.95).max() < 1e-4
+    assert abs((np.array(ours.positions) - theirs + 0.95) % 1.9 - 0.95).max() < 1e-4
 
     stored = jaxmop.load(tmp_path).model()  # whose forces come from the checkpoint alone
     key = "pair.lennard_jones.c12"
     energy = jax.jit(jax.value_and_grad(lambda c12: stored.replace({key: c12}).energy()))
     c12 = stored.parameters[key]
     (value, slope), (doubled, _) = energy(c12), energy(2 * c12)
-    assert doubled - value == pytest.approx((slope * c12).sum(), rel=1e-4) and doubled > value + 1e3
+    assert float(doubled - value) == pytest.approx(float((slope * c12).sum()), rel=1e-4)
+    assert doubled > value + 1e3
