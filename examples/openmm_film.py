@@ -1,9 +1,15 @@
 """The stress across a film of water, measured while OpenMM moves it."""
 
+import argparse
+
 import openmm
 from openmm import app, unit
 
 import jaxmop
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--out", required=True)
+out = parser.parse_args().out
 
 field = app.ForceField("tip4pew.xml")
 water = app.Modeller(app.Topology(), [])
@@ -16,7 +22,7 @@ simulation.context.setPositions(water.positions)
 simulation.minimizeEnergy(maxIterations=100)
 simulation.step(5_000)
 
-with jaxmop.attach(simulation, out="runs/openmm", set={"grid.interaction_every": 50}) as measured:
+with jaxmop.attach(simulation, out=out, set={"grid.interaction_every": 50}) as measured:
     simulation.step(25_000)
 
 print("Surface tension:", measured.result.summary["surface_tension"])

@@ -143,6 +143,8 @@ def bilayer(folder):
     subprocess.run([sys.executable, "build.py"], cwd=folder, check=True)
     gmx(folder, "grompp -f minimise.mdp -c start.gro -o em.tpr")
     gmx(folder, "mdrun -deffnm em -nt 1")
+    gmx(folder, "grompp -f melt.mdp -c em.gro -o melt.tpr")
+    gmx(folder, "mdrun -deffnm melt -nt 1 -nsteps 4000 -reprod")
     lines = (folder / "md.mdp").read_text().splitlines()
     pairs = (line.split("=") for line in lines if "=" in line)
     return {key.strip(): value.strip() for key, value in pairs}

@@ -1,16 +1,18 @@
 """Write start.gro: two leaflets of straight lipids on a lattice, with water on both sides."""
 
 import itertools
+import random
 from pathlib import Path
 
 SIDE = 8  # lipids along x and along y
 SPACING = 0.8  # nm between lipids
-HEIGHT = 8.4  # nm
+HEIGHT = 9.4  # nm
 # Each bead's offset along the diagonal of its lattice cell, and its height above the midplane.
 LIPID = {"NC3": (0, 2.2), "PO4": (0, 1.9), "GL1": (0, 1.55), "GL2": (0.4, 1.55)}
 for tail, offset in (("A", 0), ("B", 0.4)):
     LIPID |= {f"C{n}{tail}": (offset, 1.57 - 0.34 * n) for n in range(1, 5)}
 
+random.seed(1)
 cells = list(itertools.product(range(SIDE), repeat=2))
 molecules = []
 for side, (i, j) in itertools.product((1, -1), cells):
@@ -22,7 +24,8 @@ for side, (i, j) in itertools.product((1, -1), cells):
 for side, (i, j), layer, along in itertools.product((1, -1), cells, range(6), (0, 0.4)):
     x = i * SPACING + along
     y = j * SPACING + (along + 0.4 * layer) % SPACING
-    molecules.append(("W", [("W", x, y, side * (2.55 + 0.3 * layer))]))
+    place = (value + random.uniform(-0.12, 0.12) for value in (x, y, side * (2.55 + 0.39 * layer)))
+    molecules.append(("W", [("W", *place)]))
 
 lines = []
 for number, (molecule, beads) in enumerate(molecules, 1):

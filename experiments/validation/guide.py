@@ -30,6 +30,9 @@ def main() -> None:
     )
     for command in (command for name in args.only for command in commands(PAGES[name])):
         words, began = shlex.split(command, comments=True), time.perf_counter()
+        if "--out" not in words:  # it prepares the input of the next command
+            subprocess.run(words, cwd=args.work, check=True, capture_output=True)
+            continue
         out = args.work / words[words.index("--out") + 1]
         shutil.rmtree(out, ignore_errors=True)
         done = subprocess.run(words, cwd=args.work, check=True, stdout=subprocess.PIPE, text=True)

@@ -86,7 +86,12 @@ def _with_outline(measurement: Measurement, record: Record) -> Measurement:
     if structure.crystal is not None and record.settings.data is None:
         return measurement  # The sums can tell what the native engine builds between walls.
     fluid = np.asarray(record.position, float)[:, : structure.fluid_atoms]
-    sheets = (layered_species(structure.box, k, fluid, structure.fluid_species) for k in range(3))
+    species = structure.sheet_species
+    sheets: list[int | list[int] | None]
+    sheets = [layered_species(structure.box, k, fluid, species) for k in range(3)]
+    if structure.solvents:  # then a membrane is all that is no solvent
+        members = np.unique(species[species >= 0]).tolist()
+        sheets = [None if sheet is None else members for sheet in sheets]
     return replace(measurement, sheets=tuple(sheets), outline=_outline(record, measurement.total))
 
 

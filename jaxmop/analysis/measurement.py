@@ -72,7 +72,8 @@ class Measurement:
     masses: tuple[float, ...] = ()  # of the species
     is_dragged: bool = False  # whether more than its walls changes the fluid's whole momentum
     drag_in_wall_force: bool = False  # whether the force recorded for the walls holds that too
-    sheets: tuple[int | None, ...] = (None,) * 3  # the species that is one, normal to x, y or z
+    # The species that make up a sheet normal to x, y or z, if any do.
+    sheets: tuple[int | list[int] | None, ...] = (None,) * 3
     includes_walls: bool = False  # whether their forces are part of the stress
     is_debiased: bool = True  # or else advection keeps its noise, as in older results
     omitted: int | None = None  # a block that estimates leave out, for an outer jackknife

@@ -86,9 +86,16 @@ def what_to_follow(box: Box, axes: tuple[int, ...], position: np.ndarray) -> str
 
 
 def layered_species(box: Box, axis: int, position: np.ndarray, species: np.ndarray) -> int | None:
-    """Return the species that is most nearly a sheet, as in a membrane, if the fluid is none."""
+    """Return the species that is most nearly a sheet, as in a membrane, if the fluid is none.
+
+    A solvent's species is -1. Where there is one, a thicker sheet counts too, and of the species
+    that are one, that with the most atoms is taken.
+    """
     axes = [k for k in range(3) if np.ptp(position[k])]
-    if axis not in axes or not box.periodic[axis] or abs(_phase(box, axis, position)) > 0.2:
+    has_solvent = bool((species < 0).any())
+    if axis not in axes or not box.periodic[axis]:
+        return None
+    if abs(_phase(box, axis, position)) > (0.4 if has_solvent else 0.2):
         return None
     size = (np.prod([box.length[k] for k in axes]) / species.size) ** (1 / len(axes))
     layer = species.size * size / box.length[axis]  # atoms in one
@@ -101,6 +108,9 @@ def layered_species(box: Box, axis: int, position: np.ndarray, species: np.ndarr
         return 0 if is_compact else float(abs(_phase(box, axis, own)) - noise)
 
     each = [gathered(position[:, species == k]) for k in range(species.max() + 1)]
+    if has_solvent:
+        counts = np.bincount(species[species >= 0]) * (np.array(each) > 0.3)
+        return int(counts.argmax()) if counts.any() else None
     return int(np.argmax(each)) if max(each) > 0.5 else None
 
 

@@ -6,10 +6,11 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from jaxmop.analysis.dataset import fields_tree
+from jaxmop.analysis.dataset import across_sheet, fields_tree
 from jaxmop.analysis.flow import central_half
 from jaxmop.analysis.measurement import Measurement
 from jaxmop.analysis.shapes.pore import reservoirs
+from jaxmop.analysis.shapes.sheet import Sheet
 from jaxmop.mop.fields import VARIABLES, Fields, derive, group_name
 from jaxmop.mop.sums import Sums
 from jaxmop.report.style import (
@@ -139,6 +140,18 @@ class Profiles:
                 limit_to_bulk(ax, *(value for value, _ in normal.values()))
             legend(ax, 3)
         return Plate("stress", "Stress, with tension positive and advection removed.", figure)
+
+    def membrane(self, sheet: Sheet) -> Plate:
+        pressures = across_sheet(sheet)
+        figure, (ax,) = panels(1, 1, 3.4)
+        band(ax, pick(pressures, "lateral"), "lateral", ORANGE)
+        band(ax, pick(pressures, "normal"), "normal", BLUE)
+        ax.set_ylabel("pressure (MPa)")
+        legend(ax)
+        caption = (
+            "The pressure along the membrane and across it, against the height above its centre."
+        )
+        return Plate("lateral_pressure", caption, figure)
 
     def pore(self) -> Plate:
         value, error = self._curve(self.z, "stress", self.z)
@@ -317,6 +330,9 @@ class Profiles:
             main = [self.pore, self.stress]
         elif conducts:
             main.insert(1 if self.flows else 0, self.heat)
+        if "tension" in summary and "surface_tension" not in summary:
+            sheet = Sheet.of_membrane(self.measurement.keeping(2))
+            yield from [self.membrane(sheet)] if sheet else []
         yield from (plate() for plate in main)
         if any(name in self.tree[f"{self.normals[0]}_faces"] for name in list(_PARTS)[2:]):
             yield self.parts()

@@ -42,7 +42,7 @@ def fresh_start(subject: Subject) -> Start:
     followed = None
     if wanted.follow is not None:
         require(structure.box.periodic[wanted.follow], "grid.follow: the axis must be periodic")
-        followed = layered_species(structure.box, wanted.follow, fluid, structure.fluid_species)
+        followed = layered_species(structure.box, wanted.follow, fluid, structure.sheet_species)
     grid = regrid.covering(subject.arrangement.grid(wanted), fluid)
     blocks = wanted.empty_blocks(1, ERROR_BLOCKS)
     if (windows := blocks.windows) is not None and windows.phases:

@@ -161,7 +161,7 @@ def _subject(
     if has_own_faces:
         return subject
     following = subject.arrangement.following_a_sheet
-    return replace(subject, settings=following(subject.settings, structure.fluid_species, True))
+    return replace(subject, settings=following(subject.settings, structure.sheet_species, True))
 
 
 class ProgramSource(FrameSource):

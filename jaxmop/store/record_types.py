@@ -85,7 +85,8 @@ RECORD_TYPES: Types = {
     "Layout": StoredType(Layout, "columns reach tiles rows device cadence longest tables live"),
     "Device": StoredType(Device, "accelerator shards"),
     "Structure": StoredType(
-        Structure, "box species ids bonds crystal angles dihedrals impropers bodies faces topology"
+        Structure,
+        "box species ids bonds crystal angles dihedrals impropers bodies faces solvents topology",
     ),
     "Bodies": StoredType(Bodies, "site group names terms surfaces has_all_terms"),
     "Surfaces": StoredType(Surfaces, "box normal middle layers above"),

@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxmop.forces.formula_terms import FormulaPairs
 from jaxmop.forces.sites import Sites
+from jaxmop.forces.typed_pairs import TypedLennardJones
 from jaxmop.settings.checks import require
 from jaxmop.space.box import Box
 from jaxmop.topology.molecules import Labels, Molecules, with_entries
@@ -12,15 +14,19 @@ from jaxmop.topology.sorting import Sorted, feels, sort
 
 
 def _is_four_site_water(molecules: Molecules) -> bool:
-    """Return True if each site has only a charge, and lies on the bisector at an uncharged atom."""
+    """Return True if each site has only a charge, and lies on the bisector at an uncharged atom.
+
+    Whether a formula acts on the sites is left to the proof of the forces.
+    """
     construction, *others = molecules.sites
     if others or construction.rule != "average" or len(construction.numbers) != 3:
         return False
     sites, owners, *_ = construction.atoms
+    typed = [law for law in molecules.pairs if isinstance(law, TypedLennardJones)]
     return not (
         np.ptp(construction.numbers[1:]) > 1e-7
         or molecules.charge[owners].any()
-        or any(feels(law, molecules.mass.size)[sites].any() for law in molecules.pairs)
+        or any(feels(law, molecules.mass.size)[sites].any() for law in typed)
         or any(np.isin(term.atoms, sites).any() for term in molecules.bonded)
     )
 
@@ -33,12 +39,18 @@ def _without_sites(molecules: Molecules) -> Molecules:
     charge = molecules.charge.copy()
     charge[owners] = charge[sites]
     held = molecules.constraints
+
+    def of_real_atoms(law: TypedLennardJones | FormulaPairs) -> TypedLennardJones | FormulaPairs:
+        if isinstance(law, TypedLennardJones):
+            return replace(law, types=law.types[is_real])
+        return replace(law, of_atoms={name: each[is_real] for name, each in law.of_atoms.items()})
+
     return replace(
         molecules,
         labels=Labels(*(labels[is_real] for labels in molecules.labels)),
         mass=molecules.mass[is_real],
         charge=charge[is_real],
-        pairs=[replace(law, types=law.types[is_real]) for law in molecules.pairs],  # type: ignore[call-arg,union-attr]
+        pairs=[of_real_atoms(law) for law in molecules.pairs],
         excluded=numbers[molecules.excluded[:, is_real[molecules.excluded].all(axis=0)]],
         bonded=[
             with_entries(term, np.ones(term.atoms.shape[1], bool), numbers)
@@ -66,7 +78,7 @@ def with_charge_sites(molecules: Molecules, box: Box) -> Sorted:
         numbers[order] = np.arange(order.size)
         (construction,) = molecules.sites
         sites = Sites(numbers[construction.atoms[1:]], 2 * construction.numbers[1, 0])
-        system = Sorted(replace(system.topology, sites=sites), order)
+        system = system._replace(topology=replace(system.topology, sites=sites), order=order)
     held = system.topology.constraints
     constraints = held and held._replace(are_chains=False)
     return system._replace(topology=replace(system.topology, constraints=constraints))

@@ -22,17 +22,21 @@ from jaxmop.topology.topology import Exclusions, FixedDistances, PairLaw, Topolo
 
 SITE_MASS = 1e-9  # u: too little to show in any sum, but a force may be divided by it
 _LARGEST_CLUSTER = 6  # of constraints that are solved directly
+_LARGEST_SOLVENT = 5  # atoms in a molecule, with any sites
 Mask = Bool[np.ndarray, " atoms"]
 
 
 class Sorted(NamedTuple):
     topology: Topology
     order: Int[np.ndarray, " atoms"]  # each atom's number in the program, from zero
+    solvents: tuple[str, ...]  # as in `Structure`
 
     @property
     def structure(self) -> Structure:
-        topology = self.topology
-        return Structure(topology.box, tuple(topology.species), self.order + 1, {}, None)
+        species = tuple(self.topology.species)
+        return Structure(
+            self.topology.box, species, self.order + 1, {}, None, solvents=self.solvents
+        )
 
     @property
     def species_settings(self) -> dict[str, dict[str, object]]:
@@ -166,4 +170,8 @@ def sort(molecules: Molecules, is_fluid: Mask, box: Box) -> Sorted:
         coulomb=molecules.coulomb,
         freedoms=3.0 * ~molecules.is_site[order[: is_fluid.sum()]] if sites else None,
     )
-    return Sorted(topology, order)
+    is_small = (np.bincount(molecules.labels.molecules) <= _LARGEST_SOLVENT)[
+        molecules.labels.molecules
+    ]
+    solvents = tuple(name for name, atoms in members.items() if is_small[atoms].all())
+    return Sorted(topology, order, () if is_small[is_fluid].all() else solvents)

@@ -51,6 +51,7 @@ class Structure:
     impropers: dict[str, np.ndarray] = field(default_factory=dict)
     bodies: Bodies | None = None  # in place of a `crystal`
     faces: dict[str, Any] = field(default_factory=dict)  # keys of a grid that suits its start
+    solvents: tuple[str, ...] = ()  # the species of small molecules among larger ones, if known
     topology: Topology | None = None  # if it is that of another program, and not of the settings
 
     @property
@@ -62,6 +63,12 @@ class Structure:
         """Return the number of each fluid atom's species."""
         counts = [species.atoms for species in self.species if species.fluid]
         return np.repeat(np.arange(len(counts)), counts)
+
+    @property
+    def sheet_species(self) -> np.ndarray:
+        """Return the same with -1 for a solvent, which is no part of any membrane."""
+        is_solvent = np.array([species.name in self.solvents for species in self.species])
+        return np.where(is_solvent[self.fluid_species], -1, self.fluid_species)
 
     @property
     def bond_graph(self) -> sparse.csr_array:

@@ -28,7 +28,7 @@ class Sheet:
     """A sheet in an upright profile."""
 
     profile: Measurement
-    species: int | slice  # whose centre is the sheet's
+    species: int | list[int] | slice  # whose centre is the sheet's
 
     @classmethod
     def of_film(cls, profile: Measurement) -> "Sheet | None":
@@ -37,7 +37,7 @@ class Sheet:
 
     @classmethod
     def of_membrane(cls, profile: Measurement) -> "Sheet | None":
-        """Return the sheet that one species forms, if there is one and the grid can show it."""
+        """Return the sheet that some species form, if there is one and the grid can show it."""
         if not _can_show_sheet(profile):
             return None
         species = profile.sheets[AXES.index(profile.names[2])]

@@ -90,6 +90,16 @@ class Dump:
         constants = _OPTION.findall(_between(self._topology, "ffparams:", "moltype ("))
         self.options |= {name.lower(): value for name, value in constants if "[" not in name}
 
+    @property
+    def restraints_centres(self) -> Float[np.ndarray, "3 groups"]:
+        """The centre of the restraints' references, as a share of the box. Newer versions have
+        one for each group whose motion is removed.
+        """
+        in_one_column = re.findall(r"posres-com\[\d\]= *([^{\s]+)$", self._input, re.MULTILINE)
+        if in_one_column:
+            return np.array(in_one_column, float)[:, None]
+        return _vectors(self._input, "posres-com")
+
     def matrix(self, name: str) -> Float[np.ndarray, "3 3"]:
         return _vectors(self._input, name)
 

@@ -33,6 +33,10 @@ class External:
             for molecule, count, given in dump.blocks
         ]
         self._references = np.hstack(references)
+        self._centres = dump.restraints_centres
+        self._groups = np.zeros(molecules.mass.size, int)
+        if self._centres.shape[1] > 1:
+            self._groups = dump.group_numbers("VCM", molecules.mass.size)
         by_group = np.array(dump.of_groups("acc") or [0, 0, 0], float).reshape(-1, 3).T
         self._acceleration = np.zeros((3, 1))
         if by_group.any():
@@ -54,8 +58,7 @@ class External:
         if scaling == "all":
             references = frame.cell.edges @ references
         elif scaling == "com":
-            centre = [float(self._options[f"posres-com[{k}]"]) for k in range(3)]
-            references = references + (frame.cell.edges @ centre)[:, None]
+            references = references + frame.cell.edges @ self._centres[:, self._groups[atoms]]
         return frame.cell.minimum_images(frame.position[:, atoms] - references)
 
     def _restraining(self, frame: StoredFrame) -> Forces:

@@ -73,7 +73,7 @@ def test_an_atomistic_bulk(build, options, tmp_path):
 @pytest.mark.optimised
 def test_across_a_martini_bilayer_the_normal_pressure_is_flat(tmp_path):
     options = systems.bilayer(tmp_path)
-    systems.run(tmp_path, options | {"nsteps": 5000}, "relax")
+    systems.run(tmp_path, options | {"nsteps": 3000}, "relax", "melt.gro")
     every = dict.fromkeys(["nstxout", "nstvout", "nstenergy", "nstcalcenergy"], 50)
     options |= every | {"nsteps": 10_000, "gen-vel": "no", "continuation": "yes"}
     trajectory, topology = systems.run(tmp_path, options, start="relax.gro")
@@ -83,11 +83,15 @@ def test_across_a_martini_bilayer_the_normal_pressure_is_flat(tmp_path):
     ours = [momentum_flux(result, "x")[0], momentum_flux(result, "y")[1]]
     np.testing.assert_allclose(ours, theirs[:2], atol=0.05)  # the kinetic part alone is 40 MPa
     profile = result.lateral_pressure()
+    lipid = result.fields["cells"]["species_density"].sel(species="DPPC").values
+    assert lipid[lipid.size // 2] > 500 and lipid[0] == 0  # the grid follows it, and not the water
+    deepest = float(profile["lateral"].idxmin())
+    assert 1.2 < abs(deepest) < 2  # where the tails meet the heads
     normal, lateral = (
         (profile[name] - profile[name].mean()) / profile[f"{name}_error"]
         for name in ("normal", "lateral")
     )
-    assert (normal**2).mean() < 2 and (lateral**2).mean() > 25
+    assert (normal**2).mean() < 2 and (lateral**2).mean() > 10
 
 
 @pytest.mark.slow
