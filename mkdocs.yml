@@ -57,6 +57,8 @@ nav:
       - Kapitza resistance: guide/kapitza-resistance.md
       - Pressure in a tube: guide/tube.md
       - Pressure across a membrane: guide/membrane.md
+      - A GROMACS membrane: guide/gromacs-membrane.md
+      - An OpenMM simulation: guide/openmm.md
       - An unsteady flow: guide/unsteady-flow.md
       - A spreading droplet: guide/spreading.md
       - A pretrained network: guide/pretrained.md
@@ -66,6 +68,10 @@ nav:
       - lammps/coverage.md
       - lammps/long-jobs.md
       - lammps/files.md
+  - GROMACS and OpenMM:
+      - molecular/gromacs.md
+      - molecular/openmm.md
+      - molecular/frames.md
   - The JAX engine:
       - engine/running.md
       - engine/molecules.md
@@ -93,4 +99,5 @@ nav:
       - evidence/validation.md
       - evidence/errors.md
       - Checks and cost of attach: evidence/attach.md
+      - evidence/molecular.md
       - evidence/speed.md

@@ -64,21 +64,25 @@ class ReactionField(eqx.Module):
     """The energy of two unit charges in a dielectric's cavity: `1/r + k r²`, shifted to end at 0.
 
     It is multiplied by Coulomb's constant. `contrast` is the permittivity outside over that inside.
+    If it is `smooth`, the `1/r` is left out, which is what an excluded pair keeps.
     """
 
     contrast: float = eqx.field(static=True)
     cutoff: float = eqx.field(static=True)
+    smooth: bool = eqx.field(static=True, default=False)
 
     @property
     def _k(self) -> float:
         return (1 - 1 / self.contrast) / (2 + 1 / self.contrast) / self.cutoff**3
 
     def energy(self, r2: Array) -> Array:
-        value = lax.rsqrt(r2) - 1 / self.cutoff + self._k * (r2 - self.cutoff**2)
+        bare = 0 if self.smooth else lax.rsqrt(r2)
+        value = bare - 1 / self.cutoff + self._k * (r2 - self.cutoff**2)
         return jnp.where(r2 < self.cutoff**2, COULOMB * value, 0)
 
     def force_over_r(self, r2: Array) -> Array:
-        return jnp.where(r2 < self.cutoff**2, COULOMB * (lax.rsqrt(r2) ** 3 - 2 * self._k), 0)
+        bare = jnp.zeros_like(r2) if self.smooth else lax.rsqrt(r2) ** 3
+        return jnp.where(r2 < self.cutoff**2, COULOMB * (bare - 2 * self._k), 0)
 
 
 class Charged(Potential):

@@ -79,7 +79,8 @@ class Construction(eqx.Module):
 
     def arms(self, at: Configuration) -> list[Vectors]:
         """Return the vector from each site to each of its parents."""
-        site, *parents = (pick(sum(at.coordinates), row) for row in jnp.asarray(self.atoms))
+        position = at.coordinates.coarse + at.coordinates.fine
+        site, *parents = (pick(position, row) for row in jnp.asarray(self.atoms))
         lines = (at.field.real(at.field.box.shortest(site, parent)) for parent in parents)
         return [line.astype(at.moved.dtype) for line in lines]
 
@@ -116,7 +117,7 @@ class VirtualSites(Term):
         self, at: Configuration, force: Float[Array, "3 points"]
     ) -> tuple[Float[Array, "3 points"], list[Float[Array, "3 parents sites"]]]:
         """Return the forces once the sites have none, and the shares of each construction."""
-        passed = []
+        passed: list[Array] = []
         for construction in reversed(self.constructions):
             sites, parents = construction.atoms[0], construction.atoms[1:]
             shares = construction.shares(at, pick(force, sites)).astype(force.dtype)

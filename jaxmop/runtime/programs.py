@@ -118,7 +118,7 @@ def _without_jax_cache() -> Iterator[None]:
 class _Stored(NamedTuple):
     """A program as its file holds it."""
 
-    serialised: tuple[Any, ...]
+    serialised: tuple[bytes, Any, Any]
     outputs: Any  # their shapes, which the next program of a chain needs before this one has loaded
 
     @classmethod

@@ -44,7 +44,7 @@ class Frames(NamedTuple):
     species: Int[np.ndarray, " atoms"]  # positions in the settings
     snapshots: Iterable[StoredFrame]  # in the order of `ids`, with positions in `box`
     storage: Storage = AS_DUMPED
-    count: int | None = None  # of the snapshots, if it is known beforehand
+    length: int | None = None  # the number of snapshots, if it is known beforehand
 
     def peek(self) -> "tuple[StoredFrame, Frames]":
         """Return the first frame, and all frames again."""
@@ -163,8 +163,8 @@ class FrameSource(PlayedSource):
         """Tell the user that a frame has been measured, which took this long."""
         done = self.observer.checks.frames
         label = f"Measuring {self.frames.name}"
-        if self.frames.count is not None:
-            self._display.count(label, done, self.frames.count, 1 / seconds, "frames")
+        if self.frames.length is not None:
+            self._display.count(label, done, self.frames.length, 1 / seconds, "frames")
             return
         line = f"{label}, frame {done:,}, step {frame.step:,}"
         describe(line)
@@ -177,7 +177,7 @@ class FrameSource(PlayedSource):
         timestep = float(self.subject.settings.timestep)
         frames = map(self.arranged, self.frames.snapshots)
         measured = self.bookmark.findings.frames if self.bookmark else 0
-        with self._display if self.frames.count else nullcontext():
+        with self._display if self.frames.length else nullcontext():
             for number, visit in enumerate(visits(frames, field.box, timestep, field.fluid_atoms)):
                 self._position = visit.frame.position
                 if not visit.frame.repeat:

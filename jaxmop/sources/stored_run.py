@@ -128,7 +128,7 @@ def _source(request: Request, read: Reader, progress: bool) -> ProgramSource:
         progress=progress,
     )
     if request.end is None and (count := trajectory.count()) is not None:
-        source.frames = source.frames._replace(count=count - trajectory.read + 1)
+        source.frames = source.frames._replace(length=count - trajectory.read + 1)
     return source
 
 

@@ -12,7 +12,7 @@ from jaxmop.arrays import ranks
 from jaxmop.forces.bonds import ScaledPairs
 from jaxmop.forces.constraint_chains import ConstraintChains
 from jaxmop.forces.constraints import Constraints
-from jaxmop.forces.coulomb import Charged, Screened
+from jaxmop.forces.coulomb import Charged, ReactionField, Screened
 from jaxmop.forces.embedded import Embedded, EmbeddedAtoms
 from jaxmop.forces.field import ForceField
 from jaxmop.forces.graph import Function, Network
@@ -269,6 +269,11 @@ def _cutoff_coulomb(topology: Topology, coulomb: CutoffCoulomb) -> tuple[Charged
     bare = Charged(Screened(0.0, coulomb.cutoff))
     law = bare if coulomb.law is None else Charged(coulomb.law)
     terms: list[Term] = []
+    if coulomb.is_damped and isinstance(coulomb.law, ReactionField):
+        terms += _on_all_excluded(topology, 1.0, Charged(replace(coulomb.law, smooth=True)))
+        for pairs, _, weight in topology.exclusions:
+            terms += _scaled_charges(topology, pairs, weight, bare)
+        return law, terms
     if coulomb.is_damped:
         terms += _on_all_excluded(topology, 1.0, law)
     for pairs, _, weight in topology.exclusions:

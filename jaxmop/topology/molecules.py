@@ -84,10 +84,10 @@ class Series(NamedTuple):
         cls, atoms: np.ndarray, strength: np.ndarray, order: np.ndarray, phase: np.ndarray
     ) -> "Series":
         """Return the series of `k (1 + cos(nφ − φ₀))`."""
-        order = order.astype(int)
-        coefficients = np.zeros((2, abs(order).max() + 1, order.size))
+        rows = np.abs(order).astype(int)
+        coefficients = np.zeros((2, rows.max() + 1, order.size))
         waves = strength * np.array([np.cos(phase), np.sign(order) * np.sin(phase)])
-        coefficients[:, abs(order), np.arange(order.size)] = waves
+        coefficients[:, rows, np.arange(order.size)] = waves
         coefficients[0, 0] += strength
         return cls(atoms, coefficients)
 
@@ -109,5 +109,5 @@ def as_dihedrals(series: Sequence[Series]) -> list[Listed]:
     orders = max(each.coefficients.shape[1] for each in series)
     padded = [np.pad(c, ((0, 0), (0, orders - c.shape[1]), (0, 0))) for _, c in series]
     total = np.zeros((2, orders, atoms.shape[1]))
-    np.add.at(total, (..., entry.ravel()), np.concatenate(padded, axis=2))
-    return [Dihedrals(atoms, *total, "dihedral.periodic")]
+    np.add.at(total.T, entry.ravel(), np.concatenate(padded, axis=2).T)
+    return [Dihedrals(atoms, total[0], total[1], "dihedral.periodic")]

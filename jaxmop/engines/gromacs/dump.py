@@ -74,7 +74,7 @@ class Block(NamedTuple):
     """Consecutive molecules of one type."""
 
     molecule: MoleculeType
-    count: int
+    copies: int
     references: Float[np.ndarray, "3 atoms"]  # of position restraints, or empty
 
 
@@ -155,7 +155,7 @@ class Dump:
         for text in re.split(r"molblock \(\d+\):", head)[1:]:
             number, count = re.findall(r"(?:moltype|#molecules) += (\d+)", text)[:2]
             blocks.append(Block(molecules[int(number)], int(count), _vectors(text, "posres_xA")))
-        return [block for block in blocks if block.count]
+        return [block for block in blocks if block.copies]
 
     @property
     def between_molecules(self) -> dict[str, Int[np.ndarray, "1+n entries"]]:

@@ -37,7 +37,7 @@ class External:
         self._groups = np.zeros(molecules.mass.size, int)
         if self._centres.shape[1] > 1:
             self._groups = dump.group_numbers("VCM", molecules.mass.size)
-        by_group = np.array(dump.of_groups("acc") or [0, 0, 0], float).reshape(-1, 3).T
+        by_group = np.array(dump.of_groups("acc") or ["0"] * 3, float).reshape(-1, 3).T
         self._acceleration = np.zeros((3, 1))
         if by_group.any():
             self._acceleration = by_group[:, dump.group_numbers("Acc", molecules.mass.size)]
@@ -65,7 +65,8 @@ class External:
         force = np.zeros_like(frame.position)
         if self._harmonic is not None:
             (atoms,), numbers = self._harmonic
-            np.add.at(force, (..., atoms), -numbers[3:6] * self._from_references(frame, atoms))
+            pull = -numbers[3:6] * self._from_references(frame, atoms)
+            np.add.at(force.T, atoms, pull.T)
         if self._flat_bottomed is not None:
             (atoms,), (*_, geometry, radius, stiffness) = self._flat_bottomed
             line = self._from_references(frame, atoms) * _FLAT_BOTTOMED[:, geometry.astype(int)]
@@ -73,7 +74,7 @@ class External:
             excess = distance - abs(radius)
             excess *= (excess > 0) != (radius < 0)  # a negative radius keeps the atom outside
             pull = -stiffness * excess / np.where(distance > 0, distance, np.inf)
-            np.add.at(force, (..., atoms), pull * line)
+            np.add.at(force.T, atoms, (pull * line).T)
         return force
 
     def _electric(self, time: float) -> Forces:

@@ -70,7 +70,7 @@ def _of_atoms(dump: Dump, name: str) -> np.ndarray:
 
 
 def _labels(dump: Dump) -> Labels:
-    counts = [block.count for block in dump.blocks]
+    counts = [block.copies for block in dump.blocks]
     sizes = np.repeat([block.molecule.mass.size for block in dump.blocks], counts)
     molecules = np.repeat(np.arange(sizes.size), sizes)
     is_new_residue = np.diff([molecules, _of_atoms(dump, "residues")]).any(axis=0)

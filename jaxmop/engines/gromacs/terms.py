@@ -36,7 +36,7 @@ _FORMULAS: dict[str, tuple[Callable[..., Listed], str, str]] = {
     "MORSE": (FormulaBonds, "length depth beta", "depth*(1 - exp(beta*(length - r)))^2"),
     "CUBICBONDS": (FormulaBonds, "length k cubic", "k*d^2*(1 + cubic*d); d = r - length"),
     "FENEBONDS": (FormulaBonds, "length k", "-k/2*length^2*log(1 - (r/length)^2)"),
-    "RESTRBONDS": (
+    "RESTRAINTPOT": (
         FormulaBonds,
         "low up far k",
         "k/2*(min(r - low, 0)^2 + max(r - up, 0)^2 - max(r - far, 0)^2)",

@@ -135,7 +135,7 @@ class OpenMM(Program):
         bonded = [*terms.bonded_terms(self.kinds, self.parameters), *pairs.exceptions]
         constraints = terms.constraints(system)
         sites = terms.virtual_sites(system)
-        joined = [pairs.excluded, *(each.atoms for each in (*bonded, *sites))]
+        joined = [pairs.excluded, *(term.atoms for term in bonded), *(each.atoms for each in sites)]
         if constraints is not None:
             joined.append(constraints.pairs)
         return Molecules(
