@@ -1,5 +1,6 @@
 """The neighbour lists for positions that come from outside, which grow as they must."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Protocol, TypeVar
@@ -44,12 +45,18 @@ def next_margin(margin: float) -> float:
 
 
 def _rounded(layout: Layout) -> Layout:
-    """Give small lists one of a few sizes, so that similar systems share a compiled program."""
+    """Give the lists one of a few sizes, so that similar frames share a compiled program."""
 
-    def sizes(needed: tuple[int, ...], largest: int) -> tuple[int, ...]:
-        return tuple(n if n > largest else 1 << (n - 1).bit_length() for n in needed)
+    def size(needed: int, largest_small: int) -> int:
+        power_of_two = 1 << (needed - 1).bit_length()
+        if needed <= largest_small:
+            return power_of_two
+        step = power_of_two // 32  # which adds at most a sixteenth
+        return math.ceil(needed / step) * step
 
-    return replace(layout, tiles=sizes(layout.tiles, 2048), rows=sizes(layout.rows, 512))
+    tiles = tuple(size(needed, 2048) for needed in layout.tiles)
+    rows = tuple(size(needed, 512) for needed in layout.rows)
+    return replace(layout, tiles=tiles, rows=rows)
 
 
 class Lists:
