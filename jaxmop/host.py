@@ -9,6 +9,11 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+# Options of `mallopt`, from malloc.h.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_MAX = -4
+_M_ARENA_MAX = -8
+
 
 def cores() -> int:
     """Return the number of cores that this process may use."""
@@ -46,6 +51,19 @@ def host_memory(root: Path = Path("/")) -> int:
     with suppress(OSError, ValueError):
         memory = min([memory, *_cgroup_limits(root)])
     return memory // _local_processes()
+
+
+def keep_freed_memory() -> None:
+    """Have the GNU C library reuse large blocks. It must be told before any thread starts.
+
+    Otherwise each call of a large program gets fresh pages, which takes a fifth of its time. But
+    all threads then share one heap, and so compile up to a tenth more slowly.
+    """
+    with suppress(OSError, AttributeError, TypeError):
+        set_option = ctypes.CDLL(None).mallopt
+        set_option(_M_ARENA_MAX, 1)  # since a thread's own heap holds no block above 64 MB
+        set_option(_M_MMAP_MAX, 0)
+        set_option(_M_TRIM_THRESHOLD, 2**31 - 1)
 
 
 def release_memory() -> None:

@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 import jaxmop
-from jaxmop.cli import lammps, runs
+from jaxmop.cli import lammps, launch, runs
 from jaxmop.cli.common import warn
 from jaxmop.cli.watcher import watching
 from jaxmop.errors import InputError, RunError, Stopped
@@ -43,6 +43,7 @@ def _options(
 
 
 def main() -> None:
+    launch.prepare_memory(sys.argv[1:])
     warnings.showwarning = warn
     # Figures go to files. A notebook's backend may not even exist in this environment.
     os.environ["MPLBACKEND"] = "agg"

@@ -7,10 +7,22 @@ from jaxmop.activity import activity
 from jaxmop.cli import watcher
 from jaxmop.cli.startup import start_jax
 from jaxmop.errors import InputError
+from jaxmop.host import keep_freed_memory
 
 _MPI_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
 _RANK_VARIABLES = (*_MPI_VARIABLES, "SLURM_PROCID")
 _WRITERS = ("orbax.checkpoint.v1", "jaxmop.api.result", "jaxmop.report.run", "h5netcdf", "h5py")
+
+
+def prepare_memory(arguments: list[str]) -> None:
+    """Let the commands that call large programs again and again reuse their memory.
+
+    This cannot wait until the arguments have been parsed, since the watcher's thread starts first.
+    """
+    command = arguments[0] if arguments else ""
+    has_ranks = any(name in os.environ for name in _MPI_VARIABLES)
+    if command == "analyze" or (command in ("attach", "resume") and has_ranks):
+        keep_freed_memory()
 
 
 def _load_jax(devices: int | None, distributed: bool) -> None:

@@ -3,6 +3,7 @@
 import gc
 import os
 import pickle
+import platform
 import subprocess
 import sys
 import zlib
@@ -133,3 +134,28 @@ def test_a_process_that_is_short_of_memory_mappings_drops_its_programs(job, tmp_
     is_short = partial(host.is_short_of_mappings, tmp_path)
     monkeypatch.setattr(programs, "is_short_of_mappings", is_short)
     assert mappings_after(2) < limit
+
+
+FRESH_PAGES = """
+import resource, sys
+from concurrent.futures import ThreadPoolExecutor
+from jaxmop.cli import launch
+
+def fresh_pages():
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    b"x" * 200_000_000
+    return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+
+launch.prepare_memory(sys.argv[1:])
+with ThreadPoolExecutor(1) as thread:
+    print(*(thread.submit(fresh_pages).result() for _ in range(2)))
+"""
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="needs the GNU C library")
+@pytest.mark.parametrize(("command", "is_reused"), [("analyze", True), ("run", False)])
+def test_an_analysis_reuses_the_memory_of_a_large_call(command, is_reused):
+    environment = os.environ | {"LD_PRELOAD": ""}  # which may name another allocator
+    printed = subprocess.check_output([sys.executable, "-c", FRESH_PAGES, command], env=environment)
+    first, second = map(int, printed.split())
+    assert (second < first / 10) == is_reused

@@ -86,8 +86,10 @@ def test_the_forces_are_those_of_gromacs(tmp_path):
     rows = [f"{1:5}M    {'B':>5}{k:5}{x:8.3f}{y:8.3f}{z:8.3f}" for k, (x, y, z) in enumerate(start)]
     (tmp_path / "start.gro").write_text("\n".join(["rare", str(len(rows)), *rows, "3 3 3", ""]))
     text = TOPOLOGY
-    if gmx.version() < "2026":  # the dump of GROMACS 2022 fails on a site of the kind 2fd
+    if gmx.version() < "2026":
+        # GROMACS 2022 cannot print a site of the kind 2fd, and loses the force on one of one atom.
         text = text.replace("11 3 4 2 0.1", "11 3 4 1 0.1")
+        text = text.replace("[ virtual_sites1 ]\n9 1 1", "[ virtual_sites2 ]\n9 1 2 1 0")
     (tmp_path / "topol.top").write_text(text)
     options = {"coulombtype": "reaction-field", "epsilon-r": 2, "epsilon-rf": 40, "nstxout": 1}
     _, topology = systems.run(tmp_path, options | {"nsteps": 0}, start="start.gro")
