@@ -81,6 +81,26 @@ def test_what_we_do_not_know_is_refused_by_name(folder, tmp_path):
     refused("LINEAR_ANGLES", folder / "md.trr", tmp_path / "b.tpr")
 
 
+def test_the_tpr_of_a_run_with_another_time_step_is_refused(folder, tmp_path):
+    shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
+    systems.write_mdp(tmp_path / "a.mdp", OPTIONS | {"dt": 0.001})
+    systems.gmx(tmp_path, "grompp -f a.mdp -c start.gro -o a.tpr -maxwarn 3")
+    refused("another time step", folder / "md.trr", tmp_path / "a.tpr")
+
+
+def test_the_frames_before_a_broken_one_are_kept(folder, tmp_path):
+    from MDAnalysis.lib.formats.libmdaxdr import TRRFile
+
+    broken = tmp_path / "broken.trr"
+    with TRRFile(str(folder / "md.trr")) as source, TRRFile(str(broken), "w") as file:
+        for frame in source:
+            x = frame.x * np.float32("nan" if frame.step == 200 else 1)
+            file.write(x, frame.v, None, frame.box, frame.step, frame.time, 0, len(x))
+    refused("are kept", broken, folder / "md.tpr", out=tmp_path / "out")
+    kept = jaxmop.load(tmp_path / "out")
+    assert not kept.finished and kept.sampled_time > 0
+
+
 @pytest.mark.parametrize("suffix", [".trr", ".xtc"])
 def test_a_cut_off_frame_is_left_out_with_a_warning(suffix, folder, tmp_path):
     path = tmp_path / f"cut{suffix}"

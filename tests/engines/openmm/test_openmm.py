@@ -182,3 +182,14 @@ def test_our_engine_takes_the_steps_of_openmm(tmp_path, x64):
     (value, slope), (doubled, _) = energy(c12), energy(2 * c12)
     assert float(doubled - value) == pytest.approx(float((slope * c12).sum()), rel=1e-4)
     assert doubled > value + 1e3
+
+
+@pytest.mark.slow
+def test_a_sweep_takes_each_member_to_its_own_temperature():
+    bath = {"temperature": "100 K", "friction": "5 / ps"}
+    stage = {"name": "sample", "duration": "20 ps", "measure": True, **bath}
+    vary = {"stage.sample.temperature": ["100 K", "200 K"]}
+    sweep = jaxmop.sweep({"stage": [stage]}, vary, atoms=argon())
+    # The mean's standard error is 0.6 %, and the start from rest lowers it by about 2 %.
+    found = [sweep.member(number).summary["temperature"].value for number in range(2)]
+    assert found == pytest.approx([100, 200], rel=0.05)
