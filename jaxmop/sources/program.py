@@ -21,7 +21,7 @@ from jaxmop.settings.checks import nearest, require
 from jaxmop.settings.load import load_settings
 from jaxmop.settings.schema import Settings
 from jaxmop.sources.frames import Frames, FrameSource
-from jaxmop.sources.proof import ProgramMesh, Proof, require_leapfrog, require_same_atoms
+from jaxmop.sources.proof import ProgramMesh, ProgramProof, require_leapfrog, require_same_atoms
 from jaxmop.sources.selection import selected
 from jaxmop.sources.source import Subject
 from jaxmop.space.box import Box
@@ -208,7 +208,7 @@ class ProgramSource(FrameSource):
         ids = np.arange(1, species.size + 1)
         source = Frames(name, box, ids, species, self._prepared(frames), storage)
         super().__init__(subject, source, system.order, progress)
-        self._proof = Proof(program.name, molecules, system, program.mesh)
+        self._proof = ProgramProof(program.name, molecules, system, program.mesh)
 
     def _in_reference_box(self, frame: StoredFrame) -> StoredFrame:
         if not self._is_strained:

@@ -124,7 +124,7 @@ def forces_at(
     return np.asarray(found.force, float)
 
 
-class Proof:
+class ProgramProof:
     """Compares the forces on the fluid's atoms, and raises where they differ."""
 
     def __init__(

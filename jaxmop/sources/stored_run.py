@@ -5,7 +5,7 @@ import json
 import math
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -16,7 +16,7 @@ import numpy as np
 from jaxmop.activity import activity
 from jaxmop.analysis.record import Record
 from jaxmop.errors import InputError
-from jaxmop.formats.trajectories import Trajectory
+from jaxmop.formats.trajectories import Snapshot, Trajectory
 from jaxmop.measure.blocks import Blocks
 from jaxmop.measure.frames.checks import Findings
 from jaxmop.measure.frames.flights import StoredFrame
@@ -110,17 +110,15 @@ def _source(request: Request, read: Reader, progress: bool) -> ProgramSource:
     snapshots = trajectory.frames(program.timestep)
     first = next(snapshots)
 
-    def frames() -> Iterator[StoredFrame]:
-        for each in itertools.chain([first], snapshots):
-            cell = Cell(np.zeros(3), each.edges, np.array(program.periodic))
-            yield StoredFrame(each.step, each.position, each.velocity, cell=cell)
+    def frame_of(snapshot: Snapshot) -> StoredFrame:
+        cell = Cell(np.zeros(3), snapshot.edges, np.array(program.periodic))
+        return StoredFrame(snapshot.step, snapshot.position, snapshot.velocity, cell=cell)
 
-    one, *_ = itertools.islice(rest := frames(), 1)
     source = ProgramSource(
         program,
-        one,
+        frame_of(first),
         trajectory.name,
-        itertools.chain([one], rest),
+        map(frame_of, itertools.chain([first], snapshots)),
         rounding=first.rounding,
         temperature=request.temperature or program.temperature,
         fluid=request.fluid,

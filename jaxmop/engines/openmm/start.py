@@ -13,7 +13,7 @@ from jaxmop.errors import JaxmopWarning
 from jaxmop.settings.checks import require
 from jaxmop.settings.load import Changes, Source, document_of, load_settings
 from jaxmop.settings.schema import FROM_OPENMM, Settings
-from jaxmop.sources.proof import Proof, forces_at, require_same_atoms
+from jaxmop.sources.proof import ProgramProof, forces_at, require_same_atoms
 from jaxmop.space.box import Box
 from jaxmop.topology.charge_sites import with_charge_sites
 from jaxmop.topology.structure import Imported
@@ -61,7 +61,7 @@ def imported(system: Source, changes: Changes | None, simulation: Any) -> tuple[
     start = with_charge_sites(molecules, box)
     position = frame.position[:, start.order] % np.array(box.length)[:, None]
     velocity = frame.velocity[:, start.order]
-    proof = Proof(program.name, molecules, start, program.mesh)
+    proof = ProgramProof(program.name, molecules, start, program.mesh)
     proof.compare(frame, forces_at(start.topology, position), program.forces(frame))
 
     digest = hashlib.sha256(openmm.XmlSerializer.serialize(simulation.system).encode())
