@@ -2,10 +2,19 @@
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
+
+from jaxmop.forces.coulomb import Charged
+from jaxmop.forces.field import ForceField
+from jaxmop.forces.formula_terms import FormulaPairs
+from jaxmop.forces.potentials import Mixture, Tabulated
+from jaxmop.forces.typed_pairs import TypedLennardJones
 
 TOLERANCE = 5e-4  # of the usual force; tables and float32 need up to a fifth of it
+_SAMPLED_ATOMS = 300  # on each side of a law whose parameters differ from atom to atom
 
 
 def usual_size(magnitudes: np.ndarray) -> float:
@@ -13,6 +22,34 @@ def usual_size(magnitudes: np.ndarray) -> float:
     acting = magnitudes[magnitudes > 0]
     cap = 3 * np.quantile(acting, 0.9, method="lower") if acting.size else 0
     return float(np.sqrt(np.mean(np.minimum(magnitudes, cap) ** 2)))
+
+
+def step_at_cutoff(field: ForceField) -> float:
+    """Return the force that a pair gains or loses if rounding moves it across its cutoff."""
+    largest = 0.0
+    with jax.enable_x64(True):
+        for interaction in field.interactions:
+            law: PyTree = interaction.potential
+            scale = 1.0
+            if isinstance(law, Charged):
+                law = law.law
+                scale = float(np.max(np.asarray(field.charges) ** 2))
+            if isinstance(law, Mixture):
+                law = law.laws
+            if isinstance(law, Tabulated):
+                ends = np.asarray(law.tables.slopes).sum(0).reshape(law.tables.low.size, -1)[:, -1]
+            else:
+                r = np.asarray(law.cutoff, float) * (1 - 1e-6)
+                if isinstance(law, TypedLennardJones | FormulaPairs):
+                    i, j = (
+                        jnp.linspace(atoms.start, atoms.stop - 1, _SAMPLED_ATOMS, dtype=jnp.int32)
+                        for atoms in (interaction.first, interaction.second)
+                    )
+                    law = law.between(i[:, None], j[None], field.charges)
+                    r = np.full((i.size, j.size), r)
+                ends = r * np.asarray(law.force_over_r(jnp.asarray(r * r)))
+            largest = max(largest, scale * float(np.abs(ends).max()))
+    return largest
 
 
 class Misfit(NamedTuple):

@@ -14,7 +14,7 @@ from jaxmop.forces.configuration import Configuration
 from jaxmop.forces.field import ForceField
 from jaxmop.measure.frames.flights import StoredFrame
 from jaxmop.measure.lists import Lists
-from jaxmop.measure.misfit import TOLERANCE, Misfit
+from jaxmop.measure.misfit import TOLERANCE, Misfit, step_at_cutoff
 from jaxmop.measure.programs import compiled
 from jaxmop.settings.checks import require
 from jaxmop.space import neighbours
@@ -29,7 +29,6 @@ from jaxmop.topology.topology import Ewald, Topology
 _UNIT_FORCE = COULOMB / 0.1**2  # between unit charges 1 Å apart
 _FEWEST_CONSTRAINTS = 300  # that show the time step above the noise of a thermostat
 _MESH_ERRORS = 3  # times the estimate of the program's mesh's error are allowed
-_STEP_AT_CUTOFF = 0.01  # of the usual force: what a pair that rounding moves across it may add
 
 
 class ProgramMesh(NamedTuple):
@@ -167,7 +166,10 @@ class ProgramProof:
         atoms = self._fluid[is_real]
         misfit = Misfit.of(ours[:, is_real].T, theirs[:, atoms].T, floor=1e-3)
         allowed = TOLERANCE + _MESH_ERRORS * self._mesh_error(frame) / misfit.size
-        if not misfit.is_within(allowed, _STEP_AT_CUTOFF * misfit.size):
+        step = 0.0
+        if not misfit.is_within(allowed):  # perhaps only because of pairs right at a cutoff
+            step = 3 * step_at_cutoff(compile_forces(self._topology, "mixed"))
+        if not misfit.is_within(allowed, step):
             worst = atoms[misfit.error.argmax()]
             labels = self._molecules.labels
             raise InputError(

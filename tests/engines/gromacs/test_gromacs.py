@@ -19,6 +19,11 @@ def misfit(result):
     return float(re.search(r"to (\S+) on the worst atom", result._record.checks["Forces"])[1])
 
 
+def usual_misfit(result):
+    """Return the root mean square, for forces that jump where rounding crosses a cutoff."""
+    return float(re.search(r"to (\S+) of their size", result._record.checks["Forces"])[1])
+
+
 def momentum_flux(result, normal):
     """Return the mean flux through a family of faces in MPa, which GROMACS calls pressure."""
     faces = result.fields[f"{normal}_faces"]
@@ -78,7 +83,7 @@ def test_across_a_martini_bilayer_the_normal_pressure_is_flat(tmp_path):
     options |= every | {"nsteps": 10_000, "gen-vel": "no", "continuation": "yes"}
     trajectory, topology = systems.run(tmp_path, options, start="relax.gro")
     result = jaxmop.analyze(trajectory, topology=topology)
-    assert misfit(result) < 5e-4
+    assert usual_misfit(result) < 3e-4
     theirs = systems.energies(tmp_path, ["Pres-XX", "Pres-YY", "Pressure"]).mean(0) / 10
     ours = [momentum_flux(result, "x")[0], momentum_flux(result, "y")[1]]
     np.testing.assert_allclose(ours, theirs[:2], atol=0.05)  # the kinetic part alone is 40 MPa
@@ -102,7 +107,7 @@ def test_restraints_and_fields_are_external_and_frozen_molecules_are_walls(tmp_p
     held = {"define": "-DPOSRES", "refcoord-scaling": "com", "electric-field-z": "0.5 3 0 0"}
     trajectory, topology = systems.run(tmp_path, options | held)
     result = jaxmop.analyze(trajectory, topology=topology, fluid="all")
-    assert misfit(result) < 1e-3
+    assert usual_misfit(result) < 5e-4
     assert abs(result.fields["cells"]["external_force"].sel(component="x")).max() > 1e15
 
     frozen = {"freezegrps": "Protein", "freezedim": "Y Y Y"}

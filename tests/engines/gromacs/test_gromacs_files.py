@@ -11,9 +11,16 @@ import pytest
 
 import jaxmop
 from jaxmop.constants import MPA
+from jaxmop.engines.gromacs.program import Gromacs
 from jaxmop.formats.trajectories import Trajectory
 from jaxmop.measure.frames import rounding
+from jaxmop.measure.frames.flights import StoredFrame
 from jaxmop.measure.frames.observer import FrameObserver
+from jaxmop.measure.misfit import step_at_cutoff
+from jaxmop.sources.proof import ProgramProof
+from jaxmop.space.box import Box
+from jaxmop.topology.compiler import compile_forces
+from jaxmop.topology.sorting import sort
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmop.JaxmopWarning")
 OPTIONS = systems.ATOMISTIC | {"coulombtype": "reaction-field", "nstxout-compressed": 50}
@@ -86,6 +93,32 @@ def test_the_tpr_of_a_run_with_another_time_step_is_refused(folder, tmp_path):
     systems.write_mdp(tmp_path / "a.mdp", OPTIONS | {"dt": 0.001})
     systems.gmx(tmp_path, "grompp -f a.mdp -c start.gro -o a.tpr -maxwarn 3")
     refused("another time step", folder / "md.trr", tmp_path / "a.tpr")
+
+
+@pytest.mark.parametrize(
+    ("options", "step"),
+    [
+        ({"coulombtype": "cut-off"}, 138.935 * 0.8476**2 / 0.85**2),  # between two oxygens
+        ({}, 24 * 0.650 / 0.85 * (0.3166 / 0.85) ** 6),  # a reaction field leaves Lennard-Jones's
+    ],
+)
+def test_the_proof_allows_for_a_pair_at_the_cutoff(options, step, folder, tmp_path):
+    shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
+    systems.write_mdp(tmp_path / "a.mdp", OPTIONS | options)
+    systems.gmx(tmp_path, "grompp -f a.mdp -c start.gro -o a.tpr -maxwarn 3")
+    molecules = Gromacs(tmp_path / "a.tpr").molecules
+    atoms = molecules.mass.size
+    system = sort(molecules, np.ones(atoms, bool), Box((0.0,) * 3, (2.1,) * 3, (True,) * 3))
+    assert step_at_cutoff(compile_forces(system.topology, "mixed")) == pytest.approx(step, rel=0.02)
+
+    proof = ProgramProof("GROMACS", molecules, system, None)
+    frame = StoredFrame(0, np.zeros((3, atoms)), None)
+    theirs = np.ones((3, atoms))
+    ours = theirs.copy()
+    ours[0, :2] += [step, -step]
+    proof.compare(frame, ours, theirs)
+    with pytest.raises(jaxmop.InputError, match="our forces differ"):
+        proof.compare(frame, theirs + 5 * (ours - theirs), theirs)
 
 
 def test_the_frames_before_a_broken_one_are_kept(folder, tmp_path):

@@ -9,9 +9,8 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 from scipy.spatial import KDTree
 
 from jaxmop.constants import COULOMB
@@ -21,10 +20,7 @@ from jaxmop.engines.lammps.force_field.system import FluidSystem
 from jaxmop.engines.lammps.instance.copies import Copy
 from jaxmop.engines.lammps.instance.snapshot import Snapshot
 from jaxmop.errors import InputError, UnstableError
-from jaxmop.forces.coulomb import Charged
-from jaxmop.forces.field import ForceField
-from jaxmop.forces.potentials import Mixture, Tabulated
-from jaxmop.measure.misfit import TOLERANCE, Misfit, usual_size
+from jaxmop.measure.misfit import TOLERANCE, Misfit, step_at_cutoff, usual_size
 
 _UNKNOWN_SOLVER = 0.03  # is allowed between the live run and a copy with another solver
 _STALE = (
@@ -61,27 +57,6 @@ class Agreement(NamedTuple):
         if self.live:
             text += f" The live run's forces and masses were checked at {self.live} step(s)."
         return text
-
-
-def _step_at_cutoff(field: ForceField) -> float:
-    """Return the force that a pair gains or loses if rounding moves it across its cutoff."""
-    largest = 0.0
-    with jax.enable_x64(True):
-        for interaction in field.interactions:
-            law: PyTree = interaction.potential
-            scale = 1.0
-            if isinstance(law, Charged):
-                law = law.law
-                scale = float(np.max(np.asarray(field.charges) ** 2))
-            if isinstance(law, Mixture):
-                law = law.laws
-            if isinstance(law, Tabulated):
-                ends = np.asarray(law.tables.slopes).sum(0).reshape(law.tables.low.size, -1)[:, -1]
-            else:
-                r = np.asarray(law.cutoff, float) * (1 - 1e-6)
-                ends = r * np.asarray(law.force_over_r(jax.numpy.asarray(r * r)))
-            largest = max(largest, scale * float(np.abs(ends).max()))
-    return largest
 
 
 def _mesh_error(system: FluidSystem) -> float:
@@ -147,7 +122,7 @@ class Proof:
         position, theirs = system.in_order(reference)
         misfit = Misfit.of(self.forces(position, reference.strain).T, theirs.T)
         allowed = TOLERANCE + (_mesh_error(system) + 1e-9) / (misfit.size or np.inf)
-        step = 0 if misfit.is_within(allowed) else 3 * _step_at_cutoff(system.field)
+        step = 0 if misfit.is_within(allowed) else 3 * step_at_cutoff(system.field)
         if not misfit.is_within(allowed, step):
             wrong = misfit.error > min(10 * allowed, misfit.error.max() / 2)
             cause = cause_of(system, position, wrong, self.transcript)
