@@ -5,8 +5,11 @@ import re
 import gromacs_systems as systems
 import numpy as np
 import pytest
+from scipy.spatial import KDTree
 
 import jaxmop
+from jaxmop.measure.misfit import Misfit
+from jaxmop.sources.proof import ProgramProof
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmop.JaxmopWarning")
 # With this mesh, GROMACS's own error in the pressure is a small part of a MPa.
@@ -19,9 +22,29 @@ def misfit(result):
     return float(re.search(r"to (\S+) on the worst atom", result._record.checks["Forces"])[1])
 
 
-def usual_misfit(result):
-    """Return the root mean square, for forces that jump where rounding crosses a cutoff."""
-    return float(re.search(r"to (\S+) of their size", result._record.checks["Forces"])[1])
+def misfits_clear_of(cutoff, monkeypatch):
+    """Return a list that gets each proof's worst misfit, of atoms with no partner at the cutoff.
+
+    Rounding may put such a partner on either side, and a shifted potential's force jumps there.
+    """
+    found = []
+    compare = ProgramProof.compare
+
+    def compare_and_note(proof, frame, ours, theirs):
+        compare(proof, frame, ours, theirs)
+        sides = frame.cell.edges.diagonal().astype(float)
+        points = frame.position.T[proof._fluid] % sides
+        tree = KDTree(points, boxsize=sides)
+        fewest, most = (
+            tree.query_ball_point(points, cutoff + slack, return_length=True)
+            for slack in (-2e-6, 2e-6)
+        )
+        is_clear = fewest == most
+        assert is_clear.mean() > 0.99
+        found.append(Misfit.of(ours.T, theirs.T[proof._fluid]).error[is_clear].max())
+
+    monkeypatch.setattr(ProgramProof, "compare", compare_and_note)
+    return found
 
 
 def momentum_flux(result, normal):
@@ -76,14 +99,15 @@ def test_an_atomistic_bulk(build, options, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.optimised
-def test_across_a_martini_bilayer_the_normal_pressure_is_flat(tmp_path):
+def test_across_a_martini_bilayer_the_normal_pressure_is_flat(tmp_path, monkeypatch):
     options = systems.bilayer(tmp_path)
     systems.run(tmp_path, options | {"nsteps": 3000}, "relax", "melt.gro")
     every = dict.fromkeys(["nstxout", "nstvout", "nstenergy", "nstcalcenergy"], 50)
     options |= every | {"nsteps": 10_000, "gen-vel": "no", "continuation": "yes"}
     trajectory, topology = systems.run(tmp_path, options, start="relax.gro")
+    misfits = misfits_clear_of(1.1, monkeypatch)
     result = jaxmop.analyze(trajectory, topology=topology)
-    assert usual_misfit(result) < 3e-4
+    assert max(misfits) < 5e-4
     theirs = systems.energies(tmp_path, ["Pres-XX", "Pres-YY", "Pressure"]).mean(0) / 10
     ours = [momentum_flux(result, "x")[0], momentum_flux(result, "y")[1]]
     np.testing.assert_allclose(ours, theirs[:2], atol=0.05)  # the kinetic part alone is 40 MPa
@@ -103,11 +127,12 @@ def test_across_a_martini_bilayer_the_normal_pressure_is_flat(tmp_path):
 def test_restraints_and_fields_are_external_and_frozen_molecules_are_walls(tmp_path):
     """The proof compares the whole force, so it fails if any of those is wrong."""
     systems.peptide(tmp_path, "amber99sb")
-    options = systems.ATOMISTIC | {"coulombtype": "reaction-field", "epsilon-rf": 60, "nsteps": 100}
+    # In an infinite dielectric, the Coulomb force does not jump at the cutoff.
+    options = systems.ATOMISTIC | {"coulombtype": "reaction-field", "epsilon-rf": 0, "nsteps": 100}
     held = {"define": "-DPOSRES", "refcoord-scaling": "com", "electric-field-z": "0.5 3 0 0"}
     trajectory, topology = systems.run(tmp_path, options | held)
     result = jaxmop.analyze(trajectory, topology=topology, fluid="all")
-    assert usual_misfit(result) < 5e-4
+    assert misfit(result) < 1e-3
     assert abs(result.fields["cells"]["external_force"].sel(component="x")).max() > 1e15
 
     frozen = {"freezegrps": "Protein", "freezedim": "Y Y Y"}
